@@ -1,0 +1,43 @@
+# Each target sets up its own environment in $(ENV): from environment.yml where conda, mamba or
+# micromamba exists, else as a venv. `make test CONDA=` forces the venv.
+ENV ?= .env
+PYTHON ?= python3
+CONDA ?= $(firstword $(foreach tool,micromamba mamba conda,$(shell command -v $(tool))))
+PREFIX := $(abspath $(ENV))
+READY := $(PREFIX)/.ready
+RUN := PATH="$(PREFIX)/bin:$$PATH"
+
+.PHONY: run test lint docs bench compare setup
+
+run: setup
+	@$(RUN) python -m pysmpec reproduce
+
+test: setup
+	$(RUN) python -m pytest -q -n auto --maxprocesses 4
+
+lint: setup
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+	$(RUN) lint-imports
+
+docs: setup
+	$(RUN) mkdocs build --strict
+
+bench: setup
+	$(RUN) python -m benchmarks
+
+compare: setup
+	$(RUN) python -m benchmarks.comparison
+
+setup: $(READY)
+
+$(READY): environment.yml pyproject.toml
+ifeq ($(CONDA),)
+	$(PYTHON) -m venv "$(PREFIX)"
+	"$(PREFIX)/bin/python" -m pip install --quiet -e ".[dev]"
+else
+	$(CONDA) env $(if $(wildcard $(PREFIX)/conda-meta),update,create --yes) --quiet \
+		--prefix "$(PREFIX)" --file environment.yml
+endif
+	@touch "$@"

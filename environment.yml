@@ -1,0 +1,29 @@
+name: pysmpec
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11,<3.14
+  - pip
+  - casadi>=3.7,<3.9
+  - cyipopt
+  - ipopt  # also the program that the pyomo.mpec baselines call
+  - numba>=0.61
+  - numpy>=2.0
+  - pandas>=2.2
+  - pyomo>=6.10
+  - rich>=13
+  - scipy>=1.15
+  # extras
+  - distributed>=2025.1
+  - highspy>=1.9
+  - matplotlib-base>=3.8
+  - openpyxl>=3.1
+  - pyscipopt>=5.4
+  # development
+  - hypothesis
+  - mypy
+  - pytest
+  - pytest-xdist
+  - ruff
+  - pip:
+      - -e .[dev]

@@ -1,0 +1,1 @@
+"""Stochastic mathematical programs with equilibrium constraints, on Pyomo."""
