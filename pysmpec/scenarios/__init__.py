@@ -1,0 +1,6 @@
+"""Uncertainty: scenarios from arrays, distributions and files."""
+
+from pysmpec.scenarios.grid import discretize
+from pysmpec.scenarios.table import Origin, Scenarios
+
+__all__ = ["Origin", "Scenarios", "discretize"]

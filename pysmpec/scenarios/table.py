@@ -1,0 +1,138 @@
+"""Scenarios: the values of the uncertain Params, with their probabilities."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pysmpec.errors import DataError, listing
+from pysmpec.scenarios import checks, keys
+
+_ROWS_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What is known of how scenarios were made.
+
+    Examples
+    --------
+    >>> Scenarios({"market": [120, 150]}).as_sample().origin
+    Origin(method='random', unbounded=())
+    """
+
+    #: "random", "sobol" or "halton" for a sample; None where the scenarios are the distribution.
+    method: str | None = None
+    #: The keys whose distribution is unbounded, so that more scenarios bring more extreme ones.
+    unbounded: tuple[str, ...] = ()
+
+
+class Scenarios:
+    """The values of the uncertain Params in each scenario. They are copied, and never change.
+
+    Parameters
+    ----------
+    values
+        Maps a Param's name (``"u"``, ``"u[2]"``, ``"block.p"``) to its values, scenario axis
+        first. A list of ``(Param, values)`` pairs works too. For an indexed Param, give an
+        array in the order of its index set, or a DataFrame or dict with a column an index.
+    probabilities
+        One a scenario; equal by default. Zeros are allowed. They must sum to one, up to
+        rounding at three decimals, and are then rescaled.
+    names
+        Unique strings or integers; 0, 1, ... by default.
+
+    Attributes
+    ----------
+    values
+        A read-only float array for each key.
+    probabilities
+        A read-only array that sums to one.
+    names
+        A tuple or a range.
+    origin
+        How the scenarios were made.
+
+    Examples
+    --------
+    >>> scenarios = Scenarios({"market": [120, 150, 190]}, probabilities=[0.2, 0.6, 0.2])
+    >>> scenarios
+    <Scenarios: 3 of 'market'>
+    >>> float(scenarios.probabilities @ scenarios.values["market"])
+    152.0
+    >>> list(Scenarios({"demand": {"north": [1, 2], "south": [3, 4]}}).values)
+    ['demand[north]', 'demand[south]']
+    """
+
+    values: Mapping[str, np.ndarray]
+    probabilities: np.ndarray
+    names: Sequence[str | int]
+    origin: Origin
+
+    def __init__(
+        self,
+        values: Mapping[Any, Any] | Iterable[tuple[Any, Any]],
+        probabilities: ArrayLike | None = None,
+        names: Sequence[str | int] | None = None,
+    ) -> None:
+        if hasattr(values, "columns"):
+            raise DataError("To make scenarios from a DataFrame, use Scenarios.from_frame(frame).")
+        columns = [
+            member
+            for key, value in keys.pairs_of(values, "values")
+            for member in keys.members(keys.name_of(key), value)
+        ]
+        keys.require_unique((key for key, _ in columns), "key")
+        described = [(repr(key), column) for key, column in columns]
+        checks.require_aligned([*described, ("probabilities", probabilities), ("names", names)])
+        names = checks.checked_names(names, checks.count_rows(*described[0]))
+        arrays = {key: checks.checked_array(repr(key), column, names) for key, column in columns}
+        weights = checks.checked_probabilities(probabilities, names)
+        self.__setstate__((arrays, weights, names, Origin()))
+
+    def as_sample(self) -> Scenarios:
+        """Declare the rows independent draws, such as history, which allows confidence intervals.
+
+        Examples
+        --------
+        >>> Scenarios({"market": [131, 118, 164]}).as_sample()
+        <Scenarios: 3 of 'market', a random sample>
+        """
+        return with_origin(self, replace(self.origin, method="random"))
+
+    def __len__(self) -> int:
+        return len(self.probabilities)
+
+    def __repr__(self) -> str:
+        sampled = f", a {self.origin.method} sample" if self.origin.method else ""
+        return f"<Scenarios: {len(self):,} of {listing(self.values)}{sampled}>"
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"Scenarios never change. Make new ones with other {name}.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return dict(self.values), self.probabilities, self.names, self.origin
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        values, probabilities, names, origin = state
+        for array in (*values.values(), probabilities):
+            array.flags.writeable = False
+        vars(self).update(
+            values=MappingProxyType(values), probabilities=probabilities, names=names, origin=origin
+        )
+
+
+def with_origin(scenarios: Scenarios, origin: Origin) -> Scenarios:
+    """The same scenarios, sharing their arrays, with another origin."""
+    twin = Scenarios.__new__(Scenarios)
+    twin.__setstate__((*scenarios.__getstate__()[:-1], origin))
+    return twin
