@@ -48,7 +48,7 @@ def members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     for index, entry in entries:
         parts = index if isinstance(index, tuple) else (index,)
         plain = tuple(part.item() if isinstance(part, np.generic) else part for part in parts)
-        yield name + index_repr(plain), entry
+        yield name + index_repr(plain[0] if len(plain) == 1 else plain), entry
 
 
 def require_unique(items: Iterable[Hashable], what: str) -> None:
