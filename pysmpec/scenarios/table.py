@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import html
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pysmpec.errors import DataError, listing
-from pysmpec.scenarios import checks, keys
+from pysmpec.scenarios import checks, frames, keys
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ROWS_SHOWN = 10
 
@@ -96,6 +100,43 @@ class Scenarios:
         weights = checks.checked_probabilities(probabilities, names)
         self.__setstate__((arrays, weights, names, Origin()))
 
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame) -> Scenarios:
+        """Make scenarios from a row each, with a column for each Param.
+
+        The columns ``scenario`` and ``probability`` (or ``prob``) are optional. Without the
+        first, the frame's index names the scenarios.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"prob": [0.25, 0.75], "market": [120, 150]}, ["dry", "wet"])
+        >>> Scenarios.from_frame(frame).names
+        ('dry', 'wet')
+        """
+        return cls(*frames.interpret(frames.columns_of(frame)))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A new DataFrame that `from_frame` turns back exactly, but for ``origin``.
+
+        An array has no labels, so its columns are headed by position, in braces.
+
+        Examples
+        --------
+        >>> Scenarios({"demand": [[1, 2], [3, 4]]}, names=["dry", "wet"]).to_frame()
+          scenario  probability  demand{0}  demand{1}
+        0      dry          0.5        1.0        2.0
+        1      wet          0.5        3.0        4.0
+        """
+        return frames.to_frame(self.values, self.probabilities, self.names)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_frame` as a file that `read_scenarios` reads back exactly.
+
+        A name that a spreadsheet would take for a formula or a number gets a leading apostrophe.
+        """
+        frames.write_csv(self.to_frame(), path)
+
     def as_sample(self) -> Scenarios:
         """Declare the rows independent draws, such as history, which allows confidence intervals.
 
@@ -112,6 +153,15 @@ class Scenarios:
     def __repr__(self) -> str:
         sampled = f", a {self.origin.method} sample" if self.origin.method else ""
         return f"<Scenarios: {len(self):,} of {listing(self.values)}{sampled}>"
+
+    def _repr_html_(self) -> str:
+        shown = slice(_ROWS_SHOWN)
+        values = {key: array[shown] for key, array in self.values.items()}
+        head = frames.to_frame(values, self.probabilities[shown], self.names[shown])
+        rest = f"<p>and {len(self) - len(head):,} more</p>" if len(self) > len(head) else ""
+        return (
+            f"<p>{html.escape(repr(self)[1:-1])}</p>{head.to_html(index=False, max_cols=20)}{rest}"
+        )
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"Scenarios never change. Make new ones with other {name}.")

@@ -1,0 +1,103 @@
+"""Reads CSV and TSV files, whatever their encoding and delimiter."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+from pysmpec.errors import DataError
+from pysmpec.scenarios.numerals import is_number
+from pysmpec.scenarios.sheet import HEAD, Sheet
+
+_MARKED = (  # UTF-32 goes first, as its mark begins like UTF-16's.
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((codecs.BOM_UTF8,), "utf-8"),
+)
+_EXCEL_HINT = re.compile(r'"?sep=([^\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+
+
+def read_delimited(data: bytes, encoding: str | None) -> Sheet:
+    """The cells of a text file."""
+    text = _decode(data, encoding).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise DataError("It is neither text nor an xlsx workbook. Save it as CSV or xlsx.")
+    if hint := _EXCEL_HINT.match(text):
+        text, delimiter = text[hint.end() :], hint[1]
+    else:
+        delimiter = _delimiter(text[:1_000_000])
+    return Sheet.of(_rows(text, delimiter, strict=True), delimiter)
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    encoding = encoding or next((name for marks, name in _MARKED if data.startswith(marks)), None)
+    if encoding is None and b"\0" in data[:200]:  # UTF-16 without its mark.
+        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            return data.decode(candidate)
+        except LookupError:
+            raise DataError(f"There is no text encoding {candidate!r}.") from None
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+    raise DataError(
+        f"Line {line} is not {encoding or 'UTF-8 or Windows-1252'} text. "
+        "Save it as UTF-8 CSV or xlsx, or name its encoding, as in encoding='cp1250'."
+    )
+
+
+def _delimiter(start: str) -> str:
+    """The delimiter that leaves the most text as numbers; a semicolon where none splits."""
+
+    def score(delimiter: str) -> int:
+        rows = itertools.islice(_rows(start, delimiter, strict=False), HEAD)
+        try:
+            split = [row for _, row in rows if len(row) > 1]
+        except DataError:
+            return -1
+        numeric = [sum(len(cell) for cell in row[:50] if is_number(cell)) for row in split]
+        # Commas that split the numbers and not their header are decimal commas.
+        if not split or (delimiter == "," and all(numeric) and _has_lone_header(start)):
+            return -1
+        return sum(numeric)
+
+    return max(";,\t|", key=score)
+
+
+def _has_lone_header(start: str) -> bool:
+    """Whether the text could be one column, of numbers written with commas."""
+    lines = [line.strip('"') for line in start.splitlines()[:HEAD] if line.strip()]
+    return not is_number(lines[0]) and is_number(lines[-1])
+
+
+def _rows(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not empty, each with the line where it starts."""
+    source = io.StringIO(text, newline="")
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    line = 1
+    try:
+        for row in reader:
+            if "".join(row).strip():
+                yield line, _rejoin(row, delimiter) if line <= HEAD else row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(
+            f"Line {line} cannot be split into cells ({error}). Look for a stray quotation mark."
+        ) from None
+
+
+def _rejoin(row: list[str], delimiter: str) -> list[str]:
+    """Mend a header such as ``flow[a,b]``, typed without quotes and so cut at its comma."""
+    cells: list[str] = []
+    start = None  # Of a bracket that is still open.
+    for cell in row:
+        cells.append(cell)
+        depth = cell.count("[") + cell.count("{") - cell.count("]") - cell.count("}")
+        if depth > 0:
+            start = len(cells) - 1
+        elif depth < 0 and start is not None:
+            cells[start:] = [delimiter.join(cells[start:])]
+            start = None
+    return cells

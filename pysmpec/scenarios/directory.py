@@ -1,0 +1,157 @@
+"""Finds a model's Params by the names that people write, without changing the model."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from pyomo.core import Param
+from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.param import ParamData
+
+from pysmpec.errors import ModelError, did_you_mean, listing
+
+_INDEX_PART = re.compile(r"""(?<=[\[,])\s*(?:'([^']*)'|"([^"]*)"|([^\[\],]*?))\s*(?=[,\]])""")
+
+
+class Found(NamedTuple):
+    """What a key names: some indices of a Param."""
+
+    component: Any
+    indices: list[Any]
+    whole: bool  #: Whether the key names an indexed Param as a whole.
+
+
+class UnstoredParam(ParamData):
+    """Stands for an entry that its Param has not stored, and that no expression can hold.
+
+    Pyomo stores an entry as soon as it is looked up. This one is stored only once it is set.
+    """
+
+    __slots__ = ()
+
+    def __init__(self, component: Any, index: Any) -> None:
+        super().__init__(component)
+        self._index = index
+        if isinstance(component.default(), int | float):
+            self._value = component.default()
+
+    def index(self) -> Any:
+        return self._index
+
+    def set_value(self, value: Any, idx: Any = None) -> None:
+        self.parent_component()[self._index] = value
+        self._value = value
+
+
+class Directory:
+    """The components of one model, by name."""
+
+    def __init__(self, model: Any) -> None:
+        self._components = {
+            each.getname(fully_qualified=True, relative_to=model): each
+            for each in model.component_objects(descend_into=True)
+        }
+        self._spellings = _by_loose_name(self._components)
+        self._members: dict[str, tuple[dict[str, Any], dict[str, list[str]]]] = {}
+        self._entries: dict[int, dict[Any, ParamData]] = {}
+
+    def find(self, key: str) -> Found:
+        """The mutable Param, or the member of one, that a key names."""
+        matches = self._matches(key)
+        if key not in matches:
+            # A Set or a Var may differ from a Param by case alone, and cannot be what is meant.
+            matches = {n: m for n, m in matches.items() if m.component.ctype is Param} or matches
+            matches = {n: m for n, m in matches.items() if _plain(n) == _plain(key)} or matches
+            if not matches:
+                raise ModelError(f"The scenarios set {key!r}, {self._why_unknown(key)}")
+            if len(matches) > 1:
+                raise ModelError(
+                    f"The scenarios set {key!r}, which could mean any of {listing(matches)}. "
+                    "Spell it exactly as one of those."
+                )
+        found = matches.get(key) or next(iter(matches.values()))
+        if found.component.ctype is not Param:
+            raise ModelError(
+                f"The scenarios set {key!r}, which is a {found.component.ctype.__name__}, not a "
+                "Param. Declare uncertain data with Param(..., mutable=True)."
+            )
+        if found.component.is_reference():
+            raise ModelError(
+                f"The scenarios set {key!r}, which is a Reference. Name the Params behind it."
+            )
+        if not found.component.mutable:
+            raise ModelError(
+                f"The scenarios set {key!r}, which is not mutable, so Pyomo has already written "
+                "its value into the model's expressions. Declare it with Param(..., mutable=True)."
+            )
+        return found
+
+    def entry(self, component: Any, index: Any) -> ParamData:
+        """One entry of a mutable Param; the same object each time."""
+        if not component.is_indexed():
+            return component
+        if id(component) not in self._entries:
+            # sparse_keys() is lazy in some versions of Pyomo, and then lists defaults as well.
+            self._entries[id(component)] = dict(component._data)
+        entries = self._entries[id(component)]
+        if index not in entries:
+            entries[index] = UnstoredParam(component, index)
+        return entries[index]
+
+    def _matches(self, key: str) -> dict[str, Found]:
+        """Everything that the key spells, ignoring case, spaces and quotes."""
+        matches = {}
+        for name in self._spellings.get(_loose(key), ()):
+            component = self._components[name]
+            indices = _indices(component) if component.ctype is Param else []
+            matches[name] = Found(component, indices, component.is_indexed())
+        for name in self._owners(key):
+            indices_by_name, spellings = self._members_of(name)
+            for member in spellings.get(_loose(key), ()):
+                matches[member] = Found(self._components[name], [indices_by_name[member]], False)
+        return matches
+
+    def _owners(self, key: str) -> list[str]:
+        """The components that the key could name a member of."""
+        stems = (key[: bracket.start()] for bracket in re.finditer(r"\[", key))
+        return [name for stem in stems for name in self._spellings.get(_loose(stem), ())]
+
+    def _members_of(self, name: str) -> tuple[dict[str, Any], dict[str, list[str]]]:
+        if name not in self._members:
+            component = self._components[name]
+            indices = _indices(component) if component.is_indexed() else []
+            by_name = {name + index_repr(index): index for index in indices}
+            self._members[name] = by_name, _by_loose_name(by_name)
+        return self._members[name]
+
+    def _why_unknown(self, key: str) -> str:
+        params = [name for name, each in self._components.items() if each.ctype is Param]
+        for name in self._owners(key):
+            if name in params:
+                hint = did_you_mean(key, self._members_of(name)[0] or [name])
+                return f"but the Param {name!r} has no such index.{hint}"
+        hint = did_you_mean(key, params) or " Declare it with Param(..., mutable=True)."
+        return f"but the model has no such Param.{hint}"
+
+
+def _indices(component: Any) -> list[Any]:
+    if not component.is_indexed():
+        return [None]
+    return list(component.index_set() if component.index_set().isfinite() else component.keys())
+
+
+def _plain(name: str) -> str:
+    """The name without the quotes and spaces around each part of an index."""
+    return _INDEX_PART.sub(lambda part: part[1] or part[2] or part[3] or "", name.strip())
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"""[\s'"]""", "", name).casefold()
+
+
+def _by_loose_name(names: Iterable[str]) -> dict[str, list[str]]:
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[_loose(name)].append(name)
+    return spellings

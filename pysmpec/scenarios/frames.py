@@ -1,0 +1,134 @@
+"""Scenarios as a flat table: a row a scenario, and a column a value."""
+
+from __future__ import annotations
+
+import csv
+import os
+import re
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pysmpec.errors import DataError
+from pysmpec.scenarios import keys
+from pysmpec.scenarios.checks import Names, is_whole
+from pysmpec.scenarios.escaping import escape_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROLES = {
+    "scenario": re.compile(r"scenario"),
+    "probability": re.compile(r"prob(ability)?\.?(%|\(%\)|\[%\])?"),
+    "index": re.compile(r"(unnamed:\d+(\.\d+)?)?"),  # What pandas writes, and then reads back.
+}
+
+
+def role(header: str) -> str:
+    """What a column holds: "scenario", "probability", "index" or "value"."""
+    folded = "".join(header.split()).casefold()
+    return next((name for name, form in _ROLES.items() if form.fullmatch(folded)), "value")
+
+
+def to_frame(values: Mapping[str, np.ndarray], probabilities: np.ndarray, names: Names) -> Any:
+    """A new DataFrame, with array entries under positional headers."""
+    import pandas as pd
+
+    columns = [("scenario", pd.Series(names)), ("probability", probabilities)]
+    for key, array in values.items():
+        for place in np.ndindex(array.shape[1:]):
+            header = keys.positional(key, place) if place or role(key) != "value" else key
+            columns.append((header, array[:, *place]))
+    keys.require_unique((header for header, _ in columns), "column")
+    return pd.DataFrame(dict(columns))
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write what `to_frame` made, which this changes, so that text stays text."""
+    texts = list(frame.columns)
+    if frame["scenario"].dtype.kind not in "iu":
+        names = frame["scenario"].tolist()
+        frame["scenario"] = [escape_text(n) if isinstance(n, str) else n for n in names]
+        texts += map(str, names)
+    frame.rename(columns=escape_text).to_csv(
+        path,
+        index=False,
+        quoting=csv.QUOTE_NONNUMERIC,
+        # Excel reads UTF-8 only after a byte-order mark, which other programs may trip on.
+        encoding="utf-8" if all(map(str.isascii, texts)) else "utf-8-sig",
+        compression=None,
+    )
+
+
+def columns_of(frame: pd.DataFrame) -> list[tuple[str, Any]]:
+    """A frame's headers and columns, with its index among them unless it only counts the rows."""
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(f"from_frame needs a pandas DataFrame; got this {type(frame).__name__}.")
+    columns = [(keys.name_of(h) if h != "" else h, c.to_numpy()) for h, c in frame.items()]
+    index = frame.index
+    if index.name is None and index.equals(pd.RangeIndex(len(frame))):
+        return columns
+    if index.nlevels > 1:
+        raise DataError("The frame has a MultiIndex. Give it one label a row, or reset_index().")
+    header = "" if index.name is None else str(index.name)
+    if role(header) == "value" and all(role(other) != "scenario" for other, _ in columns):
+        header = "scenario"
+    return [(header, index.to_numpy()), *columns]
+
+
+def interpret(columns: Sequence[tuple[str, Any]]) -> tuple[dict[str, Any], Any, Names | None]:
+    """Sort a table's columns into the arguments of Scenarios."""
+    found: dict[str, list[tuple[str, Any]]] = {name: [] for name in (*_ROLES, "value")}
+    for header, column in columns:
+        found[role(header)].append((header, column))
+    for name in ("scenario", "probability"):
+        if len(found[name]) > 1:
+            (first, _), (second, _), *_ = found[name]
+            raise DataError(
+                f"The columns {first!r} and {second!r} both give the {name}. Keep one, or, if "
+                f"one is a Param, end its header with braces, as in '{second}{{}}'."
+            )
+    if not found["value"]:
+        raise DataError("The table has no column of values. Add one, headed by a Param's name.")
+    probabilities = None
+    for header, column in found["probability"]:
+        # Cells that carry their own percent sign have been divided already.
+        in_percent = "%" in header and column.dtype.kind in "iuf" and column.sum() > 2
+        probabilities = column / 100 if in_percent else column
+    names = _names(found["scenario"][0][1]) if found["scenario"] else None
+    for _, column in found["index"]:
+        labels = _names(column)
+        numbered = all(map(is_whole, labels))
+        if names is None and (not numbered or len(set(labels)) == len(labels)):
+            names = labels
+        elif not numbered and labels != names:
+            raise DataError(
+                f"A column that starts with {labels[0]!r} has no header. Name it, or delete it."
+            )
+    return keys.stack_positional(found["value"]), probabilities, names
+
+
+def _names(column: Any) -> Names:
+    """Names from labels of any type; a range where they count from zero."""
+    if getattr(column, "dtype", np.dtype(object)).kind == "M":
+        import pandas as pd
+
+        column = pd.Index(column).astype(str)
+    labels = column.tolist() if hasattr(column, "tolist") else column
+    if not set(map(type, labels)) <= {str, int}:
+        labels = [_label(label, row) for row, label in enumerate(labels)]
+    counted = all(label == row for row, label in enumerate(labels))
+    return range(len(labels)) if counted else labels
+
+
+def _label(label: Any, row: int) -> str | int:
+    import pandas as pd
+
+    if pd.isna(label) is True:
+        raise DataError(f"The scenario at position {row} has no name. Name all, or none.")
+    whole = isinstance(label, Real) and not isinstance(label, bool) and label % 1 == 0
+    return int(label) if whole else str(label).removesuffix(" 00:00:00")

@@ -1,0 +1,104 @@
+"""Scenarios from a CSV, TSV or xlsx file."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from pysmpec.errors import DataError
+from pysmpec.scenarios import cells, frames
+from pysmpec.scenarios.delimited import read_delimited
+from pysmpec.scenarios.layout import Column, find_columns
+from pysmpec.scenarios.sheet import Sheet, require_size
+from pysmpec.scenarios.table import Scenarios
+from pysmpec.scenarios.workbook import read_workbook
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
+
+
+def read_scenarios(
+    path: str | os.PathLike[str],
+    *,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+) -> Scenarios:
+    """Read a CSV, TSV or xlsx file with a row for each scenario and a column for each Param.
+
+    The columns ``scenario`` and ``probability`` (or ``prob``) are optional. The delimiter, the
+    decimal mark and the encoding are detected, and title rows and empty rows are skipped.
+
+    Parameters
+    ----------
+    path
+        A file of at most 500 MB. For xlsx the limit also holds once it is unpacked.
+    decimal
+        ``"."`` or ``","``. Needed only where the numbers could be read either way, like 1,234.
+    sheet
+        A workbook's sheet, by name or position. Needed only where several hold numbers.
+    encoding
+        Needed only for text that is neither Unicode nor Windows-1252.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read, or is broken or ambiguous. It names the line and the column.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "market.csv")
+    ...     _ = path.write_text("Scenario;Prob;market\\ndry;25%;120,5\\nwet;75%;150\\n")
+    ...     scenarios = read_scenarios(path)
+    >>> scenarios.names, scenarios.probabilities, scenarios.values["market"]
+    (('dry', 'wet'), array([0.25, 0.75]), array([120.5, 150. ]))
+    """
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ','; got {decimal!r}.")
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read_scenarios needs the path of a file; got this {type(path).__name__}.")
+    try:
+        table = _load(Path(path).expanduser(), sheet, encoding)
+        columns = find_columns(table)
+        numeric = [each for each in columns if frames.role(each.header) in ("value", "probability")]
+        mark = decimal or cells.decimal_mark(numeric, table.delimiter)
+        parsed = [(column.header, _parse(column, mark)) for column in columns]
+        values, probabilities, names = frames.interpret(parsed)
+        # With probabilities, their sum gives such a row away.
+        if probabilities is None and names and _TOTAL.fullmatch(str(names[-1])):
+            raise DataError(
+                f"Line {table.lines[-1]}: {names[-1]!r} looks like a total, not a scenario. "
+                "Delete that row, or rename it."
+            )
+        return Scenarios(values, probabilities, names)
+    except DataError as error:
+        raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
+
+
+def _load(path: Path, sheet: str | int | None, encoding: str | None) -> Sheet:
+    try:
+        if path.exists() and not path.is_file():
+            raise DataError("It is not a regular file. Give the path of a CSV, TSV or xlsx file.")
+        require_size(path.stat().st_size, "The file", 12)
+        data = path.read_bytes()
+    except OSError as error:
+        raise DataError(f"It cannot be read: {error.strerror}.") from error
+    if data.startswith(_ZIP):
+        return read_workbook(data, sheet)
+    if data.startswith(_OLD_EXCEL):
+        raise DataError("It is an old (xls) or encrypted workbook. Save it as plain xlsx or CSV.")
+    if sheet is not None:
+        raise DataError(f"It is a text file, so it has no sheet {sheet!r}. Leave out sheet=.")
+    return read_delimited(data, encoding)
+
+
+def _parse(column: Column, mark: str) -> Any:
+    role = frames.role(column.header)
+    if role in ("scenario", "index"):
+        return cells.labels(column, unique=role == "scenario")
+    numbers = cells.numbers(column, mark)
+    if role == "probability" and numbers[row := int(numbers.argmin())] < 0:
+        raise DataError(f"{column.where(row)}: {numbers[row]} is negative. It must be 0 or more.")
+    return numbers
