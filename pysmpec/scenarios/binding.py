@@ -26,7 +26,7 @@ def bind(scenarios: Scenarios, model: Any) -> tuple[list[ParamData], np.ndarray]
     for key, array in scenarios.values.items():
         name, place = split_positional(key)
         component, indices, whole = directory.find(name)
-        shapes = _shapes(component, indices) if whole else [()]
+        shapes: list[tuple[int, ...]] = _shapes(component, indices) if whole else [()]
         if place:
             indices, shapes = [indices[_offset(key, place, shapes)]], [()]
         # A lone entry may come with or without its axis.
@@ -76,7 +76,7 @@ def _require_domain(param: ParamData, column: np.ndarray, names: Sequence[str | 
             suspects.append((column % 1 != column[suspects[0]] % 1).argmax())
     else:
         suspects = sorted(np.unique(column, return_index=True)[1])
-    for row in suspects:
+    for row in map(int, suspects):
         if (value := float(column[row])) not in domain:
             raise DataError(
                 f"Scenario {names[row]!r} sets {param.name!r} to {value}, which is outside its "

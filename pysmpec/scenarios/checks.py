@@ -83,6 +83,8 @@ def checked_array(what: str, given: Any, names: Names) -> np.ndarray:
         raise _ragged(what, given, names) from None
     if not array.size:
         raise DataError(f"{what} has shape {array.shape}, so it holds no values.")
+    if array.dtype.kind in "mM":
+        raise DataError(f"{what} holds dates or durations. Convert them to numbers.")
     if array.dtype.kind not in "biuf":
         _require_numbers(what, np.asarray(given, dtype=object), names)
     try:

@@ -23,7 +23,11 @@ def read_delimited(data: bytes, encoding: str | None) -> Sheet:
     """The cells of a text file."""
     text = _decode(data, encoding).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise DataError("It is neither text nor an xlsx workbook. Save it as CSV or xlsx.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"Line {line} holds a NUL byte, so the file is damaged, or is not text. "
+            "Save it again as CSV or xlsx."
+        )
     if hint := _EXCEL_HINT.match(text):
         text, delimiter = text[hint.end() :], hint[1]
     else:
@@ -33,7 +37,7 @@ def read_delimited(data: bytes, encoding: str | None) -> Sheet:
 
 def _decode(data: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for marks, name in _MARKED if data.startswith(marks)), None)
-    if encoding is None and b"\0" in data[:200]:  # UTF-16 without its mark.
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:  # UTF-16 without its mark.
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
         try:

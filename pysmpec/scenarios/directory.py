@@ -28,8 +28,6 @@ class UnstoredParam(ParamData):
     Pyomo stores an entry as soon as it is looked up. This one is stored only once it is set.
     """
 
-    __slots__ = ()
-
     def __init__(self, component: Any, index: Any) -> None:
         super().__init__(component)
         self._index = index

@@ -7,7 +7,7 @@ _AT_RISK = re.compile(
         [=+\-@\s].*                                   # A formula, perhaps after white space.
       | [.,(]?\d[\d.,:/\-\s]*(?:e[+-]?\d+)?[%)]?      # A number, a date or a time.
       | true | false
-      | .*\s |                                        # What trimming would change, or nothing.
+      | .*\s | .*\xa0.* |                             # What tidying would change, or nothing.
     )""",
     re.VERBOSE | re.DOTALL | re.IGNORECASE,
 )
@@ -25,5 +25,7 @@ def escape_text(text: str) -> str:
 
 
 def unescape_text(cell: str) -> str:
-    """Undo `escape_text` exactly, and trim any other cell."""
-    return cell[1:] if cell[:1] == "'" and _AT_RISK.fullmatch(cell) else cell.strip()
+    """Undo `escape_text` exactly, and tidy the spaces in any other cell."""
+    if cell[:1] == "'" and _AT_RISK.fullmatch(cell):
+        return cell[1:]
+    return cell.strip().replace("\N{NO-BREAK SPACE}", " ")

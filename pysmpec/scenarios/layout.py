@@ -1,5 +1,6 @@
 """Finds the table in a sheet: its header, under any titles, and its columns."""
 
+import re
 import statistics
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,8 @@ from pysmpec.scenarios.escaping import unescape_text
 from pysmpec.scenarios.frames import role
 from pysmpec.scenarios.numerals import is_number
 from pysmpec.scenarios.sheet import HEAD, Sheet, is_blank
+
+_KEY = re.compile(r"[\w.]+([\[{].*)?")  # Looks like a Param's name, as a title seldom does.
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,7 @@ def _header_row(sheet: Sheet) -> int:
             any(role(str(cell)) in ("scenario", "probability") for cell in row),
             not str(row[0]).startswith("#"),
             paragraph[at],
+            all(_KEY.fullmatch(str(cell).strip()) for cell in row),
             -at,
         )
 

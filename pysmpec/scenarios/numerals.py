@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 _OTHER = {".": ",", ",": "."}
-_MINUS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
+_TYPESET = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
 CURRENCIES = "$€£¥₹"
 
 
@@ -30,8 +30,8 @@ def _proof(mark: str) -> re.Pattern[str]:
         rf"""{m}(?=\d) (?:
             (?!\d{{3}}(?![\deE])) (?!\d\d{m}\d{{3}}(?!\d))    # No group of digits follows,
           | (?<!\d{m}) | (?<=0{m})(?<!\d0{m})                 # or no thousands come before,
-          | (?<=[^\n{m}]\d{{3}}{m})(?<=[\d{_OTHER[mark]}\s']\d{{3}}{m})(?<=\d....{m})
-          | (?<=\d{{4}}{m})                                   # or too many digits do.
+          | (?<=\d{{4}}{m})                                   # or too many digits do,
+          | (?<=\d[^\d\n{m}]\d{{3}}{m})                       # or another separator does.
         )""",
         re.VERBOSE,
     )
@@ -47,7 +47,7 @@ _PLAIN = {mark: str.maketrans("", "", f"0123456789eE+- \n{mark}") for mark in _O
 
 def parse(text: str, mark: str) -> float:
     """The number that a cell spells with this decimal mark, or NaN."""
-    match = _NUMERALS[mark].fullmatch(text.strip().translate(_MINUS))
+    match = _NUMERALS[mark].fullmatch(text.strip().translate(_TYPESET))
     if not match:
         return math.nan
     signs = [sign for sign in match.group("open", "sign", "late", "trailing") if sign]

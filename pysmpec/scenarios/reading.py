@@ -66,8 +66,9 @@ def read_scenarios(
         mark = decimal or cells.decimal_mark(numeric, table.delimiter)
         parsed = [(column.header, _parse(column, mark)) for column in columns]
         values, probabilities, names = frames.interpret(parsed)
-        # With probabilities, their sum gives such a row away.
-        if probabilities is None and names and _TOTAL.fullmatch(str(names[-1])):
+        # Where the probabilities leave room for the last row, it is a scenario whatever its name.
+        spare = probabilities is None or probabilities.sum() > 1.5
+        if spare and names and _TOTAL.fullmatch(str(names[-1])):
             raise DataError(
                 f"Line {table.lines[-1]}: {names[-1]!r} looks like a total, not a scenario. "
                 "Delete that row, or rename it."
