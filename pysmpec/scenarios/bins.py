@@ -1,5 +1,6 @@
 """The probability and the conditional mean of each bin of one distribution."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -69,7 +70,9 @@ class Binned:
         from scipy.integrate import quad_vec
 
         tolerance = 1e-12 * (self._edges[-1] - self._edges[0])
-        with np.errstate(all="ignore"):
+        with warnings.catch_warnings():
+            # SciPy's quantiles complain far out in a tail, where they carry no weight.
+            warnings.simplefilter("ignore", RuntimeWarning)
             return quad_vec(
                 integrand, start, stop, epsabs=tolerance, epsrel=1e-13, norm="max", limit=500
             )[0]

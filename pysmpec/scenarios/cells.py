@@ -1,5 +1,6 @@
 """Turns a file's columns into numbers and names, or says which cell is wrong."""
 
+import contextlib
 import re
 from typing import Any
 
@@ -67,6 +68,27 @@ def numbers(column: Column, mark: str) -> np.ndarray:
 
 def labels(column: Column, unique: bool) -> list[Any]:
     """The column's names. Plain integers become ints, unless others are padded, like 007."""
+    names = _integers(column) or _labels(column)
+    if unique and len(set(names)) < len(names):
+        seen: dict[Any, int] = {}
+        row = next(row for row, name in enumerate(names) if seen.setdefault(name, row) != row)
+        raise DataError(
+            f"{column.where(row)}: the name {names[row]!r} is also on line "
+            f"{column.lines[seen[names[row]]]}. Each must be unique."
+        )
+    return names
+
+
+def _integers(column: Column) -> list[Any]:
+    """The quick way for a column of plain integers, which is what most long files have."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        integers = list(map(int, column.cells))
+        if list(map(str, integers)) == column.cells:
+            return integers
+    return []
+
+
+def _labels(column: Column) -> list[Any]:
     keep_text = _PADDED.search(_text(column))
     names = []
     for row, cell in enumerate(column.cells):
@@ -76,13 +98,6 @@ def labels(column: Column, unique: bool) -> list[Any]:
             whole = not keep_text and _INTEGER.fullmatch(trimmed)
             cell = int(trimmed) if whole else unescape_text(cell)
         names.append(cell)
-    if unique and len(set(names)) < len(names):
-        seen: dict[Any, int] = {}
-        row = next(row for row, name in enumerate(names) if seen.setdefault(name, row) != row)
-        raise DataError(
-            f"{column.where(row)}: the name {names[row]!r} is also on line "
-            f"{column.lines[seen[names[row]]]}. Each must be unique."
-        )
     return names
 
 

@@ -78,12 +78,13 @@ def _has_lone_header(start: str) -> bool:
 
 def _rows(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not empty, each with the line where it starts."""
-    source = io.StringIO(text, newline="")
+    # StringIO would take four bytes a character.
+    source = io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8", newline="")
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = 1
     try:
         for row in reader:
-            if "".join(row).strip():
+            if any(map(str.strip, row)):
                 yield line, _rejoin(row, delimiter) if line <= HEAD else row
             line = reader.line_num + 1
     except csv.Error as error:

@@ -42,9 +42,11 @@ class Marginal:
 
     @property
     def discrete(self) -> bool:
-        """Whether single values carry probability. Newer random variables all have a pmf."""
-        pmf = getattr(self.distribution, "pmf", None)
-        return pmf is not None and bool(np.any(pmf(self.ppf(0.5)) > 0))
+        """Whether single values carry probability."""
+        if hasattr(self.distribution, "ppf"):
+            return not hasattr(self.distribution, "pdf")
+        # The newer random variables all have a pdf, which is infinite at such a value.
+        return bool(np.isinf(self.distribution.pdf(self.ppf(0.5))).any())
 
 
 def marginals_of(name: str, given: Any) -> list[Marginal]:

@@ -33,6 +33,8 @@ def test_normal_bins(normal, bins, reach):
         (stats.gamma(0.3), (0, 2)),
         (stats.laplace(0.4), (-2, 2)),
         (stats.triang(0.3), None),
+        (stats.beta(0.5, 2), None),
+        (stats.truncate(stats.Normal(), -1, 2), None),
         (stats.expon(), (0, 1e6)),
         (stats.norm(1000), (-3, 3)),
     ],

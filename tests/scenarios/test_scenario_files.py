@@ -123,7 +123,7 @@ def test_names_from_files(read):
     assert read("scenario,u\n007,1\n100,2\n").names == ("007", "100")
     assert read("scenario,u\n2030,1\n2040,2\n").names == (2030, 2040)
     assert read(",u\n0,1\n1,2\n").names == range(2)
-    assert read("scenario,u\nЮг,1\n".encode("cp1251"), encoding="cp1251").names == ("Юг",)
+    assert read("scenario,u\nЮж,1\n".encode("cp1251"), encoding="cp1251").names == ("Юж",)
 
 
 @pytest.mark.parametrize(
