@@ -1,6 +1,7 @@
 """Finds a model's Params by the names that people write, without changing the model."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -145,7 +146,8 @@ def _plain(name: str) -> str:
 
 
 def _loose(name: str) -> str:
-    return re.sub(r"""[\s'"]""", "", name).casefold()
+    # An accent may be saved as part of its letter, or after it.
+    return unicodedata.normalize("NFC", re.sub(r"""[\s'"]""", "", name).casefold())
 
 
 def _by_loose_name(names: Iterable[str]) -> dict[str, list[str]]:

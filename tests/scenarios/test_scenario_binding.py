@@ -18,7 +18,7 @@ def model():
     m.market = pyo.Param(mutable=True, initialize=1)
     m.u = pyo.Param([3, 1, 2], mutable=True, initialize=0)
     m.flow = pyo.Param(["a", "New York"], ["b", "c", "C"], mutable=True, default=7)
-    m.odd = pyo.Param([1, "1", "x,y", "x]"], mutable=True, initialize=0)
+    m.odd = pyo.Param([1, "1", "x,y", "é"], mutable=True, initialize=0)
     m.block = pyo.Block([1, 2])
     m.block[1].p = pyo.Param(mutable=True)
     m.block[2].p = pyo.Param(["x"], mutable=True)
@@ -46,6 +46,7 @@ def model():
         ("flow{1,0}", "flow[New York,b]"),
         ("flow{2}", "flow[a,C]"),
         ("odd[1]", "odd[1]"),
+        ("odd[e\u0301]", "odd[é]"),
         ("odd['1']", "odd['1']"),
         ("odd['x,y']", "odd['x,y']"),
         ("block[1].p", "block[1].p"),
