@@ -13,6 +13,7 @@ dependencies:
   - pyomo>=6.10
   - rich>=13
   - scipy>=1.15
+  - threadpoolctl>=3.2
   # extras
   - distributed>=2025.1
   - highspy>=1.9

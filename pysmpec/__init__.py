@@ -1,1 +1,84 @@
-"""Stochastic mathematical programs with equilibrium constraints, on Pyomo."""
+"""Stochastic mathematical programs with equilibrium constraints, on Pyomo.
+
+Only the names in ``__all__`` are public. Importing this registers the Pyomo solver "sipp", and
+the transformations "pysmpec.smooth" and "pysmpec.kkt".
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pysmpec import plugin as _plugin  # noqa: F401
+from pysmpec.basics.errors import DataError, Error, ModelError
+from pysmpec.basics.risk import CVaR
+from pysmpec.basics.schedule import Schedule
+from pysmpec.basics.status import Status
+from pysmpec.basics.versions import __version__
+from pysmpec.followers import Follower
+from pysmpec.matrices import from_matrices
+from pysmpec.modelling import smooth as _smooth  # noqa: F401
+from pysmpec.problem import Problem, here_and_now, wait_and_see
+from pysmpec.scenarios import Scenarios, discretize, read_scenarios, sample
+
+if TYPE_CHECKING:
+    from pysmpec import plot
+    from pysmpec.analysis.frontier import risk_frontier
+    from pysmpec.analysis.information import value_of_information
+    from pysmpec.analysis.study import convergence_study
+    from pysmpec.baselines.comparison import compare
+    from pysmpec.presets import preset
+    from pysmpec.results.result import Result, load_result
+    from pysmpec.solving import evaluate, solve
+
+# These load CasADi, SciPy or pandas, so they are imported on first use.
+_LAZY = {
+    "Result": "results.result",
+    "compare": "baselines.comparison",
+    "convergence_study": "analysis.study",
+    "evaluate": "solving",
+    "load_result": "results.result",
+    "plot": "plot",
+    "preset": "presets",
+    "risk_frontier": "analysis.frontier",
+    "solve": "solving",
+    "value_of_information": "analysis.information",
+}
+
+__all__ = [
+    "CVaR",
+    "DataError",
+    "Error",
+    "Follower",
+    "ModelError",
+    "Problem",
+    "Result",
+    "Scenarios",
+    "Schedule",
+    "Status",
+    "__version__",
+    "compare",
+    "convergence_study",
+    "discretize",
+    "evaluate",
+    "from_matrices",
+    "here_and_now",
+    "load_result",
+    "plot",
+    "preset",
+    "read_scenarios",
+    "risk_frontier",
+    "sample",
+    "solve",
+    "value_of_information",
+    "wait_and_see",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'pysmpec' has no attribute {name!r}")
+    module = import_module(f"pysmpec.{_LAZY[name]}")
+    return module if _LAZY[name] == name else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,6 +1,5 @@
 """The Block in which a user states a follower's problem."""
 
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.core.expr import EqualityExpression, is_potentially_variable
 from pyomo.core.expr.numvalue import is_numeric_data
 
-from pysmpec.errors import ModelError
+from pysmpec.basics.errors import ModelError, logger
 
 if TYPE_CHECKING:
     Follower: Any  # declare_custom_block adds it to this module.
@@ -75,11 +74,10 @@ class FollowerData(BlockData):
             members = {index: self.dual(each) for index, each in constraint.items()}
             return pyo.Reference(members, ctype=pyo.Var)
         if _may_be_swapped(constraint.expr):
-            warnings.warn(
+            logger.warning(
                 f"Python may have swapped the sides of {constraint.name!r}, and so the sign of "
                 f"its dual: Pyomo holds it as {constraint.expr}. To settle the sign, write "
-                "left - right == 0.",
-                stacklevel=2,
+                "left - right == 0."
             )
         return duals_of(self)[key_of(constraint, self)]
 

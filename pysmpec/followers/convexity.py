@@ -1,6 +1,5 @@
 """Refuse a follower that is provably not convex, and warn of one that may not be."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import replace_expressions
 
-from pysmpec.errors import ModelError, listing
+from pysmpec.basics.errors import ModelError, listing
 from pysmpec.followers.calculus import Expr, excerpt, is_leaf, parts
 from pysmpec.followers.curvature import Shapes
 from pysmpec.followers.hessians import Hessian
@@ -27,22 +26,23 @@ class _Need(NamedTuple):
     remedy: str
 
 
-def check_convexity(problems: list[Problem], ranges: Ranges) -> None:
-    """Raise on proof that a follower is not convex; warn once a component where there is none."""
+def check_convexity(problems: list[Problem], ranges: Ranges) -> list[str]:
+    """Raise on proof that a follower is not convex. Return a warning for each one in doubt."""
     doubts: dict[str, list[str]] = {}
     for problem in problems:
         shapes = _shapes(problem, ranges)
         for need in _needs(problem):
             if doubt := _judge(need, problem, shapes):
                 doubts.setdefault(problem.follower.parent_component().name, []).append(doubt)
+    warnings = []
     for name, (first, *rest) in doubts.items():
         more = f" The same goes for {len(rest)} more." if rest else ""
-        warnings.warn(
+        warnings.append(
             f"Follower {name!r} may not be convex: {first}.{more} If it is not, a solution may "
             "be only a stationary point of its problem. Tighter bounds on the variables may "
-            "settle it.",
-            stacklevel=3,
+            "settle it."
         )
+    return warnings
 
 
 def _shapes(problem: Problem, ranges: Ranges) -> Shapes:

@@ -11,7 +11,7 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpr
 from pyomo.core.expr.numvalue import as_numeric
 from pyomo.mpec import Complementarity, complements
 
-from pysmpec.errors import DataError, ModelError, did_you_mean
+from pysmpec.basics.errors import DataError, ModelError, did_you_mean, logger
 from pysmpec.followers.block import FollowerData, duals_of, followers_in, key_of, name_taken
 from pysmpec.followers.calculus import Expr, is_number, parts
 from pysmpec.followers.convexity import check_convexity
@@ -36,7 +36,9 @@ class Statement:
     conditions: tuple[Any, ...]  #: The derived ComplementarityData and ConstraintData.
 
 
-def derive(model: BlockData, *, ranges: Mapping[str, tuple[float, float]] | None = None) -> None:
+def derive(
+    model: BlockData, *, ranges: Mapping[str, tuple[float, float]] | None = None
+) -> list[str]:
     """Replace the problem of each active follower by its optimality conditions, in place.
 
     The follower's Objective and inequalities are deactivated, and its equalities stay. It gains
@@ -52,15 +54,15 @@ def derive(model: BlockData, *, ranges: Mapping[str, tuple[float, float]] | None
         The least and greatest value of each uncertain Param, by its full name, such as
         ``"slope[2]"``. Convexity is judged over these, with other Params at their values.
 
+    Returns
+    -------
+    list of str
+        A warning for each follower whose convexity can be neither proved nor disproved.
+
     Raises
     ------
     ModelError
         If a follower is malformed or provably not convex. No follower is then derived.
-
-    Warns
-    -----
-    UserWarning
-        If convexity can be neither proved nor disproved.
 
     Examples
     --------
@@ -71,16 +73,18 @@ def derive(model: BlockData, *, ranges: Mapping[str, tuple[float, float]] | None
     >>> m.firm.q = pyo.Var(bounds=(0, None))
     >>> m.firm.loss = pyo.Objective(expr=m.firm.q**2 - m.price * m.firm.q)
     >>> derive(m)
+    []
     >>> [pair.name for pair in statements(m)[0].conditions]
     ['firm.stationarity[q]']
     """
     known = _by_id(model, ranges or {})
     problems = [read(each, known) for each in followers_in(model) if not _is_derived(each)]
     _check_duals(model, problems)
-    check_convexity(problems, known)
+    doubts = check_convexity(problems, known)
     conditions = [_conditions(problem, known) for problem in problems]
     for problem, each in zip(problems, conditions, strict=True):
         _install(problem, each)
+    return doubts
 
 
 def has_followers(model: BlockData) -> bool:
@@ -102,7 +106,8 @@ class KKT(pyo.Transformation):
     """:func:`derive`, as ``TransformationFactory("pysmpec.kkt")``."""
 
     def _apply_to(self, model: BlockData, **options: Any) -> None:
-        derive(model, **options)
+        for doubt in derive(model, **options):
+            logger.warning(doubt)
 
 
 def _is_derived(follower: FollowerData) -> bool:

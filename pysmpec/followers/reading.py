@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr import RangedExpression
 
-from pysmpec.errors import ModelError, listing
+from pysmpec.basics.errors import ModelError, listing
 from pysmpec.followers.block import FollowerData, duals_of, is_table, key_of, owner_of
 from pysmpec.followers.calculus import (
     Expr,

@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.param import ParamData
 
-from pysmpec.errors import DataError, ModelError, did_you_mean
+from pysmpec.basics.errors import DataError, ModelError, did_you_mean
 from pysmpec.scenarios.checks import is_whole
 from pysmpec.scenarios.directory import Directory
 from pysmpec.scenarios.keys import split_positional

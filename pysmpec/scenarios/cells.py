@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 from pysmpec.scenarios import numerals
 from pysmpec.scenarios.escaping import unescape_text
 from pysmpec.scenarios.layout import Column

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 from pysmpec.scenarios.keys import require_unique
 
 Names = Sequence[str | int]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.errors import DataError, did_you_mean
+from pysmpec.basics.errors import DataError, did_you_mean
 from pysmpec.scenarios import keys
 from pysmpec.scenarios.marginals import Marginal
 

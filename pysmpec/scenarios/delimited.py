@@ -7,7 +7,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 from pysmpec.scenarios.numerals import is_number
 from pysmpec.scenarios.sheet import HEAD, Sheet
 

@@ -10,7 +10,7 @@ from pyomo.core import Param
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.param import ParamData
 
-from pysmpec.errors import ModelError, did_you_mean, listing
+from pysmpec.basics.errors import ModelError, did_you_mean, listing
 
 _INDEX_PART = re.compile(r"""(?<=[\[,])\s*(?:'([^']*)'|"([^"]*)"|([^\[\],]*?))\s*(?=[,\]])""")
 

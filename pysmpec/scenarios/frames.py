@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
+from pysmpec.basics.files import replacing
 from pysmpec.scenarios import keys
 from pysmpec.scenarios.checks import Names, is_whole
 from pysmpec.scenarios.escaping import escape_text
@@ -52,14 +53,15 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         names = frame["scenario"].tolist()
         frame["scenario"] = [escape_text(n) if isinstance(n, str) else n for n in names]
         texts += map(str, names)
-    frame.rename(columns=escape_text).to_csv(
-        path,
-        index=False,
-        quoting=csv.QUOTE_NONNUMERIC,
-        # Excel reads UTF-8 only after a byte-order mark, which other programs may trip on.
-        encoding="utf-8" if all(map(str.isascii, texts)) else "utf-8-sig",
-        compression=None,
-    )
+    with replacing(path) as draft:
+        frame.rename(columns=escape_text).to_csv(
+            draft,
+            index=False,
+            quoting=csv.QUOTE_NONNUMERIC,
+            # Excel reads UTF-8 only after a byte-order mark, which other programs may trip on.
+            encoding="utf-8" if all(map(str.isascii, texts)) else "utf-8-sig",
+            compression=None,
+        )
 
 
 def columns_of(frame: pd.DataFrame) -> list[tuple[str, Any]]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.component_namer import index_repr
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 
 # Pyomo quotes any name that has braces, so this form never spells a component or a member.
 _POSITIONAL = re.compile(r"(.+?)\s*\{\s*((?:\d{1,9}\s*,\s*)*\d{1,9})?\s*\}", re.ASCII)

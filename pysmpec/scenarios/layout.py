@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 from pysmpec.scenarios.escaping import unescape_text
 from pysmpec.scenarios.frames import role
 from pysmpec.scenarios.numerals import is_number

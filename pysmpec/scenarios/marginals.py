@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 from pysmpec.scenarios import keys
 
 

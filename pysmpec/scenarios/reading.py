@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 from pysmpec.scenarios import cells, frames
 from pysmpec.scenarios.delimited import read_delimited
 from pysmpec.scenarios.layout import Column, find_columns

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec import memory
-from pysmpec.errors import DataError
+from pysmpec.basics import memory
+from pysmpec.basics.errors import DataError
 
 HEAD = 200  #: The delimiter and the header are judged from this many rows.
 _SIZE_LIMIT = 500_000_000

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pysmpec.errors import DataError, listing
+from pysmpec.basics.errors import DataError, listing
 from pysmpec.scenarios import checks, frames, keys
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from pysmpec.errors import DataError, Error, did_you_mean, import_extra, listing
+from pysmpec.basics.errors import DataError, Error, did_you_mean, import_extra, listing
 from pysmpec.scenarios.checks import is_whole
 from pysmpec.scenarios.numerals import is_number
 from pysmpec.scenarios.sheet import HEAD, Sheet, is_blank, require_size

@@ -12,7 +12,7 @@ from pyomo.core.expr import RangedExpression, identify_variables
 from pyomo.mpec import Complementarity, complements
 from scipy.optimize import minimize
 
-from pysmpec.errors import DataError, ModelError
+from pysmpec.basics.errors import DataError, ModelError
 from pysmpec.followers import Follower, derive, has_followers, statements
 
 SENSES = pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])

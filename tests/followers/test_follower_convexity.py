@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.environ import exp, log, sqrt
 
-from pysmpec.errors import ModelError
+from pysmpec.basics.errors import ModelError
 from pysmpec.followers import Follower, derive
 
 pytestmark = pytest.mark.filterwarnings("error")

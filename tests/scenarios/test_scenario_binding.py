@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pysmpec.errors import DataError, ModelError
+from pysmpec.basics.errors import DataError, ModelError
 from pysmpec.scenarios import Scenarios
 from pysmpec.scenarios.binding import bind, position
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 from pysmpec.scenarios import Scenarios, read_scenarios
 
 CLEAN = 'scenario,probability,market,"flow[a,b]"\ndry,0.07,1200.5,-3\nété,0.93,150,0.125\n'

@@ -7,7 +7,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 from pysmpec.scenarios import Origin, Scenarios
 
 

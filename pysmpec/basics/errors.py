@@ -1,9 +1,12 @@
-"""What we raise on bad input, and the phrases that the messages share."""
+"""What we raise on bad input, where we log, and the phrases that the messages share."""
 
 import difflib
 import importlib
+import logging
 from collections.abc import Iterable
 from types import ModuleType
+
+logger = logging.getLogger("pysmpec")
 
 
 class Error(Exception):

@@ -4,7 +4,7 @@ import contextlib
 import os
 from pathlib import Path
 
-from pysmpec.errors import DataError
+from pysmpec.basics.errors import DataError
 
 _ASSUMED = 16 * 2**30  # Where the system does not tell.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -1,0 +1,91 @@
+"""Thin conveniences over CasADi."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+_LONG_ROW, _ROWS_AT_ONCE = 32, 8
+
+
+def column(entries: Iterable[Any]) -> ca.SX:
+    """A dense column, with the right shape even when it is empty."""
+    stacked = ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
+    return ca.reshape(stacked, stacked.numel(), 1)
+
+
+def pick(vector: ca.SX, which: Any) -> ca.SX:
+    """The entries of a column that an array of positions, a mask or a slice selects."""
+    places = np.arange(vector.numel())[which].tolist()
+    return column([vector[places, 0]] if places else [])
+
+
+def constant(values: np.ndarray) -> ca.DM:
+    return ca.DM(np.asarray(values, dtype=float).reshape(-1, 1))
+
+
+def pattern(matrix: ca.SX) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the columns of a matrix's structural nonzeros, in CasADi's order."""
+    rows, columns = matrix.sparsity().get_triplet()
+    return np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)
+
+
+def nonzeros(matrix: ca.SX) -> ca.SX:
+    return column([ca.vec(matrix.nz[:])] if matrix.nnz() else [])
+
+
+def depends(vector: ca.SX, symbols: ca.SX) -> np.ndarray:
+    """Which entries of a column mention any of the symbols."""
+    if not (vector.numel() and symbols.numel()):
+        return np.zeros(vector.numel(), dtype=bool)
+    return np.array(ca.which_depends(vector, symbols, 1, True), dtype=bool)
+
+
+def derivative(vector: ca.SX, symbols: ca.SX) -> ca.SX:
+    """The Jacobian. CasADi sweeps all rows for each one that overlaps the rest, so we give it
+    long rows a few at a time."""
+    count = vector.numel()
+    if min(count, symbols.numel()) <= 4 * _ROWS_AT_ONCE:
+        return ca.jacobian(vector, symbols)
+    lengths = np.bincount(ca.jacobian_sparsity(vector, symbols).row(), minlength=count)
+    long, short = np.flatnonzero(lengths > _LONG_ROW), np.flatnonzero(lengths <= _LONG_ROW)
+    if not len(long):
+        return ca.jacobian(vector, symbols)
+    groups = [short, *np.array_split(long, -(-len(long) // _ROWS_AT_ONCE))]
+    stacked = ca.vertcat(*(ca.jacobian(pick(vector, group), symbols) for group in groups))
+    return stacked[np.argsort(np.concatenate(groups)).tolist(), :]
+
+
+def hessian(function: ca.SX, symbols: ca.SX) -> ca.SX:
+    """The lower triangle of the Hessian."""
+    return ca.tril(ca.hessian(function, symbols)[0])
+
+
+class Evaluator:
+    """Evaluates an expression's nonzeros on NumPy arrays, without CasADi's slow conversions."""
+
+    def __init__(self, inputs: Sequence[ca.SX], output: ca.SX) -> None:
+        self.function = ca.Function("evaluate", list(inputs), [output])
+        self._inputs = [np.zeros(max(each.numel(), 1)) for each in inputs]
+        self._size = output.nnz()
+        self._output = np.zeros(max(self._size, 1))
+        self._buffer, self._run = self.function.buffer()
+        for k, array in enumerate(self._inputs):
+            self._buffer.set_arg(k, memoryview(array))
+        self._buffer.set_res(0, memoryview(self._output))
+
+    def __call__(self, *values: Any) -> np.ndarray:
+        for array, value in zip(self._inputs, values, strict=True):
+            if np.size(value):
+                array[:] = value
+        self._run()
+        return self._output[: self._size].copy()
+
+
+def jacobian(vector: ca.SX, symbols: ca.SX, *others: ca.SX) -> Callable[..., sparse.csr_array]:
+    """A function that gives the Jacobian at values of ``symbols`` and the ``others``."""
+    matrix = derivative(vector, symbols)
+    entries, places = Evaluator([symbols, *others], matrix), pattern(matrix)
+    return lambda *values: sparse.csr_array((entries(*values), places), matrix.shape)

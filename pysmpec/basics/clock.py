@@ -1,0 +1,97 @@
+"""Ends a solve at its time limit or on Ctrl-C, and a search when its effort is spent."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pysmpec.basics.status import Status
+
+
+class Stop(Exception):
+    """Unwinds the engines. The caller then reports the best point so far."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+class _Spent(Exception):
+    """Unwinds to the enclosing ``Clock.budget``."""
+
+
+class Clock:
+    """The time since a solve began, and whether it must stop.
+
+    It also counts effort, from iterations and sizes, in units of very roughly a second. Budgets
+    are in effort and not in time, so that a search does the same on every machine.
+    """
+
+    def __init__(self, limit: float | None = None) -> None:
+        self._began = time.perf_counter()
+        self._deadline = self._began + (math.inf if limit is None else limit)
+        self._interrupted = False
+        self.effort = 0.0
+        self._allowed = math.inf
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def expired(self) -> bool:
+        return self._interrupted or time.perf_counter() > self._deadline
+
+    def check(self) -> None:
+        if self.expired:
+            raise Stop(Status.INTERRUPTED if self._interrupted else Status.TIME_LIMIT)
+
+    def spend(self, effort: float) -> None:
+        self.effort += effort
+        if self.effort > self._allowed:
+            raise _Spent
+
+    @contextmanager
+    def budget(self, effort: float) -> Iterator[None]:
+        """Abandon the enclosed work once it has spent this much."""
+        self._allowed = self.effort + effort
+        try:
+            yield
+        except _Spent:
+            pass
+        finally:
+            self._allowed = math.inf
+
+    def grant(self, seconds: float) -> None:
+        """After a stop, allow a little longer to complete the point that is reported."""
+        self._interrupted = False
+        self._deadline = time.perf_counter() + seconds
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Keep the enclosed work out of the time limit."""
+        began = time.perf_counter()
+        yield
+        self._deadline += time.perf_counter() - began
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Turn the first Ctrl-C into a flag: raised inside Ipopt, it would be lost or garbled."""
+        ours = (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        if ours:
+            signal.signal(signal.SIGINT, self._interrupt)
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _interrupt(self, *_: object) -> None:
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self._interrupted = True

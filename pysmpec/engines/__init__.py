@@ -1,0 +1,1 @@
+"""The local methods: one continuation loop, and the engines that it drives."""

@@ -1,0 +1,1 @@
+"""The engine that gives Ipopt every scenario's variables at once."""

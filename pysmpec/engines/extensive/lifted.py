@@ -1,0 +1,158 @@
+"""The three NLPs of an extensive form: smoothed, relaxed, and one branch of its pairs.
+
+Each side of a pair gets a variable, unless it is one. The pairs then touch only those, which keeps
+the Hessian sparse, and a branch is just a choice of bounds.
+"""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from pysmpec.basics.algebra import Evaluator, column, jacobian, pick
+from pysmpec.basics.clock import Clock
+from pysmpec.basics.risk import is_averse, quantile
+from pysmpec.basics.schedule import Stage
+from pysmpec.basics.smoothing import fischer_burmeister, penalty
+from pysmpec.engines.extensive.flatten import flatten
+from pysmpec.engines.judge import Judge, tabulator
+from pysmpec.engines.pieces import Stacked, Symbolic
+from pysmpec.ipopt.nlp import Bounds, Nlp
+from pysmpec.symbolic.instance import Instance, Point
+
+
+class Lifted:
+    def __init__(self, instance: Instance, sigma: float, clock: Clock) -> None:
+        self.instance, self._sigma, self._clock = instance, sigma, clock
+        self.judge = Judge(instance.program)
+        flat = self.flat = flatten(instance)
+        anchors, count, pairs = flat.anchors, len(flat.variables), len(flat.first)
+        loose = np.setdiff1d(np.arange(pairs), anchors.pairs)
+        slacks, self._b = ca.SX.sym("a", len(loose)), ca.SX.sym("b", pairs)
+        self._x = column([flat.variables.values, slacks, self._b])
+        self._a = ca.SX(flat.first.values)
+        if len(loose):
+            self._a[loose.tolist()] = slacks
+
+        # For each side: its variable, that variable's value at zero, and the way that is up.
+        self._places = np.zeros((2, pairs), dtype=int)
+        self._zeros, self._ups = np.zeros((2, pairs)), np.ones((2, pairs))
+        self._places[0, loose] = count + np.arange(len(loose))
+        self._places[0, anchors.pairs] = anchors.variables
+        self._places[1] = count + len(loose) + np.arange(pairs)
+        self._zeros[0, anchors.pairs] = anchors.zeros
+        self._ups[0, anchors.pairs] = np.where(anchors.is_floor, 1, -1)
+        self.lower = np.pad(flat.box[0], (0, len(loose) + pairs))
+        self.upper = np.pad(flat.box[1], (0, len(loose) + pairs), constant_values=np.inf)
+
+        self._stage, self._values = ca.SX.sym("stage", 3), np.zeros(3)
+        self._mu, self._rho, eps = ca.vertsplit(self._stage)
+        sides = column([pick(flat.first.values, loose), flat.second.values])
+        self._sides = Evaluator([flat.variables.values], sides)
+        links = sides + column([ca.SX(len(loose), 1), eps * self._a]) - column([slacks, self._b])
+        hard = pick(flat.inequalities.values, ~flat.penalised)
+        self._soft = pick(flat.inequalities.values, flat.penalised)
+        self._core = self._piece(flat.objective, column([flat.equalities.values, links, hard]))
+        self._core_upper = np.repeat([0, np.inf], [self._core[1] - hard.numel(), hard.numel()])
+
+    def pack(self, point: Point, margin: float) -> np.ndarray:
+        """Ipopt's variables for a point, moved ``margin`` off the bounds."""
+        shared, local = point
+        instance, program = self.instance, self.instance.program
+        if instance.risk is not None and is_averse(instance.risk):
+            costs = tabulator(program, program.objective)(local, shared, instance.data)[:, 0]
+            costs = np.nan_to_num(costs, posinf=0, neginf=0)
+            threshold = quantile(costs, instance.probabilities, instance.risk.alpha)
+            shared = np.append(shared, threshold)
+            local = np.column_stack([local, np.maximum(costs - threshold, 0)])
+        values = self.flat.inside(np.nan_to_num(np.concatenate([shared, local.ravel()])), margin)
+        return np.concatenate([values, np.fmax(self._sides(values), margin)])
+
+    def unpack(self, x: np.ndarray) -> Point:
+        flat, program = self.flat, self.instance.program
+        local = x[flat.shared : len(flat.variables)].reshape(len(self.instance), -1)
+        return Point(x[: program.shared].copy(), local[:, : program.local].copy())
+
+    def sides(self, x: np.ndarray) -> np.ndarray:
+        """The first sides, above the second."""
+        return (x[self._places] - self._zeros) * self._ups
+
+    def staged(self, stage: Stage, method: str) -> tuple[Nlp, Bounds]:
+        smooth = method == "smoothing"
+        self._values[:] = stage.mu, stage.rho, stage.eps if smooth else 0
+        pairs = self._smoothed if smooth else self._relaxed
+        upper = np.concatenate([self._core_upper, np.full(pairs[1], 0 if smooth else np.inf)])
+        nlp = Stacked([self._core, pairs, self._penalty])
+        return nlp, Bounds(self.lower, self.upper, np.zeros(len(upper)), upper)
+
+    def branch(self, second_is_zero: np.ndarray) -> tuple[Nlp, Bounds]:
+        """The exact problem, with one side of each pair held at zero."""
+        self._values[:] = 0
+        held = np.array([~second_is_zero, second_is_zero])
+        # Where a sum of rows is zero, hold each row: the sum alone leaves Ipopt no interior.
+        summed = self._summands.sum(axis=1) > 0
+        held[1] &= ~summed
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[self._places[1, summed]] = -np.inf
+        floors, ceilings = held & (self._ups > 0), held & (self._ups < 0)
+        np.minimum.at(upper, self._places[floors], self._zeros[floors])
+        np.maximum.at(lower, self._places[ceilings], self._zeros[ceilings])
+        soft_upper = np.where(self._summands.T @ second_is_zero > 0, 0, np.inf)
+        row_upper = np.concatenate([self._core_upper, soft_upper])
+        nlp = Stacked([self._core, self._restored])
+        return nlp, Bounds(lower, upper, np.zeros(len(row_upper)), row_upper)
+
+    def pulls(self, nlp: Nlp, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """How fast the objective of a branch would fall if each side were let up."""
+        rows, columns = nlp.jacobian_pattern
+        slopes = nlp.gradient(x) + np.bincount(columns, nlp.jacobian(x) * multipliers[rows], len(x))
+        pulls = -slopes[self._places] * self._ups
+        pulls[1] += self._summands @ np.maximum(multipliers[len(self._core_upper) :], 0)
+        return pulls
+
+    def _piece(self, objective: ca.SX, rows: ca.SX) -> tuple[Nlp, int]:
+        self._clock.check()
+        return Symbolic(self._x, self._stage, self._values, objective, rows), rows.numel()
+
+    @cached_property
+    def _smoothed(self) -> tuple[Nlp, int]:
+        return self._piece(0, column([fischer_burmeister(self._a, self._b, self._mu, ca.fabs)]))
+
+    @cached_property
+    def _relaxed(self) -> tuple[Nlp, int]:
+        return self._piece(0, column([self._mu**2 - self._a * self._b]))
+
+    @cached_property
+    def _penalty(self) -> tuple[Nlp, int]:
+        total = ca.sum1(column([0, penalty(self._soft, self._sigma, ca.fabs)]))
+        return self._piece(self._rho * total, column([]))
+
+    @cached_property
+    def _restored(self) -> tuple[Nlp, int]:
+        return self._piece(0, self._soft)
+
+    @cached_property
+    def _summands(self) -> sparse.csr_array:
+        """Marks, for each pair, the penalised rows that its second side is a positive sum of."""
+        flat, shape = self.flat, (len(self.flat.second), self._soft.numel())
+        if not all(shape):
+            return sparse.csr_array(shape)
+        symbols, random = flat.variables.values, np.random.default_rng(0)
+        probes = [flat.inside(flat.start + random.random(len(flat.start)), 0.1) for _ in range(2)]
+
+        def slopes(values: ca.SX) -> sparse.csr_array:
+            return jacobian(values, symbols)(probes[0])
+
+        # A variable that is in one row alone, as recourse is, gives that row's weight in a side.
+        rows = slopes(self._soft).tocoo()
+        alone = (np.bincount(rows.col)[rows.col] == 1) & (rows.data != 0)
+        _, picked = np.unique(rows.row[alone][::-1], return_index=True)
+        row, variable, slope = (
+            each[alone][::-1][picked] for each in (rows.row, rows.col, rows.data)
+        )
+        marks = sparse.csr_array((1 / slope, (variable, row)), (symbols.numel(), shape[1]))
+        weights = (slopes(flat.second.values) @ marks).maximum(0)
+        second, soft = Evaluator([symbols], flat.second.values), Evaluator([symbols], self._soft)
+        same = np.all([np.isclose(second(x), weights @ soft(x), rtol=1e-9) for x in probes], axis=0)
+        return (sparse.diags_array(same.astype(float)) @ weights > 0).astype(float)

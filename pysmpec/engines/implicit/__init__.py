@@ -1,0 +1,1 @@
+"""The engine that gives Ipopt only the shared variables, and eliminates the rest by scenario."""

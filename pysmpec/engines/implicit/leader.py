@@ -1,0 +1,105 @@
+"""The NLP that Ipopt sees: the shared variables, and the rows of the scenarios that may bind."""
+
+import numpy as np
+
+from pysmpec.engines.implicit.reduction import Reduction
+from pysmpec.engines.implicit.shards import Pool, Request, solve_followers, sum_over
+from pysmpec.kernel.sensitivity import Sums
+
+
+class Watched:
+    """Rows in particular scenarios. Each has its own copy of that scenario's data and followers."""
+
+    def __init__(self, reduction: Reduction, columns: int) -> None:
+        self._reduction = reduction
+        self.rows = np.zeros(0, dtype=int)
+        self._data = np.zeros((0, columns + len(reduction.rows)))
+        self._local = np.zeros((0, reduction.system.unknowns))
+        self._keys: set[bytes] = set()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def add(self, row: int, data: np.ndarray) -> bool:
+        """Watch a row in the scenario with this data. Return whether that is new."""
+        entry = np.concatenate([data, np.arange(len(self._reduction.rows)) == row])
+        if entry.tobytes() in self._keys:
+            return False
+        self._keys.add(entry.tobytes())
+        self.rows = np.append(self.rows, row)
+        self._data = np.vstack([self._data, entry])
+        self._local = np.vstack([self._local, self._reduction.system.start])
+        return True
+
+    def evaluate(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' values and gradients."""
+        each = np.zeros((len(self), 2 + len(request.leader)))
+        if len(self):
+            system = self._reduction.row_system
+            solved = solve_followers(system, self._local, self._data, request)
+            flat = request._replace(curved=False)
+            sum_over(system, self._local, self._data, np.zeros(len(self)), flat, each)
+            each[~solved] = np.nan
+        return each[:, 0], each[:, 2:]
+
+    def hessian(self, request: Request, multipliers: np.ndarray) -> np.ndarray | float:
+        """At the point last evaluated."""
+        if not len(self):
+            return 0.0
+        system, weights = self._reduction.row_system, np.array(multipliers)
+        return sum_over(system, self._local, self._data, weights, request).hessian
+
+
+class LeaderNlp:
+    """One sweep of the scenarios answers all of Ipopt's questions about a point."""
+
+    def __init__(self, pool: Pool, watched: Watched, request: Request) -> None:
+        self._pool, self._watched = pool, watched
+        self._request = request
+        self._sums: Sums | None = None
+        self._rows: tuple[np.ndarray, np.ndarray] | None = None
+        self.hessian_pattern = np.tril_indices(len(request.leader))
+        #: The last point that Ipopt accepted.
+        self.accepted = request.leader
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take in newly watched rows."""
+        rows, columns = np.indices((len(self._watched), len(self._request.leader))).reshape(2, -1)
+        self.jacobian_pattern = rows, columns
+        self._rows = None
+
+    def sums(self, x: np.ndarray) -> Sums:
+        self._move(x)
+        if self._sums is None:
+            self._sums = self._pool.sweep(self._request)
+        return self._sums
+
+    def objective(self, x: np.ndarray) -> float:
+        return self.sums(x).value
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        self.accepted = x.copy()
+        return self.sums(x).gradient
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        return self._watched_at(x)[0]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._watched_at(x)[1].ravel()
+
+    def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
+        self._watched_at(x)
+        rows = self._watched.hessian(self._request, multipliers)
+        return (factor * self.sums(x).hessian + rows)[self.hessian_pattern]
+
+    def _watched_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._move(x)
+        if self._rows is None:
+            self._rows = self._watched.evaluate(self._request)
+        return self._rows
+
+    def _move(self, x: np.ndarray) -> None:
+        if not np.array_equal(x, self._request.leader):
+            self._request = self._request._replace(leader=x.copy())
+            self._sums = self._rows = None

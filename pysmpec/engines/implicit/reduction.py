@@ -1,0 +1,129 @@
+"""Rewrites a Program for the kernel: what it solves, what it sums, and what must hold."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from pysmpec.basics.algebra import column, constant, depends, pick
+from pysmpec.basics.clock import Clock
+from pysmpec.engines.implicit.shards import load_kernel
+from pysmpec.engines.judge import audit
+from pysmpec.engines.pieces import Symbolic
+from pysmpec.kernel import system
+from pysmpec.kernel.system import Equations, System
+from pysmpec.kernel.tabulator import Tabulator
+from pysmpec.symbolic.instance import Instance
+from pysmpec.symbolic.program import Program, Vector
+
+
+class Reduction:
+    """The kernel's settings are mu and then, in here-and-now, which pairs have ``y`` positive.
+
+    ``rows`` must be nonnegative in every scenario. In here-and-now they begin with each pair's
+    ``-y F``, and then its ``-F``.
+    """
+
+    def __init__(self, instance: Instance, clock: Clock) -> None:
+        plain = instance.program
+        program = self.program = plain.with_risk(instance.risk)
+        self.recourse = plain.hinges.numel()
+        symbols, solved = program.variables.values, program.local - program.hinges.numel()
+        leader, unknowns, hinged = (
+            pick(symbols, part)
+            for part in np.split(
+                np.arange(symbols.numel()), [program.shared, program.shared + solved]
+            )
+        )
+        mu, positive = ca.SX.sym("mu"), ca.SX.sym("positive", self.recourse)
+
+        def smooth(k: int, hinge: ca.SX) -> ca.SX:
+            rounded = (hinge + ca.sqrt(hinge**2 + 4 * mu**2)) / 2
+            # Where y is positive, a row keeps the hinge from going negative.
+            return rounded + positive[k] * (hinge - rounded) if k < self.recourse else rounded
+
+        exact = program.hinge_values(lambda _, hinge: ca.fmax(hinge, 0))
+        own = depends(plain.equalities.values, unknowns)
+        self.rows = _scenario_rows(plain, own, solved)
+        sides = [
+            column([]) if self.recourse else side.values for side in (plain.first, plain.second)
+        ]
+        self._equations = Equations(
+            unknowns,
+            leader,
+            column([mu, positive]),
+            plain.data,
+            sides[0],
+            sides[1],
+            pick(plain.equalities.values, own),
+            ca.substitute(program.objective, hinged, program.hinge_values(smooth)),
+            self.rows.values,
+        )
+        self.system = self._build(self._equations)
+        self.work = system.work_of(self.system)
+        with clock.paused():
+            load_kernel(self.system)
+
+        def table(outputs: ca.SX) -> Tabulator:
+            return Tabulator(unknowns, leader, plain.data, ca.substitute(outputs, hinged, exact))
+
+        #: The judge's three columns, the cost without risk, and then the recourse.
+        recourse = pick(hinged, slice(self.recourse))
+        self.audit = table(column([program.objective, audit(plain)[1:], plain.objective, recourse]))
+
+        equalities = plain.equalities[~plain.varies(plain.equalities)]
+        inequalities = plain.inequalities[~plain.varies(plain.inequalities)]
+        rows = column([equalities.values, inequalities.values])
+        #: The leader's own constraints, each between zero and its entry of ``common_upper``.
+        self.common = Symbolic(leader, column([]), np.zeros(0), 0, rows)
+        self.common_upper = np.repeat([0, np.inf], [len(equalities), len(inequalities)])
+
+    def is_feasible(self, x: np.ndarray) -> bool:
+        """Whether the leader's own constraints hold."""
+        values = self.common.constraints(x)
+        return bool(np.all((values >= -1e-9) & (values <= self.common_upper + 1e-9)))
+
+    @cached_property
+    def row_system(self) -> System:
+        """Its objective is a weighted sum of the rows, with the weights after a scenario's data."""
+        weights, equations = ca.SX.sym("weight", len(self.rows)), self._equations
+        return self._build(
+            equations._replace(
+                data=column([equations.data, weights]),
+                objective=ca.dot(weights, equations.rows),
+                rows=column([]),
+            )
+        )
+
+    def _build(self, equations: Equations) -> System:
+        program = self.program
+        own = slice(program.shared, program.shared + equations.unknowns.numel())
+        # Only a pair's bounds hold at every equilibrium. The others bind the leader.
+        lower, upper = np.full((2, len(program.variables)), [[-np.inf], [np.inf]])
+        _, variables, zeros, is_floor = program.anchors
+        lower[variables[is_floor]], upper[variables[~is_floor]] = zeros[is_floor], zeros[~is_floor]
+        return system.build(
+            equations, program.inside(program.start, 0.1)[own], lower[own], upper[own]
+        )
+
+
+def _scenario_rows(program: Program, own: np.ndarray, solved: int) -> Vector:
+    parts = []
+    if program.hinges.numel():
+        units = program.variables.units[program.shared :]
+        shortfalls = Vector(program.hinges, program.first.names, units)
+        parts += [
+            Vector(program.first.values * program.hinges, shortfalls.names, units),
+            shortfalls,
+        ]
+    parts.append(program.inequalities[program.varies(program.inequalities)])
+    uncertain = program.equalities[program.varies(program.equalities) & ~own]
+    parts += [uncertain, Vector(-uncertain.values, uncertain.names, uncertain.units)]
+    unknowns = np.arange(program.shared, program.shared + solved)
+    for sign, bounds in ((1, program.lower), (-1, program.upper)):
+        bounded = unknowns[np.isfinite(bounds[unknowns])]
+        each = program.variables[bounded]
+        parts.append(
+            Vector(sign * (each.values - constant(bounds[bounded])), each.names, each.units)
+        )
+    return Vector.joined(parts)

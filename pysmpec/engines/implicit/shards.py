@@ -1,0 +1,183 @@
+"""Holds scenarios and their warm starts, and works through them in shards, on threads.
+
+The shards, and the order in which their sums add up, do not depend on the number of threads.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from pysmpec.basics.clock import Clock
+from pysmpec.engines.judge import Measure, largest
+from pysmpec.kernel.interpreter import tabulate
+from pysmpec.kernel.jit import LANES
+from pysmpec.kernel.newton import equilibrate
+from pysmpec.kernel.sensitivity import Sums, differentiate
+from pysmpec.kernel.system import System, work_of
+from pysmpec.kernel.tabulator import Tabulator
+
+_SHARD_WORK = 5e6  # Some tens of milliseconds, so that the clock is read often.
+
+T = TypeVar("T")
+
+
+class Request(NamedTuple):
+    """Where, and how closely, to solve the followers."""
+
+    leader: np.ndarray
+    positive: np.ndarray
+    mu: float
+    eps: float
+    accuracy: float
+    curved: bool = True
+
+    @property
+    def fixed(self) -> np.ndarray:
+        return np.concatenate([self.leader, [self.mu], self.positive])
+
+
+class Audit(NamedTuple):
+    measure: Measure
+    expected: np.ndarray  #: Of the local variables.
+
+
+class Pool(Protocol):
+    """Scenarios, wherever they are kept."""
+
+    def sweep(self, request: Request) -> Sums:
+        """Solve the followers, and sum. The value is NaN if any scenario has no solution."""
+
+    def audit(self, request: Request) -> Audit:
+        """Measure the point of this request on the original problem."""
+
+    def solutions(self, request: Request) -> np.ndarray:
+        """The followers' values for this request, with NaN where they have not been found."""
+
+
+def solve_followers(
+    system: System, local: np.ndarray, data: np.ndarray, request: Request
+) -> np.ndarray:
+    """Update ``local`` in place, and return which scenarios were solved."""
+    if not system.unknowns:
+        return np.ones(len(data), dtype=bool)
+    return equilibrate(
+        system, local, request.fixed, data, request.mu, request.eps, request.accuracy
+    )[0]
+
+
+def sum_over(
+    system: System,
+    local: np.ndarray,
+    data: np.ndarray,
+    weights: np.ndarray,
+    request: Request,
+    each: np.ndarray | None = None,
+) -> Sums:
+    each = np.zeros((0, 0)) if each is None else each
+    mu, eps = request.mu, request.eps
+    return differentiate(system, local, request.fixed, data, weights, mu, eps, request.curved, each)
+
+
+def load_kernel(system: System) -> None:
+    """Run the kernel on no scenarios, which loads it from disk or else compiles it."""
+    request, nothing = Request(np.zeros(0), np.zeros(0), 1.0, 0.0, 1.0), np.zeros((0, 0))
+    local = np.zeros((0, system.unknowns))
+    solve_followers(system, local, nothing, request)
+    sum_over(system, local, nothing, np.zeros(0), request)
+    tabulate(system.newton_tape, system.initial, system.sides, local, request.fixed, nothing)
+
+
+def total(parts: Sequence[Sums], offsets: Sequence[int]) -> Sums:
+    """Add up the sums of consecutive scenarios, the first of each being at its offset."""
+    if len(parts) == 1:
+        return parts[0]
+    value, gradient, hessian, least, where, stiffness = map(np.array, zip(*parts, strict=True))
+    worst, rows = least.argmin(axis=0), np.arange(least.shape[1])
+    sums = float(value.sum()), gradient.sum(axis=0), hessian.sum(axis=0)
+    where = where[worst, rows] + np.asarray(offsets)[worst]
+    return Sums(*sums, least[worst, rows], where, float(stiffness.max()))
+
+
+def total_audit(parts: Sequence[Audit]) -> Audit:
+    objective, residual, relative = np.array([part.measure for part in parts]).T
+    measure = Measure(float(objective.sum()), largest(residual), largest(relative))
+    return Audit(measure, np.sum([part.expected for part in parts], axis=0))
+
+
+class Shards:
+    """A Pool in this process."""
+
+    def __init__(
+        self,
+        system: System,
+        audit: Tabulator,
+        data: np.ndarray,
+        weights: np.ndarray,
+        start: np.ndarray,
+        threads: int = 1,
+        clock: Clock | None = None,
+    ) -> None:
+        self._system, self._audit, self._threads, self._clock = system, audit, threads, clock
+        self._data, self._weights = (np.require(each, float, "CW") for each in (data, weights))
+        self._local = np.array(np.broadcast_to(start, (len(data), system.unknowns)), order="C")
+        self._solved = np.zeros(len(data), dtype=bool)
+        self._effort = 1e-4 + 2e-9 * work_of(system) * len(data)
+        size = int(_SHARD_WORK / work_of(system))
+        size = max(size - size % LANES, LANES // 4)
+        self._shards = [slice(begin, begin + size) for begin in range(0, len(data), size)]
+        self._held: dict[int, bytes] = {}  # The request that each shard's values answer.
+
+    def sweep(self, request: Request) -> Sums:
+        if self._clock:
+            self._clock.spend(self._effort)
+
+        def one(shard: slice) -> Sums:
+            self._solve(shard, request)
+            arrays = self._local[shard], self._data[shard], self._weights[shard]
+            sums = sum_over(self._system, *arrays, request)
+            return sums if self._solved[shard].all() else sums._replace(value=np.nan)
+
+        return total(self._map(one), [shard.start for shard in self._shards])
+
+    def audit(self, request: Request) -> Audit:
+        def one(shard: slice) -> Audit:
+            self._solve(shard, request)
+            local, weights = self._local[shard], self._weights[shard]
+            table = self._audit(local, request.leader, self._data[shard])
+            means = np.einsum("i,ij->j", weights, table)
+            objective = means[0] if np.isfinite(means[0]) else np.inf
+            measure = Measure(objective, largest(table[:, 1]), largest(table[:, 2]))
+            return Audit(measure, np.concatenate([np.einsum("i,ij->j", weights, local), means[4:]]))
+
+        return total_audit(self._map(one))
+
+    def solutions(self, request: Request) -> np.ndarray:
+        self._map(lambda shard: self._solve(shard, request))
+        if self._solved.all():
+            return self._local
+        return np.where(self._solved[:, None], self._local, np.nan)
+
+    def _solve(self, shard: slice, request: Request) -> None:
+        key = request.fixed.tobytes()
+        if self._held.get(shard.start) != key:
+            local, data = self._local[shard], self._data[shard]
+            self._solved[shard] = solve_followers(self._system, local, data, request)
+            self._held[shard.start] = key
+
+    def _map(self, function: Callable[[slice], T]) -> list[T]:
+        def timed(shard: slice) -> T:
+            if self._clock:
+                self._clock.check()
+            with np.errstate(all="ignore"):
+                return function(shard)
+
+        if self._threads == 1 or len(self._shards) == 1:
+            return list(map(timed, self._shards))
+        with ThreadPoolExecutor(self._threads) as executor:
+            return list(executor.map(timed, self._shards))
+
+    def __sizeof__(self) -> Any:
+        """Tells Dask that moving this to another worker is dear."""
+        return self._data.nbytes + self._local.nbytes

@@ -1,0 +1,121 @@
+"""Measures a point on the original problem, whatever a solver says of it."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from pysmpec.basics.algebra import column, constant, pick
+from pysmpec.basics.risk import mixture
+from pysmpec.kernel.tabulator import Tabulator
+from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.symbolic.program import Program
+
+_CHUNK = 65536
+
+
+class Measure(NamedTuple):
+    objective: float  #: In the Program's units, to be minimised; infinite where undefined.
+    residual: float  #: The largest violation, in the user's units.
+    relative: float  #: The same in the Program's units, since a row may be tiny throughout.
+
+    def is_feasible(self, tolerance: float) -> bool:
+        return max(self.residual, self.relative) <= tolerance and np.isfinite(self.objective)
+
+
+UNDEFINED = Measure(np.inf, np.inf, np.inf)
+
+
+def tabulator(program: Program, outputs: ca.SX) -> Tabulator:
+    shared = pick(program.variables.values, slice(program.shared))
+    return Tabulator(program.local_symbols, shared, program.data, outputs)
+
+
+def violations(program: Program) -> tuple[tuple[str, ...], ca.SX, ca.SX]:
+    """Each condition's name, and its violation in the user's units and in the Program's."""
+    variables, first, second = program.variables, program.first, program.second
+    floors, ceilings = np.isfinite(program.lower), np.isfinite(program.upper)
+    low, high = variables[floors], variables[ceilings]
+    plain = [
+        (program.equalities, ca.fabs(program.equalities.values)),
+        (program.inequalities, _short(program.inequalities.values)),
+        (low, _short(low.values - constant(program.lower[floors]))),
+        (high, _short(constant(program.upper[ceilings]) - high.values)),
+    ]
+    names = (
+        *first.names,
+        *program.equalities.names,
+        *program.inequalities.names,
+        *(f"{name} (lower bound)" for name in low.names),
+        *(f"{name} (upper bound)" for name in high.names),
+    )
+    a, b = first.values, second.values
+    pairs = _gap(a * constant(first.units), b * constant(second.units))
+    absolute = column([pairs, *(gap * constant(vector.units) for vector, gap in plain)])
+    return names, absolute, column([_gap(a, b), *(gap for _, gap in plain)])
+
+
+def _short(slack: ca.SX) -> ca.SX:
+    return (ca.fabs(slack) - slack) / 2  # Unlike fmax, this keeps a NaN.
+
+
+def _gap(a: ca.SX, b: ca.SX) -> ca.SX:
+    return ca.fabs(ca.fmin(a, b)) + (_short(ca.fabs(a)) + _short(ca.fabs(b)))
+
+
+def audit(program: Program) -> ca.SX:
+    """A scenario's cost, and its largest violation in both units; NaN where any is undefined."""
+    _, absolute, relative = violations(program)
+    undefined = _short(ca.sum1(relative))
+    largest = [ca.mmax(column([0, each])) + undefined for each in (absolute, relative)]
+    return column([program.objective, *largest])
+
+
+def largest(values: np.ndarray) -> float:
+    """The largest value, where NaN counts as infinite."""
+    top = float(values.max(initial=0))
+    return np.inf if np.isnan(top) else top
+
+
+class Judge:
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._audit = tabulator(program, audit(program))
+
+    def table(self, instance: Instance, point: Point) -> np.ndarray:
+        """The columns of ``audit``, with a row for each scenario."""
+        return self._audit(point.local, point.shared, instance.data)
+
+    def measure(self, instance: Instance, point: Point) -> Measure:
+        costs, residuals, relatives = self.table(instance, point).T
+        objective = mixture(instance.risk, costs, instance.probabilities)
+        objective = objective if np.isfinite(objective) else np.inf
+        return Measure(objective, largest(residuals), largest(relatives))
+
+    def worst(
+        self, instance: Instance, point: Point, relative: bool = False
+    ) -> tuple[str | None, int, float]:
+        """The most violated condition, the scenario in which it is, and the violation."""
+        scenario = int(np.argmax(self.table(instance, point)[:, 1 + relative]))  # Or the first NaN.
+        names, each = self._each(relative)
+        if not names:
+            return None, scenario, 0.0
+        here = slice(scenario, scenario + 1)
+        (row,) = each(point.local[here], point.shared, instance.data[here])
+        return names[np.argmax(row)], scenario, largest(row)
+
+    def failure_probabilities(
+        self, instance: Instance, point: Point, tolerance: float
+    ) -> dict[str, float]:
+        """For each condition that is ever violated, the probability that it is."""
+        names, each = self._each()
+        total = np.zeros(len(names))
+        for begin in range(0, len(instance), _CHUNK):
+            part = slice(begin, begin + _CHUNK)
+            holds = each(point.local[part], point.shared, instance.data[part]) <= tolerance
+            total += instance.probabilities[part] @ ~holds
+        return {name: float(p) for name, p in zip(names, total, strict=True) if p}
+
+    def _each(self, relative: bool = False) -> tuple[tuple[str, ...], Tabulator]:
+        names, *both = violations(self._program)
+        return names, tabulator(self._program, both[relative])

@@ -1,0 +1,133 @@
+"""Packs a scenario's equations and their derivatives into the arrays that the kernel reads."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pysmpec.basics.algebra import column, derivative, hessian, pattern
+from pysmpec.kernel.sparse import Columns
+from pysmpec.kernel.tape import Recorder, Tape
+
+#: Up to this many unknowns, elimination across the lanes beats skipping zeros lane by lane.
+_DENSE_UP_TO = 32
+
+
+class Equations(NamedTuple):
+    """What the kernel is to solve and differentiate, in CasADi."""
+
+    unknowns: ca.SX
+    leader: ca.SX
+    settings: ca.SX  #: Further inputs that are the same in every scenario.
+    data: ca.SX
+    first: ca.SX
+    second: ca.SX
+    equalities: ca.SX
+    objective: ca.SX
+    rows: ca.SX  #: Functions whose least value over the scenarios is wanted.
+
+
+class System(NamedTuple):
+    """``sides`` is first, second and equalities in a column. A sparse matrix is a table with a
+    line for each nonzero: its row, its column, and the slot that holds its value."""
+
+    unknowns: int
+    pairs: int
+    leaders: int
+    initial: np.ndarray
+    multipliers: int  #: The first of the slots that take the sides' multipliers.
+    newton_tape: Tape  #: Gives the sides and their Jacobian in the unknowns.
+    slope_tape: Tape  #: Then gives the rest of the first derivatives.
+    curvature_tape: Tape
+    sides: np.ndarray
+    sides_by_unknown: np.ndarray
+    sides_by_leader: np.ndarray
+    objective: int
+    gradient: np.ndarray  #: In the unknowns, and then the leader.
+    rows: np.ndarray
+    curvature: np.ndarray  #: The lower triangle for objective + multipliers' sides.
+    places: np.ndarray  #: Where each line of sides_by_unknown goes in Newton's matrix.
+    entries: int  #: The size of that matrix.
+    columns: Columns  #: Empty where the matrix is held dense.
+    start: np.ndarray
+    lower: np.ndarray  #: Bounds that every solution obeys, and that iterates keep to.
+    upper: np.ndarray
+
+
+def build(equations: Equations, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> System:
+    unknowns, leader = equations.unknowns, equations.leader
+    n, pairs = unknowns.numel(), equations.first.numel()
+    variables = column([unknowns, leader])
+    sides = column([equations.first, equations.second, equations.equalities])
+    multipliers = ca.SX.sym("multiplier", sides.numel())
+    inputs = column([variables, equations.settings, equations.data])
+
+    by_unknown, by_leader = derivative(sides, unknowns), derivative(sides, leader)
+    gradient = derivative(equations.objective, variables)
+    curvature = hessian(equations.objective + ca.sum1(multipliers * sides), variables)
+
+    recorder = Recorder(column([inputs, multipliers]))
+    outputs = [sides, by_unknown, by_leader, gradient, equations.objective, equations.rows]
+    tapes, slots = recorder.record([*outputs, curvature])
+    rows, columns = pattern(by_unknown)
+    places, entries, compressed = _layout(n, np.where(rows < pairs, rows, rows - pairs), columns)
+    return System(
+        unknowns=n,
+        pairs=pairs,
+        leaders=leader.numel(),
+        initial=recorder.initial,
+        multipliers=inputs.numel(),
+        newton_tape=_joined(tapes[:2]),
+        slope_tape=_joined(tapes[2:-1]),
+        curvature_tape=_joined(tapes[-1:]),
+        sides=slots[0],
+        sides_by_unknown=_table(by_unknown, slots[1]),
+        sides_by_leader=_table(by_leader, slots[2]),
+        gradient=_table(gradient, slots[3]),
+        objective=int(slots[4][0]),
+        rows=slots[5],
+        curvature=_table(curvature, slots[6]),
+        places=places.astype(np.uint32),
+        entries=entries,
+        columns=compressed,
+        start=np.array(start),
+        lower=np.array(lower),
+        upper=np.array(upper),
+    )
+
+
+def work_of(system: System) -> int:
+    """Roughly the operations in one Newton step of one scenario."""
+    n = system.unknowns
+    elimination = 40 * system.entries if len(system.columns.order) else n**3 // 3
+    return 100 + len(system.newton_tape.factors) + 30 * n + elimination
+
+
+def _joined(tapes: list[Tape]) -> Tape:
+    return Tape(*map(np.concatenate, zip(*tapes, strict=True)))
+
+
+def _table(matrix: ca.SX, slots: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.column_stack([*pattern(matrix), slots]), dtype=np.uint32)
+
+
+def _layout(n: int, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, int, Columns]:
+    if n <= _DENSE_UP_TO:
+        nothing = np.zeros(0, np.uint32)
+        return rows * n + columns, n * n, Columns(nothing, nothing, nothing, nothing, 0)
+    # Whatever the pivots, L and U fit within the Cholesky factor of A'A (George and Ng), so we
+    # take the order that keeps that factor small.
+    ones = sparse.csc_array((np.ones(len(rows)), (rows, columns)), (n, n))
+    normal = (ones.T @ ones + sparse.eye_array(n)).tocsc()
+    bound = splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    keys, places = np.unique(bound.perm_c[columns].astype(int) * n + rows, return_inverse=True)
+    arrays = (
+        np.argsort(bound.perm_c),
+        np.searchsorted(keys, n * np.arange(n + 1)),
+        keys % n,
+        np.bincount(keys % n, minlength=n),
+    )
+    order, starts, indices, lengths = (array.astype(np.uint32) for array in arrays)
+    return places, len(keys), Columns(order, starts, indices, lengths, 2 * int(bound.nnz) + 2 * n)

@@ -1,0 +1,201 @@
+"""Reduces every way of writing a Complementarity to a pair, a box, or plain rows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
+
+from pysmpec.basics.errors import ModelError
+from pysmpec.modelling.expressions import Expr, is_free, is_variable, unwrapped
+
+#: Gives an expression's value where it is the same at every point and in every scenario.
+Known = Callable[[Expr], float | None]
+
+_ZERO = 1e-9  # A fixed side this close to zero is at its bound.
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """``lower <= body <= upper``; a missing bound is None."""
+
+    source: Any  #: The user's component.
+    lower: Expr
+    body: Expr
+    upper: Expr
+    is_equality: bool = False
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.lower, self.body, self.upper
+
+
+class Limit(NamedTuple):
+    """A side that is a bare variable: ``variable >= bound``, or ``<=`` if it is a ceiling."""
+
+    variable: Any
+    bound: Expr
+    is_ceiling: bool
+
+
+class Side(NamedTuple):
+    slack: Expr  #: Must not be negative.
+    limit: Limit | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """``0 <= first ⊥ second >= 0``."""
+
+    source: Any
+    first: Side
+    second: Side
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.first.slack, self.second.slack
+
+    @property
+    def limits(self) -> list[Limit]:
+        return [side.limit for side in (self.first, self.second) if side.limit]
+
+    def swapped(self) -> "Pair":
+        return replace(self, first=self.second, second=self.first)
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """``lower <= level <= upper ⊥ push``: positive only at lower, negative only at upper."""
+
+    source: Any
+    lower: Expr
+    level: Expr
+    upper: Expr
+    push: Expr
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.lower, self.level, self.upper, self.push
+
+    @property
+    def limits(self) -> list[Limit]:
+        level = unwrapped(self.level)
+        if not is_free(level):
+            return []
+        return [Limit(level, self.lower, False), Limit(level, self.upper, True)]
+
+
+Condition = Pair | Box | Row
+
+
+def arguments(source: Any) -> tuple[Expr, Expr]:
+    """The two arguments of ``complements``. Pyomo has no public way to read them."""
+    if not hasattr(source, "_args"):
+        raise ModelError(f"Complementarity {source.name!r} is empty. Give it expr= or rule=.")
+    return source._args
+
+
+def read_pair(source: Any, known: Known) -> Condition:
+    """The canonical form of a Complementarity."""
+    first, second = sorted(
+        (_bounded(source, argument, known) for argument in arguments(source)),
+        key=lambda row: -_bounds(row),
+    )
+    if _bounds(first) + _bounds(second) != 2:
+        raise ModelError(
+            f"Complementarity {source.name!r} has {_bounds(first) + _bounds(second)} finite "
+            "bounds, and needs exactly two: write two inequalities, or else a range or an "
+            "equality beside a plain expression."
+        )
+    if first.is_equality:
+        return first
+    if _bounds(first) == 2:
+        return Box(source, first.lower, first.body, first.upper, second.body)
+    return Pair(source, _side(first), _side(second))
+
+
+def simplified(pair: Condition, known: Known) -> list[Condition]:
+    """Replace a pair with a constant side by the rows that it amounts to."""
+    if isinstance(pair, Row):
+        return [pair]
+    if isinstance(pair, Box):
+        return _simplified_box(pair, known)
+    for each in (pair, pair.swapped()):
+        constant, other = known(each.first.slack), each.second.slack
+        if constant is None:
+            continue
+        if constant < -_ZERO:
+            return [Row(pair.source, 0, each.first.slack, None), Row(pair.source, 0, other, None)]
+        return [_signed(pair.source, other, positive=constant <= _ZERO, negative=False)]
+    return [pair]
+
+
+def _simplified_box(box: Box, known: Known) -> list[Condition]:
+    source, (lower, level, upper, push) = box.source, map(known, box.expressions)
+    within = Row(source, box.lower, box.level, box.upper)
+    if lower is not None and upper is not None:
+        if lower >= upper:
+            return [replace(within, is_equality=lower == upper)]
+        if level is not None:
+            at_lower, at_upper = level - lower <= _ZERO, upper - level <= _ZERO
+            return [within, _signed(source, box.push, positive=at_lower, negative=at_upper)]
+    if push is None:
+        return [box]
+    if abs(push) <= _ZERO:
+        return [within]
+    bound = box.lower if push > 0 else box.upper
+    return [Row(source, bound, box.level, bound, True), Row(source, 0, box.upper - box.lower, None)]
+
+
+def _signed(source: Any, body: Expr, *, positive: bool, negative: bool) -> Row:
+    """The row that allows ``body`` these signs, and zero."""
+    lower, upper = (None if allowed else 0 for allowed in (negative, positive))
+    return Row(source, lower, body, upper, not (positive or negative))
+
+
+def _bounds(row: Row) -> int:
+    return (row.lower is not None) + (row.upper is not None)
+
+
+def _bounded(source: Any, argument: Expr, known: Known) -> Row:
+    """One argument of ``complements``, as a row."""
+    if isinstance(argument, bool) or argument is None:
+        raise ModelError(
+            f"One side of Complementarity {source.name!r} is the constant {argument}, which has "
+            "lost its value. Make the Params in that side mutable, or write a Constraint."
+        )
+    strict = getattr(argument, "strict", False)
+    if any(strict) if isinstance(strict, tuple) else strict:
+        raise ModelError(f"Complementarity {source.name!r} has a strict inequality. Use <= or >=.")
+    if isinstance(argument, EqualityExpression):
+        return Row(source, argument.arg(1), argument.arg(0), argument.arg(1), True)
+    if isinstance(argument, RangedExpression):
+        lower, body, upper = argument.args
+    elif isinstance(argument, InequalityExpression):
+        small, large = argument.args
+        is_ceiling = _freedom(small) > _freedom(large)
+        lower, body, upper = (None, small, large) if is_ceiling else (small, large, None)
+    else:
+        lower, body, upper = None, argument, None
+    return Row(source, finite(lower, -math.inf, known), body, finite(upper, math.inf, known))
+
+
+def finite(bound: Expr, infinity: float, known: Known) -> Expr:
+    """The bound, or None where it bounds nothing."""
+    return None if bound is None or known(bound) == infinity else bound
+
+
+def _freedom(expression: Expr) -> int:
+    """0 for data, 1 where there are only fixed variables, and 2 for the rest."""
+    if not hasattr(expression, "is_fixed") or not expression.is_potentially_variable():
+        return 0
+    return 1 if expression.is_fixed() else 2
+
+
+def _side(row: Row) -> Side:
+    is_ceiling = row.lower is None
+    bound = row.upper if is_ceiling else row.lower
+    body = unwrapped(row.body)
+    limit = Limit(body, bound, is_ceiling) if is_variable(body) and _freedom(bound) < 2 else None
+    return Side(bound - row.body if is_ceiling else row.body - bound, limit)

@@ -1,0 +1,98 @@
+"""The transformation from an MPEC to the smoothed, penalised NLP."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
+from pyomo.core.expr.numvalue import as_numeric
+from pyomo.mpec import Complementarity
+
+from pysmpec.basics.schedule import Schedule
+from pysmpec.basics.smoothing import fischer_burmeister, penalty
+from pysmpec.modelling import structure
+from pysmpec.modelling.expressions import Expr
+from pysmpec.modelling.pairs import Box, Pair, Row
+from pysmpec.modelling.template import Template
+
+
+@pyo.TransformationFactory.register(
+    "pysmpec.smooth", doc="Smooth each Complementarity, and penalise the rows in sipp_penalty."
+)
+class Smooth(pyo.Transformation):
+    """Adds a Block ``sipp``, with the mutable Params ``mu`` and ``rho`` and the new equations.
+
+    ``eps`` follows ``mu``, as in the paper, unless it is given.
+    """
+
+    def _apply_to(
+        self,
+        model: Any,
+        *,
+        mu: float = 1e-2,
+        rho: float = 1e2,
+        eps: float | None = None,
+        sigma: float = 2.0,
+    ) -> None:
+        Schedule(mu=[mu], rho=rho, eps=eps, sigma=sigma)  # Checks them.
+        pyo.TransformationFactory("pysmpec.kkt").apply_to(model)
+        template = Template(model)
+        model.add_component(unique_component_name(model, "sipp"), block := pyo.Block())
+        block.mu = pyo.Param(initialize=mu, mutable=True, within=pyo.PositiveReals)
+        block.rho = pyo.Param(initialize=rho, mutable=True, within=pyo.PositiveReals)
+        if eps is None:
+            block.eps = pyo.Expression(expr=block.mu)
+        else:
+            block.eps = pyo.Param(initialize=eps, mutable=True, within=pyo.NonNegativeReals)
+
+        pairs = structure.plain(template).pairs
+        names = [pair.source.name for pair in pairs]
+        block.smoothed = pyo.Constraint(names)
+        for name, pair in zip(names, pairs, strict=True):
+            block.smoothed[name] = _equation(pair, block) == 0
+            _loosen(template, pair)
+        block.rows = pyo.ConstraintList()  # From pairs that have an equality or a fixed side.
+        for row in template.rows:
+            if row.source.ctype is Complementarity:
+                block.rows.add((row.lower, as_numeric(row.body), row.upper))
+        for source in template.active(Complementarity):
+            source.deactivate()
+        _penalise(template, block, sigma)
+
+
+def _equation(pair: Pair | Box, block: Any) -> Expr:
+    if isinstance(pair, Pair):
+        a, b = pair.expressions
+        return fischer_burmeister(a, b + block.eps * a, block.mu)
+    push = pair.push + block.eps * (pair.level - pair.lower)
+    inner = -fischer_burmeister(pair.upper - pair.level, -push, block.mu)
+    return fischer_burmeister(pair.level - pair.lower, inner, block.mu)
+
+
+def _loosen(template: Template, pair: Pair | Box) -> None:
+    """The regularised second side may be a little negative, so a bound that repeats it must go."""
+    if isinstance(pair, Box) or pair.second.limit is None:
+        return
+    variable, _, is_ceiling = pair.second.limit
+    for limit in template.limits(variable):
+        if limit.is_ceiling == is_ceiling and template.is_implied(limit):
+            lower, upper = variable.lower, variable.upper
+            variable.domain = pyo.Reals
+            variable.bounds = (lower, None) if is_ceiling else (None, upper)
+
+
+def _penalise(template: Template, block: Any, sigma: float) -> None:
+    rows = [row for row in template.rows if template.is_penalised(row)]
+    if not rows:
+        return
+    total = pyo.quicksum(penalty(slack, sigma) for row in rows for slack in _slacks(row))
+    block.objective = pyo.Objective(
+        expr=template.goal + template.sense * block.rho * total, sense=template.sense
+    )
+    for replaced in (template.objective, *(row.source for row in rows)):
+        if replaced is not None:
+            replaced.deactivate()
+
+
+def _slacks(row: Row) -> list[Expr]:
+    ends = ((1, row.lower), (-1, row.upper))
+    return [sign * (row.body - bound) for sign, bound in ends if bound is not None]

@@ -1,0 +1,128 @@
+"""A declared problem as it stands at one moment: the model read, and its scenarios bound."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
+from pysmpec.basics.errors import ModelError, did_you_mean, listing
+from pysmpec.basics.risk import CVaR
+from pysmpec.followers import Statement, derive, has_followers, statements
+from pysmpec.followers.block import owner_of
+from pysmpec.modelling import structure
+from pysmpec.modelling.structure import Structure
+from pysmpec.modelling.template import Template
+from pysmpec.scenarios import Origin, Scenarios
+from pysmpec.scenarios.binding import bind
+from pysmpec.scenarios.checks import Names
+from pysmpec.scenarios.directory import UnstoredParam
+
+
+@dataclass(frozen=True, eq=False)
+class StochasticModel:
+    structure: Structure
+    data: np.ndarray  #: A row for each scenario, and a column for each uncertain Param.
+    probabilities: np.ndarray
+    names: Names
+    origin: Origin
+    unbounded: np.ndarray  #: Which columns come from an unbounded distribution.
+    risk: CVaR | None
+    followers: list[Statement]
+    warnings: list[str]
+
+    @property
+    def support(self) -> slice | np.ndarray:
+        """Selects the scenarios that can happen. The others must constrain nothing."""
+        return slice(None) if self.probabilities.all() else np.flatnonzero(self.probabilities)
+
+    def name_of(self, position: int) -> str | int:
+        """The name of a scenario, given its position in the support."""
+        support = self.support
+        return self.names[position if isinstance(support, slice) else support[position]]
+
+
+def read(
+    model: Any,
+    scenarios: Scenarios | None,
+    leader: Sequence[Any] | None,
+    second_stage: Sequence[Any],
+    recourse_cost: Any,
+    risk: CVaR | None,
+) -> StochasticModel:
+    """Read and check a model. With ``leader`` None it is a plain MPEC, with no roles."""
+    params, data = ([], np.zeros((1, 0))) if scenarios is None else bind(scenarios, model)
+    probabilities = np.ones(1) if scenarios is None else scenarios.probabilities
+    first = variables_in(model, leader or (), "leader")
+    later = variables_in(model, second_stage, "second_stage")
+    if owned := [v.name for v in (*first, *later) if not v.fixed and owner_of(v) is not None]:
+        raise ModelError(
+            f"The leader cannot decide {listing(owned)}, which a Follower holds. "
+            "Declare the leader's variables outside every Follower."
+        )
+    warnings = []
+    if has_followers(model):
+        copies: dict[Any, Any] = {}
+        model = model.clone(copies)
+        first, later = ([copies[id(v)] for v in each] for each in (first, later))
+        params = [] if scenarios is None else bind(scenarios, model)[0]
+        columns = zip(params, data[probabilities > 0].T, strict=True)
+        ranges = {
+            p.name: (c.min(), c.max()) for p, c in columns if not isinstance(p, UnstoredParam)
+        }
+        warnings = derive(model, ranges=ranges)
+    template = Template(model, params, recourse=recourse_cost is not None)
+    return StochasticModel(
+        structure.plain(template)
+        if leader is None
+        else structure.declared(template, first, later, recourse_cost),
+        data,
+        probabilities,
+        range(1) if scenarios is None else scenarios.names,
+        Origin() if scenarios is None else scenarios.origin,
+        np.zeros(0, dtype=bool) if scenarios is None else _unbounded(scenarios),
+        risk,
+        statements(model),
+        warnings,
+    )
+
+
+def _unbounded(scenarios: Scenarios) -> np.ndarray:
+    flags = [key in scenarios.origin.unbounded for key in scenarios.values]
+    return np.repeat(flags, [array[0].size for array in scenarios.values.values()])
+
+
+def variables_in(model: Any, given: Iterable[Any], argument: str) -> list[Any]:
+    """The single variables that some Vars, members, slices or names stand for, each once."""
+    found = {}
+    for entry in given:
+        component = _named(model, entry, argument) if isinstance(entry, str) else entry
+        if isinstance(component, IndexedComponent_slice):
+            component = pyo.Reference(component)
+        if getattr(component, "ctype", None) is not pyo.Var:
+            kind = getattr(component, "ctype", type(component)).__name__
+            raise ModelError(
+                f"{argument} lists {getattr(entry, 'name', entry)!r}, which is a {kind}. "
+                "It takes Vars, their members, or their names."
+            )
+        for variable in component.values() if component.is_indexed() else [component]:
+            if variable.model() is not model.model():
+                raise ModelError(
+                    f"{argument} lists {variable.name!r}, which belongs to another model, perhaps "
+                    "a clone. Pass this model's own Var, or its name."
+                )
+            found[id(variable)] = variable
+    return list(found.values())
+
+
+def _named(model: Any, name: str, argument: str) -> Any:
+    known = {each.name: each for each in model.component_objects(pyo.Var)}
+    if name not in known:
+        known |= {each.name: each for each in model.component_data_objects(pyo.Var)}
+    if name in known:
+        return known[name]
+    raise ModelError(
+        f"{argument} names {name!r}, which is no Var of the model.{did_you_mean(name, known)}"
+    )

@@ -1,0 +1,210 @@
+"""Who decides each variable, and when; and what the recourse costs."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pyomo.mpec import Complementarity
+
+from pysmpec.basics.errors import DataError, ModelError, did_you_mean, listing
+from pysmpec.modelling.expressions import is_free, is_variable, leaves
+from pysmpec.modelling.pairs import Box, Condition, Pair, Side
+from pysmpec.modelling.template import Template
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A template with its information structure."""
+
+    template: Template
+    leader: list[Any]  #: As declared, so fixed and unused variables too.
+    second_stage: list[Any]
+    followers: list[Any]  #: Used and free.
+    pairs: list[Pair | Box]  #: The template's, with a follower's own variable first.
+    recourse_cost: np.ndarray | None  #: By pair, in a here-and-now problem.
+    has_roles: bool = True
+
+    @property
+    def is_here_and_now(self) -> bool:
+        return self.recourse_cost is not None
+
+    @property
+    def form(self) -> str:
+        staged = "here_and_now" if self.is_here_and_now else "wait_and_see"
+        return staged if self.has_roles else "mpec"
+
+    @cached_property
+    def _leader(self) -> set[int]:
+        return {id(v) for v in self.leader}
+
+    def varies(self, leaf: Any) -> bool:
+        """Whether a Var or Param may differ by scenario."""
+        if not is_variable(leaf):
+            return self.template.is_uncertain(leaf)
+        return self.form == "wait_and_see" and id(leaf) not in self._leader
+
+
+def plain(template: Template) -> Structure:
+    """A model with no scenarios and no roles, whose variables are not counted."""
+    pairs = _oriented(template.pairs, set())
+    return Structure(template, [], [], template.variables, pairs, None, has_roles=False)
+
+
+def declared(
+    template: Template, leader: Sequence[Any], second_stage: Sequence[Any], recourse_cost: Any
+) -> Structure:
+    """Check the roles. ``recourse_cost`` is None for wait-and-see."""
+    if both := {v.name for v in leader} & {v.name for v in second_stage}:
+        raise ModelError(f"{listing(sorted(both))} is in both leader and second_stage. Choose one.")
+    leading = {id(v) for v in (*leader, *second_stage)}
+    followers = [v for v in template.variables if id(v) not in leading]
+    pairs = _oriented(template.pairs, leading)
+    _refuse_surplus(template, followers, pairs)
+    costs = None
+    if recourse_cost is not None:
+        _refuse_meaningless_recourse(template, pairs, leading)
+        costs = _costs(template, recourse_cost)
+    return Structure(template, list(leader), list(second_stage), followers, pairs, costs)
+
+
+def equations(template: Template, followers: Sequence[Any]) -> list[Condition]:
+    """The pairs and the equalities that make up the followers' equilibrium."""
+    following = {id(v) for v in followers}
+    conditions: list[Condition] = [*template.pairs, *(r for r in template.rows if r.is_equality)]
+    return [c for c in conditions if any(id(leaf) in following for leaf in leaves(c.expressions))]
+
+
+def _rank(side: Side, leading: set[int]) -> int:
+    """How plainly a side is a follower's own variable: 2 for ``y >= 0``, 1 for another bound."""
+    if side.limit is None or id(side.limit.variable) in leading:
+        return 0
+    return 2 if isinstance(side.limit.bound, Real) and side.limit.bound == 0 else 1
+
+
+def _oriented(pairs: Sequence[Pair | Box], leading: set[int]) -> list[Pair | Box]:
+    return [
+        pair.swapped()
+        if isinstance(pair, Pair) and _rank(pair.second, leading) > _rank(pair.first, leading)
+        else pair
+        for pair in pairs
+    ]
+
+
+def _refuse_surplus(template: Template, followers: list[Any], pairs: list[Pair | Box]) -> None:
+    """A variable that no equation settles would be the leader's, with foresight."""
+    from scipy.sparse import csgraph, csr_array
+
+    place = {id(v): k for k, v in enumerate(followers)}
+    mentioned = [
+        [place[id(leaf)] for leaf in leaves(condition.expressions) if id(leaf) in place]
+        for condition in equations(template, followers)
+    ]
+    ends = np.cumsum([0, *map(len, mentioned)], dtype=np.int32)
+    columns = np.array([k for row in mentioned for k in row], dtype=np.int32)
+    graph = csr_array((np.ones(len(columns)), columns, ends), (len(mentioned), len(followers)))
+    equation_of = csgraph.maximum_bipartite_matching(graph, perm_type="row")
+    loose = set(np.flatnonzero(equation_of < 0).tolist())
+    if not (surplus := len(loose)):
+        return
+    # Any variable that could give up its equation to a loose one is just as loose.
+    while more := {
+        k for k, row in enumerate(equation_of) if k not in loose and loose & {*mentioned[row]}
+    }:
+        loose |= more
+    paired = {id(pair.limits[0].variable) for pair in pairs if pair.limits}
+    suspects = [followers[k] for k in sorted(loose)]
+    suspects = [v for v in suspects if id(v) not in paired] or suspects
+    in_objective = {id(leaf) for leaf in leaves([template.goal])}
+    suspects.sort(key=lambda v: (not (v.has_lb() and v.has_ub()), id(v) not in in_objective))
+    raise ModelError(
+        f"The followers have {len(followers)} variables, and their pairs and equalities settle "
+        f"only {len(followers) - surplus}. The suspects are {listing(v.name for v in suspects)}. "
+        "List what the leader decides in leader=, or in second_stage= if it is decided after "
+        "seeing the scenario; or add the missing pair or equality."
+    )
+
+
+def _refuse_meaningless_recourse(
+    template: Template, pairs: list[Pair | Box], leading: set[int]
+) -> None:
+    for pair in pairs:
+        name = pair.source.name
+        if isinstance(pair, Box):
+            raise ModelError(
+                f"{name!r} is a box, so here-and-now recourse could push either way. Write it as "
+                "two pairs, with a variable for the upper bound's multiplier."
+            )
+        ranks = _rank(pair.first, leading), _rank(pair.second, leading)
+        if ranks[0] == ranks[1]:
+            found = "one on each side" if ranks[0] else "none"
+            raise ModelError(
+                f"Recourse goes on the side opposite a bare follower variable, and {name!r} has "
+                f"{found}. Write it as complements(y >= 0, expression >= 0)."
+            )
+        if any(map(template.is_uncertain, leaves([pair.first.slack]))):
+            raise ModelError(
+                f"{name!r} bounds its variable by an uncertain Param, but here-and-now followers "
+                "act before the scenario is known. Use a certain bound, or wait_and_see."
+            )
+    for row in template.rows:
+        found_leaves = list(leaves(row.expressions))
+        following = any(is_free(leaf) and id(leaf) not in leading for leaf in found_leaves)
+        if row.is_equality and following and any(map(template.is_uncertain, found_leaves)):
+            raise ModelError(
+                f"{row.source.name!r} is an equality between followers and uncertain Params. "
+                "Here-and-now followers act before the scenario is known, and only pairs have "
+                "recourse. Write it as a pair or an Expression, or use wait_and_see."
+            )
+
+
+def _costs(template: Template, given: Any) -> np.ndarray:
+    """The recourse cost of each pair."""
+    if not isinstance(given, Mapping):
+        return np.full(len(template.pairs), _positive(given, "recourse_cost"))
+    by_name: dict[str, Any] = {}
+    for key, cost in given.items():
+        name = getattr(key, "name", key)
+        if not isinstance(cost, Mapping):
+            by_name[name] = cost
+            continue
+        component = template.model.find_component(name)
+        for index, each in cost.items():
+            known = component is not None and component.is_indexed() and index in component
+            by_name[component[index].name if known else f"{name}[{index}]"] = each
+    everything = template.model.component_data_objects(Complementarity)
+    names = {name for source in everything for name in _lineage(source)}
+    for name, cost in by_name.items():
+        if name not in names:
+            raise ModelError(
+                f"recourse_cost names {name!r}, which is no Complementarity of the model."
+                + did_you_mean(str(name), sorted(names))
+            )
+        _positive(cost, f"The recourse cost of {name!r}")
+    costs = []
+    for pair in template.pairs:
+        name = next((name for name in _lineage(pair.source) if name in by_name), None)
+        if name is None:
+            raise ModelError(f"recourse_cost has no entry for {pair.source.name!r}. Add one.")
+        costs.append(by_name[name])
+    return np.array(costs, dtype=float)
+
+
+def _lineage(component: Any) -> list[str]:
+    """The names by which a cost can reach a pair: its own, then those of what holds it."""
+    names = []
+    while component.parent_block() is not None:
+        names += [component.name, component.parent_component().name]
+        component = component.parent_block()
+    return names
+
+
+def _positive(cost: Any, what: str) -> float:
+    if isinstance(cost, bool) or not isinstance(cost, Real) or not 0 < float(cost) < math.inf:
+        raise DataError(
+            f"{what} must be a positive number, the price of one unit of recourse; got {cost!r}."
+        )
+    return float(cost)

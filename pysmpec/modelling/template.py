@@ -1,0 +1,183 @@
+"""The one reader of a user's model."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr.compare import compare_expressions
+from pyomo.mpec import Complementarity
+
+from pysmpec.basics.errors import ModelError, listing
+from pysmpec.modelling.expressions import Expr, is_free, is_variable, leaves
+from pysmpec.modelling.pairs import Box, Limit, Pair, Row, arguments, finite, read_pair, simplified
+
+PENALTY_SUFFIX = "sipp_penalty"
+
+_UNDERSTOOD = {
+    *("Block", "Var", "Param", "Set", "RangeSet", "SetOf", "Expression", "Constraint"),
+    *("Objective", "Complementarity", "Suffix", "BuildAction", "BuildCheck", "Port", "BooleanVar"),
+}
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Expected a Pyomo ConcreteModel; got {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError("The model is abstract. Pass model.create_instance(...) instead.")
+
+
+class Template:
+    """A model's active parts as they are now, with each pair in one canonical form.
+
+    It holds the user's own expressions and changes nothing. ``uncertain`` lists the Params
+    whose values differ by scenario. With ``recourse``, a pair with a constant side stays a pair,
+    since it is still to get its recourse variable.
+    """
+
+    def __init__(self, model: Any, uncertain: Sequence[Any] = (), recourse: bool = False) -> None:
+        require_model(model)
+        _refuse_unknown_components(model)
+        self.model = model
+        self.uncertain = list(uncertain)
+        self._uncertain = {id(param) for param in uncertain}
+
+        #: The user's Objective, or None for a feasibility problem.
+        self.objective = _objective(model)
+        self.sense = 1 if self.objective is None or self.objective.is_minimizing() else -1
+        self.goal: Expr = 0.0 if self.objective is None else self.objective.expr
+
+        constraints, sources = self.active(pyo.Constraint), self.active(Complementarity)
+        used = self._used(constraints, sources)
+        #: The variables that the model uses and that are not fixed.
+        self.variables = [leaf for leaf in used if is_free(leaf)]
+
+        conditions = [read_pair(source, self.known) for source in sources]
+        if not recourse:
+            conditions = [each for pair in conditions for each in simplified(pair, self.known)]
+        self.pairs = [each for each in conditions if isinstance(each, Pair | Box)]
+        self.rows = [self._row(constraint) for constraint in constraints]
+        self.rows += [each for each in conditions if isinstance(each, Row)]
+        self.rows += [self._bounds(leaf) for leaf in used if is_variable(leaf) and leaf.fixed]
+        self.rows = [row for row in self.rows if row.lower is not None or row.upper is not None]
+        self._limits: dict[int, list[Limit]] = {}
+        for pair in self.pairs:
+            for limit in pair.limits:
+                self._limits.setdefault(id(limit.variable), []).append(limit)
+
+        suffixes = (each for each in self._suffixes() if each.local_name == PENALTY_SUFFIX)
+        self._penalised = {id(key) for suffix in suffixes for key in suffix}
+
+    def active(self, kind: type) -> list[Any]:
+        return list(self.model.component_data_objects(kind, active=True, descend_into=pyo.Block))
+
+    def known(self, expression: Expr) -> float | None:
+        """The expression's value, if it has no free variable and no uncertainty."""
+        if any(is_free(leaf) or self.is_uncertain(leaf) for leaf in leaves([expression])):
+            return None
+        return float(pyo.value(expression))
+
+    def is_uncertain(self, leaf: Any) -> bool:
+        return id(leaf) in self._uncertain
+
+    def is_penalised(self, row: Row) -> bool:
+        return bool({id(row.source), id(row.source.parent_component())} & self._penalised)
+
+    def is_implied(self, limit: Limit) -> bool:
+        """Whether a pair already holds the variable within this bound."""
+        bound = self.known(limit.bound)
+        for other in self._limits.get(id(limit.variable), ()):
+            if other.is_ceiling != limit.is_ceiling:
+                continue
+            tight = self.known(other.bound)
+            if bound is None or tight is None:
+                if compare_expressions(other.bound, limit.bound):
+                    return True
+            elif tight <= bound if limit.is_ceiling else tight >= bound:
+                return True
+        return False
+
+    def limits(self, variable: Any) -> list[Limit]:
+        """A variable's own finite bounds."""
+        row = self._bounds(variable)
+        both = (Limit(variable, row.lower, False), Limit(variable, row.upper, True))
+        return [limit for limit in both if limit.bound is not None]
+
+    def _suffixes(self) -> Iterator[Any]:
+        return self.model.component_objects(pyo.Suffix, active=True)
+
+    def _bounds(self, variable: Any) -> Row:
+        # Unlike .lb and .ub, these keep a Param symbolic.
+        return self._ranged(variable, variable.lower, variable, variable.upper)
+
+    def _ranged(self, source: Any, lower: Expr, body: Expr, upper: Expr) -> Row:
+        lower, upper = finite(lower, -math.inf, self.known), finite(upper, math.inf, self.known)
+        return Row(source, lower, body, upper)
+
+    def _row(self, constraint: Any) -> Row:
+        lower, body, upper = constraint.to_bounded_expression()
+        if constraint.equality or (
+            lower is not None
+            and upper is not None
+            and self.known(lower) is not None
+            and self.known(lower) == self.known(upper)
+        ):
+            return Row(constraint, upper, body, upper, True)
+        return self._ranged(constraint, lower, body, upper)
+
+    def _used(self, constraints: Iterable[Any], sources: Iterable[Any]) -> list[Any]:
+        """Every Var and mutable Param that the model depends on, checked."""
+        sides = [side for source in sources for side in arguments(source)]
+        used = list(leaves([*sides, *(each.expr for each in constraints), self.goal]))
+        variables = [leaf for leaf in used if is_variable(leaf)]
+        used = list(leaves([*used, *(end for v in variables for end in (v.lower, v.upper))]))
+
+        if integers := [v.name for v in variables if not v.fixed and not v.is_continuous()]:
+            raise ModelError(
+                f"Integer variables are not supported: {listing(integers)}. "
+                "Fix them, or give them a continuous domain."
+            )
+        root = self.model.model()
+        if strangers := [v.name for v in variables if v.model() is not root]:
+            raise ModelError(f"{listing(strangers)} must be declared on the model that uses it.")
+        for leaf in used:
+            if not is_free(leaf) and not self.is_uncertain(leaf):
+                _require_value(leaf)
+        seen = {id(leaf) for leaf in used}
+        components = {id(p.parent_component()) for p in self.uncertain if id(p) in seen}
+        # Data for a whole indexed Param may well cover a few members that the model skips.
+        if unused := [p.name for p in self.uncertain if id(p.parent_component()) not in components]:
+            raise ModelError(
+                f"The scenarios set {listing(unused)}, which no active constraint, pair, bound or "
+                "objective uses. Write the Param itself in the model, not its value(), or drop it "
+                "from the scenarios."
+            )
+        return used
+
+
+def _require_value(leaf: Any) -> None:
+    value = leaf(exception=False)
+    if not isinstance(value, str) and (value is None or math.isnan(value)):
+        kind = "Fixed variable" if is_variable(leaf) else "Param"
+        raise ModelError(f"{kind} {leaf.name!r} has no value ({value}). Give it a number.")
+
+
+def _objective(model: Any) -> Any:
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) > 1:
+        raise ModelError(
+            f"The model has several active objectives: {listing(o.name for o in objectives)}. "
+            "Deactivate all but the leader's, or put a follower's inside a pysmpec.Follower."
+        )
+    return objectives[0] if objectives else None
+
+
+def _refuse_unknown_components(model: Any) -> None:
+    for component in model.component_objects(active=True, descend_into=pyo.Block):
+        kind = component.ctype.__name__
+        if kind not in _UNDERSTOOD:
+            raise ModelError(
+                f"{component.name!r} is a {kind}, which pysmpec cannot solve. "
+                "Deactivate it, or rewrite it with Constraints and Complementarity pairs."
+            )

@@ -1,0 +1,161 @@
+"""Declares a problem: one Pyomo model, its scenarios, and who knows what."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from pysmpec.basics.display import Section, Summarised
+from pysmpec.basics.errors import DataError, ModelError, logger
+from pysmpec.basics.risk import CVaR
+from pysmpec.modelling import extensive_form, stochastic
+from pysmpec.modelling.stochastic import StochasticModel
+from pysmpec.modelling.template import require_model
+from pysmpec.scenarios import Scenarios
+
+if TYPE_CHECKING:
+    from pysmpec.diagnostics.check import Check
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem(Summarised):
+    """What `wait_and_see`, `here_and_now` and `from_matrices` return.
+
+    It holds your model, not a copy, and reads it afresh at each solve. So changes to Params,
+    bounds and fixed variables count.
+
+    Attributes
+    ----------
+    model
+        The Pyomo model of one scenario.
+    scenarios
+        The values of its uncertain Params.
+    risk
+        The risk measure, or None for the mean.
+    """
+
+    model: Any
+    scenarios: Scenarios | None
+    leader: tuple[Any, ...] | None
+    second_stage: tuple[Any, ...] = ()
+    recourse_cost: Any = None
+    risk: CVaR | None = None
+    _warned: set[str] = field(default_factory=set)
+
+    def to_pyomo(self, form: str = "aggregated") -> Any:
+        """A new Pyomo model of all the scenarios, with live Complementarity components.
+
+        Wait-and-see gives the paper's (30). Here-and-now gives (15) for ``"aggregated"``, and
+        (13) for ``"scenario"``. Components keep their names, and what may differ by scenario
+        gains the scenario's name as its first index. Scenarios of probability zero are left out.
+        """
+        return extensive_form.build(read(self), form).model
+
+    def check(self) -> Check:
+        """Report sizes, scaling and the paper's P0 assumption, and warn of several equilibria."""
+        from pysmpec.diagnostics.check import check
+
+        return check(read(self))
+
+    def _sections(self) -> list[Section]:
+        from pysmpec.diagnostics.check import sizes
+
+        return [sizes(read(self))]
+
+
+def wait_and_see(
+    model: Any,
+    scenarios: Scenarios | None,
+    *,
+    leader: Iterable[Any],
+    second_stage: Iterable[Any] = (),
+    risk: CVaR | None = None,
+) -> Problem:
+    """The leader decides, the scenario is revealed, and then the followers answer.
+
+    Parameters
+    ----------
+    model
+        A Pyomo ConcreteModel of one scenario. It is never changed.
+    scenarios
+        The values of its uncertain Params, which must be mutable; None if nothing is uncertain.
+    leader
+        What the leader decides first: Vars, members of Vars, or their names.
+    second_stage
+        What the leader decides after seeing the scenario. Any other variable is a follower's.
+    risk
+        A `CVaR`. By default the leader optimises the mean.
+
+    Raises
+    ------
+    ModelError, DataError
+        If the model or the scenarios cannot be used. The message names the cause and the remedy.
+    """
+    return declared(Problem(model, scenarios, _listed(leader), _listed(second_stage), None, risk))
+
+
+def here_and_now(
+    model: Any,
+    scenarios: Scenarios | None,
+    *,
+    leader: Iterable[Any],
+    recourse_cost: float | Mapping[Any, Any],
+    risk: CVaR | None = None,
+) -> Problem:
+    """The leader and the followers all decide first, and the leader pays for the shortfall.
+
+    In each scenario, a pair ``0 <= y ⊥ F >= 0`` becomes ``0 <= y ⊥ F + z >= 0`` with a recourse
+    ``z >= 0``. The other arguments are those of `wait_and_see`.
+
+    Parameters
+    ----------
+    recourse_cost
+        The price of a unit of recourse: a positive number, or a mapping from a Complementarity's
+        name to a number or to ``{index: number}``. It is added when minimising, and subtracted
+        when maximising.
+    """
+    if recourse_cost is None:
+        raise DataError("recourse_cost must be a positive number; got None.")
+    if isinstance(recourse_cost, Mapping):
+        recourse_cost = {getattr(k, "name", k): copy.copy(v) for k, v in recourse_cost.items()}
+    return declared(Problem(model, scenarios, _listed(leader), (), recourse_cost, risk))
+
+
+def declared(problem: Problem) -> Problem:
+    """The problem, once it has been checked."""
+    require_model(problem.model)
+    if problem.leader is not None and problem.model.parent_block() is not None:
+        raise ModelError(f"{problem.model.name!r} is a Block. Pass the whole model that holds it.")
+    if not isinstance(problem.scenarios, Scenarios | None):
+        raise DataError(
+            f"scenarios must be a pysmpec.Scenarios; got this {type(problem.scenarios).__name__}. "
+            "Wrap it, as in Scenarios({'demand': [1, 2]}), or use read_scenarios for a file."
+        )
+    if not isinstance(problem.risk, CVaR | None):
+        raise DataError(f"risk must be a pysmpec.CVaR, or None; got {problem.risk!r}.")
+    read(problem)
+    return problem
+
+
+def read(problem: Problem) -> StochasticModel:
+    """The problem as it stands now."""
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            "Expected a problem from wait_and_see, here_and_now or from_matrices; "
+            f"got this {type(problem).__name__}. For a plain model, use SolverFactory('sipp')."
+        )
+    roles = problem.leader, problem.second_stage, problem.recourse_cost, problem.risk
+    model = stochastic.read(problem.model, problem.scenarios, *roles)
+    for warning in model.warnings:
+        if warning not in problem._warned:
+            problem._warned.add(warning)
+            logger.warning(warning)
+    return model
+
+
+def _listed(given: Any) -> tuple[Any, ...]:
+    """A lone Var or name is taken as a list of one, though an indexed Var is iterable."""
+    is_lone = isinstance(given, str) or hasattr(given, "ctype") or not isinstance(given, Iterable)
+    return (given,) if is_lone else tuple(given)

@@ -1,0 +1,1 @@
+"""What a solve returns: its values by name, and how to show, export and store them."""

@@ -1,0 +1,47 @@
+"""Everything that a result holds, and that its file stores."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pysmpec.basics.risk import CVaR
+from pysmpec.basics.status import Status
+from pysmpec.results.values import Values
+from pysmpec.scenarios.checks import Names
+
+Table = dict[str, list[Any]]  #: A small one, by column.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Contents:
+    """``Result`` describes the fields."""
+
+    status: Status
+    message: str
+    form: str
+    engine: str
+    method: str
+    sense: int  #: 1 to minimise, and -1 to maximise.
+    risk: CVaR | None
+    sampling: str | None
+    objective: float
+    expected_recourse_cost: float
+    residual: float
+    failure_probability: float
+    failures: dict[str, float]
+    seconds: float
+    options: dict[str, Any]
+    versions: dict[str, str]
+    history: Table
+    local_optima: Table
+    names: Names
+    probabilities: np.ndarray
+    outcomes: np.ndarray
+    values: Values
+
+    def expected(self, column: np.ndarray) -> float:
+        """The mean of a column, which may be undefined where the probability is zero."""
+        if len(column) == 1:
+            return float(column[0])
+        return float(np.sum(self.probabilities * column, where=self.probabilities > 0))

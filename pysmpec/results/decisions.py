@@ -1,0 +1,68 @@
+"""Reads a decision, from a Result or from values by variable, as a point of a problem."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pysmpec.basics.errors import DataError, ModelError, listing
+from pysmpec.modelling.stochastic import variables_in
+from pysmpec.results.result import Result, contents_of
+from pysmpec.results.values import VARIABLE_ROLES
+from pysmpec.scenarios.keys import members, name_of, pairs_of
+from pysmpec.symbolic.instance import Point
+from pysmpec.symbolic.lowering import Lowering
+
+
+def point_of(lowering: Lowering, decision: Any, is_whole: bool) -> Point:
+    """Unless the decision must be whole, the model's own values fill its gaps."""
+    program, model, instance = lowering.program, lowering.model, lowering.instance
+    names = program.variables.names[: len(lowering.variables)]
+    shared = program.start[: program.shared].copy()
+    local = np.broadcast_to(
+        program.start[program.shared : len(names)], (len(instance), len(names) - len(shared))
+    )
+    if isinstance(decision, Result):
+        contents = contents_of(decision)
+        columns = dict(contents.values.columns(*VARIABLE_ROLES))
+        given = {n: columns[n][0] for n in names[: len(shared)] if len(columns.get(n, ())) == 1}
+        given = {name: value for name, value in given.items() if np.isfinite(value)}
+        later = [columns.get(name, ()) for name in names[len(shared) :]]
+        if later and all(len(each) == len(model.data) for each in later):
+            local = np.column_stack(later)[model.support]
+    else:
+        given = dict(_entries(lowering, decision))
+    missing = [name for name in names[: len(shared)] if name not in given]
+    if missing and (is_whole or not given):
+        both = " A here-and-now decision includes the followers'." * model.structure.is_here_and_now
+        raise DataError(f"The decision has no value for {listing(missing)}. Give one each.{both}")
+    shared[:] = [given.get(name, value) for name, value in zip(names, shared, strict=False)]
+    return lowering.point(shared, local)
+
+
+def _entries(lowering: Lowering, decision: Any) -> Iterator[tuple[str, float]]:
+    structure = lowering.model.structure
+    if isinstance(decision, Mapping) and not decision:
+        return
+    pairs = pairs_of(decision, "The decision")
+    for name, values in (each for key, value in pairs for each in members(name_of(key), value)):
+        variables = variables_in(structure.template.model, [name], "The decision")
+        try:
+            numbers = np.asarray(values, dtype=float).ravel()
+        except (TypeError, ValueError):
+            numbers = np.array([np.nan])
+        if len(numbers) != len(variables) or not np.isfinite(numbers).all():
+            count = "a finite number" if len(variables) == 1 else f"{len(variables)} finite numbers"
+            raise DataError(f"The decision needs {count} for {name!r}; got {values!r}.")
+        for variable, number in zip(variables, numbers.tolist(), strict=True):
+            if structure.varies(variable):
+                raise ModelError(
+                    f"The decision sets {variable.name!r}, which is chosen after the scenario is "
+                    "known. Leave it out, or list it in leader=."
+                )
+            if variable.fixed and number != variable.value:
+                raise ModelError(
+                    f"The decision sets {variable.name!r} to {number}, but the model fixes it at "
+                    f"{variable.value}. Unfix it, or leave it out."
+                )
+            yield variable.name, number

@@ -1,0 +1,93 @@
+"""Shows a solve's stages as they end."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pysmpec.basics.clock import Clock
+from pysmpec.basics.errors import DataError, logger
+from pysmpec.engines.continuation import Record
+from pysmpec.results.report import row_of
+
+Progress = bool | Callable[[dict[str, Any]], object] | None
+Observer = Callable[[Record], None]
+
+_PATIENCE = 1.0  # Seconds before a solve counts as long.
+_TICK = 0.25
+
+
+def line_of(row: dict[str, Any]) -> str:
+    return (
+        f"stage {row['stage']:<3} mu {row['mu']:.0e}  objective {row['objective']:<13.7g} "
+        f"residual {row['residual']:.1e}  scenarios {row['scenarios']:,}"
+    )
+
+
+@contextmanager
+def watching(progress: Progress, clock: Clock) -> Iterator[Observer]:
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise DataError(f"progress must be True, False or a function; got {progress!r}.")
+    rows: list[dict[str, Any]] = []
+    is_live = (progress is None or progress is True) and _is_interactive()
+
+    def observe(record: Record) -> None:
+        row = {"stage": len(rows) + 1, **row_of(record), "elapsed": clock.seconds}
+        rows.append(row)
+        logger.debug("%s", line_of(row))
+        if callable(progress):
+            progress(dict(row))
+        elif progress and not is_live:
+            print(f"{line_of(row)}  {clock.seconds:.1f} s", file=sys.stderr)
+
+    if not is_live:
+        yield observe
+        return
+    done = threading.Event()
+    delay = 0 if progress else _PATIENCE
+    painter = threading.Thread(target=_paint, args=(rows, clock, done, delay), daemon=True)
+    painter.start()
+    try:
+        yield observe
+    finally:
+        done.set()
+        painter.join()
+
+
+def _in_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")
+
+
+def _is_interactive() -> bool:
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _paint(rows: list[dict[str, Any]], clock: Clock, done: threading.Event, delay: float) -> None:
+    """Keep one line up to date until the solve is done, and then clear it."""
+    if done.wait(delay):
+        return
+
+    def text() -> str:
+        return f"{clock.seconds:5.1f} s  {line_of(rows[-1]) if rows else 'setting up'}"
+
+    if _in_notebook():  # Rich's live display would need ipywidgets there.
+        from IPython.display import display
+
+        handle = display({"text/plain": text()}, raw=True, display_id=True)
+        while not done.wait(_TICK):
+            handle.update({"text/plain": text()}, raw=True)
+        handle.update({"text/plain": ""}, raw=True)
+        return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    with Live(
+        console=Console(stderr=True),
+        get_renderable=lambda: Text(text(), no_wrap=True),
+        transient=True,
+        redirect_stdout=False,
+    ):
+        done.wait()

@@ -1,0 +1,213 @@
+"""Judges an answer once more, on the user's own problem and in its units, and makes the Result."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from pysmpec.basics import versions
+from pysmpec.basics.errors import logger
+from pysmpec.basics.risk import mixture
+from pysmpec.basics.status import Status
+from pysmpec.diagnostics.certificate import Subject
+from pysmpec.diagnostics.tails import tail_warning
+from pysmpec.engines.continuation import Record, Run
+from pysmpec.engines.judge import Judge, largest
+from pysmpec.results.contents import Contents, Table
+from pysmpec.results.quantities import quantities
+from pysmpec.results.result import Result
+from pysmpec.results.values import Values
+from pysmpec.search.response import respond
+from pysmpec.search.strategy import Answer
+from pysmpec.symbolic.instance import Point
+from pysmpec.symbolic.lowering import Lowering
+
+_ENDINGS = {
+    Status.CONVERGED: "Converged to a feasible point that no small step improves.",
+    Status.INFEASIBLE: "No feasible point was found.",
+    Status.UNBOUNDED: "The problem looks unbounded.",
+    Status.ITERATION_LIMIT: "The schedule or Ipopt's iterations ran out.",
+    Status.TIME_LIMIT: "The time limit was reached; this is the best point so far.",
+    Status.INTERRUPTED: "Interrupted; this is the best point so far.",
+    Status.FAILED: "The solve did not converge.",
+}
+_EVALUATED = {
+    Status.CONVERGED: "The decision is feasible in every scenario.",
+    Status.INFEASIBLE: "The decision is not feasible in every scenario.",
+}
+
+
+def report(
+    run: Run, lowering: Lowering, answer: Answer, decision: np.ndarray | None = None
+) -> Result:
+    """``decision`` gives the shared variables exactly, where the user fixed them."""
+    model, plain, candidate = lowering.model, lowering.instance, answer.best
+    tolerance, judge = run.options.tolerance, Judge(plain.program)
+    point, table = _tidied(judge, lowering, answer, decision, tolerance)
+    costs, residual = table[:, 0], largest(table[:, 1])
+    status = candidate.status
+    if status == Status.CONVERGED and not (residual <= tolerance and np.isfinite(costs).all()):
+        status = Status.FAILED
+
+    sentences = [(_ENDINGS | ({} if decision is None else _EVALUATED))[status]]
+    sentences += _explanation(status, judge, lowering, answer, point, table, tolerance)
+    if candidate.method == "relaxation" and candidate.engine == "extensive":
+        sentences.append("Scholtes' relaxation gave this point, where smoothing did less well.")
+    if candidate.ties and status == Status.CONVERGED:
+        sentences.append("Where the followers were indifferent, the tie went to the leader.")
+    message = " ".join([*sentences, *run.notes])
+    if status != Status.CONVERGED:
+        logger.warning("%s: %s", status, message)
+    elif decision is None and (warning := tail_warning(model, answer.instance, candidate.point)):
+        logger.warning(warning)
+        message += f" {warning}"
+
+    whole, sense = _in_every_scenario(run, lowering, answer, point), model.structure.template.sense
+    outcomes = (
+        costs if whole is point else judge.table(replace(plain, data=model.data), whole)[:, 0]
+    )
+    prices, failing = model.structure.recourse_cost, ~(table[:, 1] <= tolerance)
+    contents = Contents(
+        status=status,
+        message=message,
+        form=model.structure.form,
+        engine=candidate.engine,
+        method=candidate.method,
+        sense=sense,
+        risk=model.risk,
+        sampling=model.origin.method,
+        objective=sense * mixture(model.risk, costs, plain.probabilities),
+        expected_recourse_cost=0.0
+        if prices is None
+        else float(plain.probabilities @ point.local @ prices),
+        residual=residual,
+        failure_probability=float(plain.probabilities[failing].sum()),
+        failures=judge.failure_probabilities(plain, point, tolerance) if failing.any() else {},
+        seconds=run.clock.seconds,
+        options=asdict(run.options),
+        versions=versions.in_use(),
+        history=_history(lowering, candidate.history),
+        local_optima=_optima(lowering, answer),
+        names=model.names,
+        probabilities=model.probabilities,
+        outcomes=sense * outcomes,
+        values=Values(quantities(lowering, whole)),
+    )
+    return Result(contents, Subject(lowering, answer.instance, point, tolerance))
+
+
+def row_of(record: Record) -> dict[str, Any]:
+    """One stage, in the user's terms."""
+    (measure, _, instance), stage = record.snapshot, record.stage
+    return {
+        "mu": stage.mu,
+        "rho": stage.rho,
+        "objective": measure.objective * instance.program.objective_unit,
+        "residual": measure.residual,
+        "iterations": record.iterations,
+        "seconds": record.seconds,
+        "scenarios": len(instance),
+    }
+
+
+def _tidied(
+    judge: Judge, lowering: Lowering, answer: Answer, decision: np.ndarray | None, tolerance: float
+) -> tuple[Point, np.ndarray]:
+    """The point in the user's units, and the judge's table. Dust such as 1e-27 becomes zero."""
+    plain, found = lowering.instance, answer.best.point
+    for is_tidy in (answer.best.status == Status.CONVERGED, False):
+        point = plain.converted(found, answer.instance)
+        if is_tidy:
+            for part, scaled in zip(point, found, strict=True):
+                part[(scaled < 1e-12) & (scaled > -1e-12)] = 0
+            np.clip(
+                point.shared, *(end[: len(point.shared)] for end in plain.program.box), point.shared
+            )
+        point = point if decision is None else Point(decision, point.local)
+        table = judge.table(plain, point)
+        if not is_tidy or (largest(table[:, 1]) <= tolerance and np.isfinite(table[:, 0]).all()):
+            break
+    return point, table
+
+
+def _explanation(
+    status: Status,
+    judge: Judge,
+    lowering: Lowering,
+    answer: Answer,
+    point: Point,
+    table: np.ndarray,
+    tolerance: float,
+) -> list[str]:
+    model, program = lowering.model, lowering.program
+
+    def where(position: int) -> str:
+        return f" in scenario {model.name_of(position)!r}" if model.data.shape[1] else ""
+
+    if status == Status.UNBOUNDED:
+        shared, local = answer.best.point
+        name = program.variables.names[np.argmax(np.r_[abs(shared), abs(local).max(axis=0)])]
+        return [f"The objective keeps improving as {name!r} runs away. Is a bound missing?"]
+    if status == Status.CONVERGED:
+        return []
+    name, position, violation = judge.worst(lowering.instance, point)
+    if np.isnan(point.local[position]).any():
+        return [f"No equilibrium of the followers was found{where(position)}."]
+    if np.isinf(violation):
+        return [f"{name!r} is undefined{where(position)}. Give its variables bounds or a start."]
+    if violation > tolerance:
+        sentences = [f"The worst violation is {violation:.3g}, of {name!r}{where(position)}."]
+        if answer.best.measure.relative < 1e-12:
+            sentences.append("That is a rounding error at its size: raise tolerance, or rescale.")
+        return sentences
+    if (undefined := ~np.isfinite(table[:, 0])).any():
+        return [f"The objective is undefined{where(int(undefined.argmax()))}."]
+    if not answer.best.is_feasible:
+        scaled = answer.instance
+        name, position, _ = Judge(scaled.program).worst(scaled, answer.best.point, relative=True)
+        return [f"{name!r} is violated{where(position)}, by little, but its terms are tiny too."]
+    return ["The point is feasible."]
+
+
+def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Point) -> Point:
+    """Add what follows the decision in the scenarios of probability zero, where anything does."""
+    model = lowering.model
+    if isinstance(model.support, slice):
+        return point
+    local = np.full((len(model.data), point.local.shape[1]), np.nan)
+    local[model.support] = point.local
+    if answer.best.is_feasible:
+        impossible = model.probabilities == 0
+        weights = np.full(impossible.sum(), 1 / impossible.sum())
+        rest = replace(answer.instance, data=model.data[impossible], probabilities=weights)
+        found = respond(run, rest, rest.at(answer.best.point.shared)).point
+        local[impossible] = lowering.instance.converted(found, rest).local
+    return Point(point.shared, local)
+
+
+def _history(lowering: Lowering, records: Sequence[Record]) -> Table:
+    keys = ("mu", "rho", "objective", "residual", "iterations", "seconds", "scenarios")
+    rows = [row_of(record) for record in records]
+    points = [r.snapshot.expected * r.snapshot.instance.program.variables.units for r in records]
+    return _with_variables({key: [row[key] for row in rows] for key in keys}, lowering, points)
+
+
+def _optima(lowering: Lowering, answer: Answer) -> Table:
+    program, optima = answer.instance.program, answer.optima
+    table = {
+        "objective": [each.measure.objective * program.objective_unit for each in optima],
+        "scenarios": [len(each.point.local) for each in optima],
+    }
+    points = [each.point.shared * program.variables.units[: program.shared] for each in optima]
+    return _with_variables(table, lowering, points, program.shared)
+
+
+def _with_variables(
+    table: Table, lowering: Lowering, points: Sequence[np.ndarray], count: int | None = None
+) -> Table:
+    names = lowering.program.variables.names[: len(lowering.variables)][:count]
+    return table | {
+        f"{name} (Var)" if name in table else name: [float(point[k]) for point in points]
+        for k, name in enumerate(names)
+    }

@@ -1,0 +1,258 @@
+"""The result of a solve or an evaluation."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pysmpec.basics.display import Section, Summarised, number
+from pysmpec.basics.errors import DataError
+from pysmpec.basics.files import PathLike
+from pysmpec.basics.risk import CVaR, mixture
+from pysmpec.basics.status import Status
+from pysmpec.diagnostics.certificate import Certificate, Subject, certify
+from pysmpec.results import export, loading, storage
+from pysmpec.results.contents import Contents
+from pysmpec.results.statistics import confidence_interval
+from pysmpec.scenarios.binding import position
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Result(Summarised):
+    """A point, how good it is, and how it was found. It never changes.
+
+    ``result[x]`` gives the value of a Var, a named Expression, the Objective or an uncertain
+    Param, by component or by name. What may differ by scenario has a scenario axis first, and
+    what is indexed has one flat axis, in the order of its index set. Anything else is a float.
+    """
+
+    def __init__(self, contents: Contents, subject: Subject | None = None) -> None:
+        self._contents, self._subject = contents, subject
+
+    def __getitem__(self, component: Any) -> Any:
+        return self._contents.values[component]
+
+    __iter__ = None  # Else Python would iterate by asking for result[0].
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, (self._contents,)
+
+    @property
+    def status(self) -> Status:
+        """Why the run ended. Even ``converged`` claims only a local optimum."""
+        return self._contents.status
+
+    @property
+    def message(self) -> str:
+        """The status in words, with the worst violation, if any, and each fallback taken."""
+        return self._contents.message
+
+    @property
+    def objective(self) -> float:
+        """In the model's own sense, with the recourse cost, and exact for any risk measure."""
+        return self._contents.objective
+
+    @property
+    def expected_recourse_cost(self) -> float:
+        """Never negative, and zero for wait-and-see."""
+        return self._contents.expected_recourse_cost
+
+    @property
+    def residual(self) -> float:
+        """The largest violation on the original problem, in its units, over all scenarios."""
+        return self._contents.residual
+
+    @property
+    def leader(self) -> dict[str, float]:
+        """The leader's decision, by the name of each single variable."""
+        return {name: float(column[0]) for name, column in self._contents.values.columns("leader")}
+
+    @property
+    def engine(self) -> str:
+        """The engine that found this point: ``"implicit"`` or ``"extensive"``."""
+        return self._contents.engine
+
+    @property
+    def seconds(self) -> float:
+        """The time that the whole call took."""
+        return self._contents.seconds
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that were used, as plain data."""
+        return copy.deepcopy(self._contents.options)
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of pysmpec and of the packages that it used."""
+        return dict(self._contents.versions)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each stage that led to this point.
+
+        The columns are ``mu``, ``rho``, ``objective``, ``residual``, ``iterations``, ``seconds``,
+        ``scenarios`` (early stages may use a sample), and each variable's expected value.
+        """
+        return export.frame_of(self._contents.history)
+
+    @property
+    def local_optima(self) -> pd.DataFrame:
+        """The distinct local optima found, best first.
+
+        The columns are ``objective``, ``scenarios`` (a large problem is searched on a sample),
+        and each variable that is decided before the scenario is known.
+        """
+        return export.frame_of(self._contents.local_optima)
+
+    @property
+    def recourse(self) -> pd.DataFrame:
+        """The recourse of a here-and-now problem: a row a scenario, and a column a pair."""
+        columns = self._contents.values.columns("recourse")
+        table = {name.removeprefix("recourse of "): column for name, column in columns}
+        return export.frame_of(table, self._contents.names)
+
+    @property
+    def scenario_names(self) -> Sequence[str | int]:
+        """The name of each scenario."""
+        return self._contents.names
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The probability of each scenario."""
+        return self._contents.probabilities.copy()
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """The objective in each scenario, with its recourse cost."""
+        return self._contents.outcomes.copy()
+
+    @property
+    def risk(self) -> CVaR | None:
+        """The problem's risk measure."""
+        return self._contents.risk
+
+    @property
+    def mean(self) -> float:
+        """The expected outcome."""
+        return self._contents.expected(self._contents.outcomes)
+
+    @property
+    def cvar(self) -> float | None:
+        """The mean of the worst outcomes, at the problem's ``alpha``; None without a ``risk``."""
+        return None if self.risk is None else self.tail_mean(self.risk.alpha)
+
+    def tail_mean(self, alpha: float) -> float:
+        """The mean of the worst ``1 - alpha`` of the outcomes: the CVaR at any level."""
+        contents = self._contents
+        possible = contents.probabilities > 0
+        costs = contents.sense * contents.outcomes[possible]
+        return contents.sense * mixture(CVaR(alpha), costs, contents.probabilities[possible])
+
+    @property
+    def failure_probability(self) -> float:
+        """The probability of the scenarios in which any constraint, bound or pair fails."""
+        return self._contents.failure_probability
+
+    @property
+    def failures(self) -> dict[str, float]:
+        """For each constraint, bound or pair that ever fails, the probability that it does."""
+        return dict(self._contents.failures)
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[float, float] | None:
+        """An interval for this decision's true objective; None unless the scenarios are a sample.
+
+        It is fair only on scenarios that the decision was not fitted to. It treats the draws as
+        independent, so for Sobol or Halton points it is usually wider than it need be.
+        """
+        return confidence_interval(self._contents, level)
+
+    def certificate(self, *, regret: bool = False) -> Certificate:
+        """Check the point's feasibility and stationarity, independently of the solver.
+
+        With ``regret``, also solve each ``Follower``'s own problem at this point.
+        """
+        if self._subject is None:
+            raise DataError(
+                "A stored result does not hold its model. "
+                "Use pysmpec.evaluate(problem, result).certificate()."
+            )
+        return certify(self._subject, regret)
+
+    def load(self, model: Any, scenario: int | str | None = None) -> None:
+        """Write one scenario's Params and Vars into the model.
+
+        ``scenario`` is a name or a position. It may be left out if there is only one.
+        """
+        names = self._contents.names
+        if scenario is None and len(names) > 1:
+            raise DataError(f"Say which of the {len(names):,} scenarios to load, as in scenario=0.")
+        loading.load(
+            self._contents.values, model, 0 if scenario is None else position(names, scenario)
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each scenario: its probability, outcome, Params, Vars and recourse."""
+        return export.scenario_frame(self._contents)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write `to_frame`. A name that looks like a formula gets a leading apostrophe."""
+        export.write_csv(self._contents, path)
+
+    def to_excel(self, path: PathLike) -> None:
+        """Write a workbook of the summary, the scenarios, the history and the local optima."""
+        export.write_workbook(self._contents, path)
+
+    def save(self, path: PathLike) -> None:
+        """Store the whole result in one file, for `load_result`."""
+        storage.write(self._contents, path)
+
+    def _sections(self) -> list[Section]:
+        contents = self._contents
+        sense = "minimised" if contents.sense > 0 else "maximised"
+        facts = [("status", str(self.status)), ("objective", f"{number(self.objective)} ({sense})")]
+        if self.risk is not None and self.cvar is not None:
+            facts += [("mean", number(self.mean)), (f"CVaR {self.risk.alpha:g}", number(self.cvar))]
+        if contents.form == "here_and_now":
+            facts.append(("recourse cost", number(self.expected_recourse_cost)))
+        facts.append(("residual", f"{self.residual:.1e}"))
+        if self.failure_probability:
+            facts.append(("fails with probability", f"{self.failure_probability:.4g}"))
+        if (optima := len(contents.local_optima["objective"])) > 1:
+            facts.append(("local optima", f"{optima} found; this is the best"))
+        facts.append(("engine", f"{self.engine}, {self.seconds:.2f} s"))
+        later = "Followers" if contents.form == "here_and_now" else "Followers, on average"
+        return [
+            Section(export.title(contents.form, len(contents.names)), facts),
+            Section("Leader", self._means("leader")),
+            Section("Second stage, on average", self._means("second_stage")),
+            Section(later, self._means("follower")),
+        ]
+
+    def _means(self, role: str) -> list[tuple[str, str]]:
+        columns = self._contents.values.columns(role)
+        means = ((name, self._contents.expected(column)) for name, column in columns)
+        return [(name, number(mean)) for name, mean in means if not np.isnan(mean)]
+
+    def _notes(self) -> Iterable[str]:
+        return [self.message]
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a file that ``Result.save`` wrote, in this release or an earlier one.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged, of another kind, or from a newer release.
+    """
+    return Result(storage.read(path))
+
+
+def contents_of(result: Result) -> Contents:
+    return result._contents

@@ -1,0 +1,35 @@
+"""Confidence intervals for sampled objectives."""
+
+from numbers import Real
+
+import numpy as np
+
+from pysmpec.basics.errors import DataError
+from pysmpec.basics.risk import shares
+from pysmpec.results.contents import Contents
+
+
+def require_level(level: float) -> None:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise DataError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+
+
+def interval(values: np.ndarray, weights: np.ndarray, level: float) -> tuple[float, float]:
+    """Student's interval for the weighted mean of independent draws."""
+    from scipy.stats import t
+
+    mean, count = float(weights @ values), 1 / float(weights @ weights)
+    if count <= 1 + 1e-9:
+        return -np.inf, np.inf
+    variance = float(weights**2 @ (values - mean) ** 2) * count / (count - 1)
+    half = float(t.ppf((1 + level) / 2, count - 1) * np.sqrt(variance))
+    return mean - half, mean + half
+
+
+def confidence_interval(contents: Contents, level: float) -> tuple[float, float] | None:
+    require_level(level)
+    if contents.sampling is None:
+        return None
+    possible = contents.probabilities > 0
+    weights, costs = contents.probabilities[possible], contents.sense * contents.outcomes[possible]
+    return interval(contents.sense * shares(contents.risk, costs, weights), weights, level)

@@ -1,0 +1,133 @@
+"""The file of a result: a zip of JSON and NumPy arrays, as docs/results.md specifies."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from dataclasses import asdict, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pysmpec.basics import memory
+from pysmpec.basics.errors import DataError
+from pysmpec.basics.files import PathLike, replacing
+from pysmpec.basics.risk import CVaR
+from pysmpec.basics.status import Status
+from pysmpec.results.contents import Contents
+from pysmpec.results.values import Quantity, Values
+
+FORMAT, VERSION = "pysmpec-result", 1
+
+_DOCUMENT = "result.json"
+_ARRAYS = ("probabilities", "outcomes")
+_NUMBERS = ("objective", "expected_recourse_cost", "residual", "failure_probability", "seconds")
+_TABLES = ("history", "local_optima")
+
+
+def write(contents: Contents, path: PathLike) -> None:
+    document = {"format": FORMAT, "version": VERSION}
+    document |= {each.name: getattr(contents, each.name) for each in fields(contents)}
+    arrays = {name: partial(np.asarray, document.pop(name)) for name in _ARRAYS}
+    quantities = contents.values.quantities
+    document |= {
+        "risk": contents.risk and asdict(contents.risk),
+        "names": None if contents.names == range(len(contents.names)) else list(contents.names),
+        "values": [{k: v for k, v in vars(each).items() if k != "evaluate"} for each in quantities],
+    }
+    tables = arrays | {f"values/{k}": each.evaluate for k, each in enumerate(quantities)}
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(_DOCUMENT, json.dumps(plain(document), indent=1), zipfile.ZIP_DEFLATED)
+        for name, evaluate in tables.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                np.save(stream, evaluate(), allow_pickle=False)
+
+
+def plain(value: Any) -> Any:
+    """What strict JSON can hold. A number that is not finite becomes its name."""
+    if isinstance(value, dict):
+        return {key: plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return value if set(map(type, value)) <= {str, int} else list(map(plain, value))
+    value = value.item() if isinstance(value, np.generic) else value
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read(path: PathLike) -> Contents:
+    where = os.fspath(path)
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+            memory.require(size, where, "Open it on a larger machine.")
+            document = json.loads(archive.read(_DOCUMENT))
+            _require_version(document, where)
+            return _contents(document, archive)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise DataError(f"{where} cannot be read: {error.strerror}.") from error
+    except _DAMAGE as error:
+        if isinstance(error, DataError):
+            raise
+        raise DataError(
+            f"{where} is damaged, or was not written by Result.save ({error}). "
+            "Copy it again, or save the result again."
+        ) from error
+
+
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError),
+    *(ValueError, LookupError, TypeError, AttributeError),
+)
+
+
+def _require_version(document: dict[str, Any], where: str) -> None:
+    if document["format"] != FORMAT or document["version"] < 1:
+        raise ValueError("its format is unknown")
+    if document["version"] > VERSION:
+        raise DataError(
+            f"{where} has format version {document['version']}, from a newer pysmpec. "
+            f"This one reads up to version {VERSION}, so upgrade it."
+        )
+
+
+def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
+    def array(name: str, *shape: int) -> np.ndarray:
+        with archive.open(f"{name}.npy") as stream:
+            table = np.lib.format.read_array(stream, allow_pickle=False)
+            stream.read()  # The checksum is tested at the end of an entry.
+        if table.dtype.kind != "f" or table.shape != (shape or (table.size,)):
+            raise ValueError(f"{name} has the wrong shape or type")
+        return table
+
+    probabilities = array("probabilities")
+    count, quantities = len(probabilities), []
+    for k, entry in enumerate(document["values"]):
+        lists = [tuple(entry[key]) for key in ("members", "roles", "varies")]
+        table = array(f"values/{k}", count if any(entry["varies"]) else 1, len(lists[0]))
+        if len(set(map(len, lists))) > 1:
+            raise ValueError(f"the entry of {entry['name']} is incomplete")
+        quantities.append(
+            Quantity(entry["name"], entry["is_indexed"], *lists, partial(np.asarray, table))
+        )
+    names = range(count) if document["names"] is None else tuple(document["names"])
+    if len(names) != count:
+        raise ValueError("the names do not match the scenarios")
+    found = {
+        each.name: document.get(each.name) if each.name in _ARRAYS else document[each.name]
+        for each in fields(Contents)
+    }
+    found |= {name: float(document[name]) for name in _NUMBERS}
+    for name in _TABLES:
+        columns = document[name].items()
+        found[name] = {key: [v if type(v) is int else float(v) for v in c] for key, c in columns}
+    found |= {
+        "status": Status(document["status"]),
+        "risk": document["risk"] and CVaR(**document["risk"]),
+        "names": names,
+        "probabilities": probabilities,
+        "outcomes": array("outcomes", count),
+        "values": Values(quantities),
+    }
+    return Contents(**found)

@@ -1,0 +1,1 @@
+"""Which local solves to run, from where, and which of them to believe."""

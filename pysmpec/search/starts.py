@@ -1,0 +1,76 @@
+"""Where to start further local solves: Sobol points of the leader's box, screened if possible."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pysmpec.basics.algebra import Evaluator, column, jacobian
+from pysmpec.symbolic.program import Program
+
+_WIDEST_BOX = 1e3  # In the variable's units. A wider one is as good as none.
+_NEIGHBOURS = 4
+
+
+def across(program: Program, count: int, seed: int, reach: float) -> np.ndarray:
+    """Values for the shared variables, over their box or else within ``reach`` of their start."""
+    unit, (lower, upper) = _sobol(program, count, seed), (b[: program.shared] for b in program.box)
+    is_box = upper - lower <= _WIDEST_BOX
+    even = np.where(is_box, lower, 0) + unit * np.where(is_box, upper - lower, 0)
+    # A stretched scale is even near the start, and still reaches far.
+    centre = np.clip(program.start[: program.shared], lower, upper)
+    low, high = (np.arcsinh(np.clip(end - centre, -reach, reach)) for end in (lower, upper))
+    return np.where(is_box, even, centre + np.sinh(low + unit * (high - low)))
+
+
+def around(program: Program, count: int, seed: int, centre: np.ndarray) -> np.ndarray:
+    """Values for the shared variables, in a fifth of their box around a point."""
+    unit, (lower, upper) = _sobol(program, count, seed), (b[: program.shared] for b in program.box)
+    width = np.minimum(upper - lower, 4 * np.maximum(abs(centre), 1)) / 5
+    return np.clip(centre + width * (unit - 0.5), lower, upper)
+
+
+def _sobol(program: Program, count: int, seed: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    n, rng = program.shared, np.random.default_rng(seed)
+    if n > qmc.Sobol.MAXDIM:
+        return rng.random((count, n))
+    return qmc.Sobol(n, rng=rng).random_base2(int(np.ceil(np.log2(count))))[:count]
+
+
+def projected(program: Program, points: np.ndarray) -> np.ndarray:
+    """The points moved towards the leader's own constraints, by a few Gauss-Newton steps."""
+    equalities = program.equalities[~program.varies(program.equalities)]
+    inequalities = program.inequalities[~program.varies(program.inequalities)]
+    rows, n = column([equalities.values, inequalities.values]), program.shared
+    if not rows.numel() or rows.numel() * n > 10_000:
+        return points
+    symbols = program.variables[:n].values
+    values, slopes = Evaluator([symbols], rows), jacobian(rows, symbols)
+    is_equality = np.arange(rows.numel()) < len(equalities)
+    lower, upper = (bound[:n] for bound in program.box)
+    moved = points.copy()
+    for x in moved:
+        for _ in range(12):
+            gaps = values(x)
+            broken = np.where(is_equality, abs(gaps), -gaps) > 1e-9
+            matrix = slopes(x).toarray()[broken]
+            if not (broken.any() and np.isfinite(gaps).all() and np.isfinite(matrix).all()):
+                break
+            x[:] = np.clip(x - np.linalg.lstsq(matrix, gaps[broken])[0], lower, upper)
+    return moved
+
+
+def promising(points: np.ndarray, merit: Callable[[np.ndarray], float], count: int) -> np.ndarray:
+    """Up to ``count`` points: first those that beat their neighbours, then the best of the rest."""
+    merits = np.array([merit(x) for x in points])
+    order = np.argsort(merits, kind="stable")[: np.isfinite(merits).sum()]
+    if not len(order):
+        return points[:0]
+    spread = points[order] / np.maximum(points.std(axis=0), 1e-12)
+    distances = np.linalg.norm(spread[:, None] - spread, axis=2)
+    nearest = np.argsort(distances, axis=1, kind="stable")[:, : _NEIGHBOURS + 1]
+    places = np.arange(len(order))
+    is_peak = nearest.min(axis=1) == places
+    # A peak counts as if it stood eight times higher in the order.
+    return points[order[np.argsort(np.where(is_peak, places / 8, places), kind="stable")[:count]]]

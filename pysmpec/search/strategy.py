@@ -1,0 +1,127 @@
+"""A whole solve of an Instance: scale it, explore it, and check that the answer stands."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pysmpec.basics.clock import Stop
+from pysmpec.basics.status import Status
+from pysmpec.engines.continuation import Candidate, Run
+from pysmpec.search.explorer import Explorer
+from pysmpec.search.ranking import beats, distinct
+from pysmpec.search.response import stopped_at
+from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.symbolic.scaling import FAR, refitted, scaled
+
+_FENCE = 1e5  # In scaled units.
+_REFITS = 3
+_GRACE = 1.0  # Seconds in which to complete the point, after a stop.
+_SMALL = 2_000
+
+
+class Answer(NamedTuple):
+    instance: Instance  #: In the units of the candidates.
+    best: Candidate
+    optima: list[Candidate]  #: Distinct and converged, perhaps on a sample.
+
+
+def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
+    """``plain`` and ``warm`` are in the user's units."""
+    return _Strategy(run, plain).find(warm)
+
+
+class _Strategy:
+    def __init__(self, run: Run, plain: Instance) -> None:
+        self._run, self._plain = run, plain
+        self._instance = scaled(plain) if run.options.schedule.scale else plain
+        self._answer: Answer | None = None
+
+    def find(self, warm: Point | None) -> Answer:
+        schedule, plain = self._run.options.schedule, self._plain
+        try:
+            answer = self._answer = self._explore(self._instance, warm)
+            if not schedule.polish:
+                return answer
+            diverged = [c for c in self._run.found if c.status == Status.UNBOUNDED]
+            if diverged and answer.best.status != Status.CONVERGED:
+                answer = self._answer = self._fenced(answer.instance, warm, diverged)
+                if answer.best.is_feasible:
+                    return answer
+            if not schedule.scale:
+                return answer
+            if answer.best.status != Status.CONVERGED and plain.size <= _SMALL:
+                self._keep_better(self._explore(plain, warm))
+            return self._refitted()
+        except Stop as stop:
+            return self._stopped(stop.status, warm)
+
+    def _explore(self, instance: Instance, warm: Point | None, searches: bool = True) -> Answer:
+        self._instance, self._run.found = instance, []
+        start = None if warm is None else instance.converted(warm, self._plain)
+        return self._answer_of(Explorer(self._run, instance, searches).explore(start))
+
+    def _answer_of(self, candidate: Candidate) -> Answer:
+        found = (c for c in self._run.found if c.status == Status.CONVERGED)
+        return Answer(self._instance, candidate, distinct(found))
+
+    def _keep_better(self, new: Answer) -> bool:
+        assert self._answer is not None
+        old = self._answer
+        ratio = old.instance.program.objective_unit / new.instance.program.objective_unit
+        measure = old.best.measure._replace(objective=old.best.measure.objective * ratio)
+        is_better = new.best.status == Status.CONVERGED and beats(
+            new.best, replace(old.best, measure=measure)
+        )
+        self._answer = new if is_better else old
+        return is_better
+
+    def _refitted(self) -> Answer:
+        """Where the units were far off, Ipopt's tolerances meant little, so solve again."""
+        for attempt in range(_REFITS + 1):
+            assert self._answer is not None
+            instance, candidate, _ = self._answer
+            if not candidate.is_feasible or not (
+                new := refitted(self._plain, instance, candidate.point)
+            ):
+                break
+            if attempt == _REFITS:
+                grows = abs(candidate.point.shared).max(initial=0) > FAR
+                return self._ended(Status.UNBOUNDED if grows else candidate.status)
+            again = self._explore(new, self._plain.converted(candidate.point, instance), False)
+            if again.best.is_runaway:
+                return self._ended(Status.UNBOUNDED)
+            if not self._keep_better(again):
+                break
+        return self._answer
+
+    def _ended(self, status: Status) -> Answer:
+        assert self._answer is not None
+        optima = [] if status == Status.UNBOUNDED else self._answer.optima
+        return Answer(self._answer.instance, replace(self._answer.best, status=status), optima)
+
+    def _fenced(self, instance: Instance, warm: Point | None, diverged: list[Candidate]) -> Answer:
+        """Runaway iterates prove nothing, but an optimum that rests on a far fence is evidence."""
+        self._answer = None
+        program = instance.program
+        lower, upper = (
+            np.where(np.isfinite(bound), bound, program.start + sign * _FENCE)
+            for bound, sign in ((program.lower, -1), (program.upper, 1))
+        )
+        fenced = replace(instance, program=replace(program, lower=lower, upper=upper))
+        answer = self._answer = self._explore(fenced, warm)._replace(instance=instance)
+        reach = max(abs(part).max(initial=0) for part in answer.best.point)
+        if answer.best.is_feasible and reach > _FENCE / 2:
+            lowest = min(each.measure.objective for each in diverged)
+            is_lower = lowest < answer.best.measure.objective - 1e-9
+            return self._ended(Status.UNBOUNDED) if is_lower else answer
+        return answer
+
+    def _stopped(self, status: Status, warm: Point | None) -> Answer:
+        run, instance = self._run, self._instance
+        if self._answer is None:
+            run.clock.grant(_GRACE)
+            start = instance.at(instance.program.start[: instance.program.shared])
+            start = start if warm is None else instance.converted(warm, self._plain)
+            self._answer = self._answer_of(stopped_at(run, instance, start))
+        return self._ended(status)

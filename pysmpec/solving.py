@@ -1,0 +1,164 @@
+"""The two ways to a Result: solve a problem, or evaluate a given decision."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from pysmpec.basics.clock import Clock
+from pysmpec.basics.errors import DataError
+from pysmpec.basics.options import Options
+from pysmpec.basics.schedule import Schedule
+from pysmpec.engines.continuation import Run
+from pysmpec.problem import Problem, declared, read
+from pysmpec.results.decisions import point_of
+from pysmpec.results.progress import Progress, watching
+from pysmpec.results.report import report
+from pysmpec.results.result import Result
+from pysmpec.scenarios import Scenarios
+from pysmpec.search.response import respond
+from pysmpec.search.strategy import Answer, find
+from pysmpec.symbolic.lowering import Lowering
+from pysmpec.symbolic.scaling import scaled
+
+
+def solve(
+    problem: Problem,
+    *,
+    engine: str = "auto",
+    schedule: Schedule | None = None,
+    tolerance: float = 1e-6,
+    starts: int | None = None,
+    warm_start: Result | Mapping[Any, Any] | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    progress: Progress = None,
+    ipopt_options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Search for the best local solution, leaving the problem and its model unchanged.
+
+    Parameters
+    ----------
+    problem
+        From `wait_and_see`, `here_and_now` or `from_matrices`.
+    engine
+        ``"implicit"`` gives Ipopt only what is decided first. ``"extensive"`` gives it every
+        scenario's variables. ``"auto"`` takes the first where it applies, as it is the faster.
+    schedule
+        The stages of the method; see `Schedule`.
+    tolerance
+        The largest violation to accept, in the model's own units, in any scenario.
+    starts
+        How many starting points to refine. 1 is a local solve from the model's own values. By
+        default there are 8, or fewer where they are dear.
+    warm_start
+        An earlier Result, or values by variable, to start from in place of the model's own.
+    seed
+        For the search and its samples. The same seed gives the same answer.
+    time_limit
+        In seconds. The best point so far is then returned, as it is on Ctrl-C.
+    threads
+        For the implicit engine; all cores by default. The answer does not depend on it.
+    client
+        A ``dask.distributed.Client``, whose workers then hold the scenarios.
+    progress
+        True or False to show or hide it, or a function that gets a dict for each stage. By
+        default a long solve shows it in a terminal or a notebook.
+    ipopt_options
+        Passed to Ipopt, over our own.
+
+    Returns
+    -------
+    Result
+        ``status`` says why the run ended, and ``residual`` how feasible the point is. Neither
+        proves global optimality. Only bad input raises; a failed solve logs a warning.
+    """
+    options = Options(
+        engine=engine,
+        schedule=Schedule() if schedule is None else schedule,
+        tolerance=tolerance,
+        starts=starts,
+        seed=seed,
+        time_limit=time_limit,
+        threads=threads,
+        ipopt_options={} if ipopt_options is None else ipopt_options,
+    )
+    if client is not None and not all(hasattr(client, name) for name in ("submit", "scatter")):
+        raise DataError(f"client must be a dask.distributed.Client; got {client!r}.")
+
+    def work(run: Run, lowering: Lowering) -> Result:
+        warm = None if warm_start is None else point_of(lowering, warm_start, is_whole=False)
+        return report(run, lowering, find(run, lowering.instance, warm))
+
+    return _run(problem, options, work, progress, client)
+
+
+def evaluate(
+    problem: Problem,
+    decision: Result | Mapping[Any, Any],
+    scenarios: Scenarios | None = None,
+    *,
+    tolerance: float = 1e-6,
+    time_limit: float | None = None,
+    threads: int | None = None,
+) -> Result:
+    """Find what follows from a fixed decision in each scenario.
+
+    Parameters
+    ----------
+    problem
+        As for `solve`, like the last three arguments.
+    decision
+        An earlier Result, or a value for each of the leader's variables, as in
+        ``{"price": 11}``. For here-and-now it includes the followers' variables.
+    scenarios
+        Other scenarios than the problem's own, for a test out of sample.
+
+    Returns
+    -------
+    Result
+        It is ``converged`` where the decision is feasible in every scenario. See its
+        ``outcomes``, ``confidence_interval()``, ``failure_probability`` and ``failures``.
+    """
+    options = Options(tolerance=tolerance, time_limit=time_limit, threads=threads)
+    if scenarios is not None and isinstance(problem, Problem):
+        problem = with_scenarios(problem, scenarios)
+
+    def work(run: Run, lowering: Lowering) -> Result:
+        point = point_of(lowering, decision, is_whole=True)
+        instance = scaled(lowering.instance)
+        found = respond(run, instance, instance.converted(point, lowering.instance))
+        return report(run, lowering, Answer(instance, found, []), point.shared)
+
+    return _run(problem, options, work)
+
+
+def with_scenarios(problem: Problem, scenarios: Scenarios) -> Problem:
+    """The problem under other scenarios, which must set all that was uncertain."""
+    other = declared(replace(problem, scenarios=scenarios))
+    before, after = (
+        {p.name for p in read(each).structure.template.uncertain} for each in (problem, other)
+    )
+    if missing := sorted(before - after):
+        raise DataError(
+            f"The new scenarios do not set {missing[0]!r}, which is uncertain in the problem. "
+            "Give it values too."
+        )
+    return other
+
+
+def _run(
+    problem: Problem,
+    options: Options,
+    work: Callable[[Run, Lowering], Result],
+    progress: Progress = False,
+    client: Any = None,
+) -> Result:
+    clock = Clock(options.time_limit)
+    with clock.catching_interrupts(), watching(progress, clock) as observer:
+        lowering, run = Lowering(read(problem)), Run(options, clock, observer, client)
+        with run.ipopt.single_threaded():
+            return work(run, lowering)

@@ -1,0 +1,1 @@
+"""The problem as CasADi expressions, which give the engines exact derivatives."""

@@ -1,0 +1,81 @@
+"""A Program with its scenarios, and a point of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysmpec.basics.algebra import depends
+from pysmpec.basics.risk import CVaR
+from pysmpec.symbolic.program import Program
+
+
+class Point(NamedTuple):
+    """Values in the Program's units."""
+
+    shared: np.ndarray
+    local: np.ndarray  #: A row for each scenario.
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """All that an engine needs. Every scenario here has a positive probability."""
+
+    program: Program
+    data: np.ndarray  #: A row for each scenario.
+    probabilities: np.ndarray
+    risk: CVaR | None = None
+    #: Whether some local variables are the leader's, so that no equations settle them.
+    has_second_stage: bool = False
+
+    def __len__(self) -> int:
+        return len(self.probabilities)
+
+    @property
+    def has_recourse(self) -> bool:
+        return self.program.hinges.numel() > 0
+
+    @property
+    def size(self) -> int:
+        """The number of variables in the extensive form."""
+        return self.program.shared + len(self) * self.program.local
+
+    def at(self, shared: np.ndarray) -> Point:
+        """A point with these shared values, and the model's own local ones."""
+        local = self.program.start[self.program.shared :]
+        return Point(shared, np.broadcast_to(local, (len(self), len(local))))
+
+    def converted(self, point: Point, source: Instance) -> Point:
+        """A point of ``source``, which differs only in its units, in this instance's."""
+        ratios = source.program.variables.units / self.program.variables.units
+        shared, local = np.split(ratios, [self.program.shared])
+        return Point(point.shared * shared, point.local * local)
+
+    def subset(self, which: Any, weights: np.ndarray | None = None) -> Instance:
+        weights = self.probabilities[which] if weights is None else weights
+        return replace(self, data=self.data[which], probabilities=weights / weights.sum())
+
+    def sample(self, size: int, seed: int) -> Instance:
+        """A stratified sample: one draw from each of ``size`` equal slices of probability."""
+        if size >= len(self):
+            return self
+        draws = (np.arange(size) + np.random.default_rng(seed).random(size)) / size
+        drawn = np.searchsorted(np.cumsum(self.probabilities)[:-1], draws)
+        return self.subset(*np.unique(drawn, return_counts=True))
+
+    def decided(self, shared: np.ndarray, give: float) -> Instance:
+        """What is left to solve once the shared variables are within ``give`` of these values."""
+        program, n = self.program, self.program.shared
+        margin = give * np.maximum(abs(shared), 1)
+        rows = {name: getattr(program, name) for name in ("equalities", "inequalities")}
+        is_open = {name: depends(row.values, program.local_symbols) for name, row in rows.items()}
+        decided = replace(
+            program,
+            lower=np.concatenate([shared - margin, program.lower[n:]]),
+            upper=np.concatenate([shared + margin, program.upper[n:]]),
+            penalised=program.penalised[is_open["inequalities"]],
+            **{name: row[is_open[name]] for name, row in rows.items()},
+        )
+        return replace(self, program=decided)

@@ -1,0 +1,151 @@
+"""Turns a declared Pyomo model into a Program."""
+
+import math
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pysmpec.basics.algebra import column, pick
+from pysmpec.kernel.tabulator import Tabulator
+from pysmpec.modelling.pairs import Box, Row
+from pysmpec.modelling.stochastic import StochasticModel
+from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.symbolic.program import Program, Vector
+from pysmpec.symbolic.translate import Translator
+
+
+class Lowering:
+    """Holds the Instance, in the user's units, and the translator whose symbols it uses.
+
+    The Program's variables are the user's free ``variables`` in this order, then one for each box
+    or for each pair's recourse.
+    """
+
+    def __init__(self, model: StochasticModel) -> None:
+        self.model = model
+        structure = self._structure = model.structure
+        template = self._template = structure.template
+        used = {id(v) for v in template.variables}
+        leader = [v for v in structure.leader if id(v) in used]
+        later = [v for v in structure.second_stage if id(v) in used]
+        self.variables = [*leader, *structure.followers, *later]
+        self._leading = {id(v) for v in (*leader, *later)}
+        self._shared = sum(not structure.varies(v) for v in self.variables)
+
+        self._symbols = ca.SX.sym("v", len(self.variables))
+        self._data = ca.SX.sym("p", len(template.uncertain))
+        self.translate = Translator(
+            [*self.variables, *template.uncertain], column([self._symbols, self._data])
+        )
+        self._added: list[tuple[str, ca.SX]] = []
+        self._equalities: list[tuple[str, ca.SX]] = []
+        self._inequalities: list[tuple[str, ca.SX]] = []
+        self._penalised: list[bool] = []
+        self._needs: list[ca.SX] = []  # Each added variable is best at the positive part of this.
+        self.program = self._program()
+        self.instance = Instance(
+            self.program,
+            model.data[model.support],
+            model.probabilities[model.support],
+            model.risk,
+            has_second_stage=bool(later) or not structure.has_roles,
+        )
+
+    def point(self, shared: np.ndarray, local: np.ndarray) -> Point:
+        """The point with these values of the user's variables, and the best of the added ones."""
+        if not self._added:
+            return Point(shared, local)
+        needs = column(self._needs)
+        own = (pick(self._symbols, part) for part in np.s_[self._shared :, : self._shared])
+        added = Tabulator(*own, self._data, needs)(local, shared, self.instance.data)
+        return Point(shared, np.hstack([local, np.maximum(added, 0)]))
+
+    def _program(self) -> Program:
+        template, costs = self._template, self._structure.recourse_cost
+        for row in template.rows:
+            self._add_row(row)
+        bounds = [self._bounds(v) for v in self.variables]
+        first, second = self._sides()
+        objective = template.sense * self.translate(template.goal, template.objective)
+        hinges = column([])
+        if costs is not None:
+            self._added = [(f"recourse of {name}", ca.SX.sym("z")) for name in first.names]
+            recourse = column(symbol for _, symbol in self._added)
+            hinges, second = (
+                -second.values,
+                Vector(second.values + recourse, second.names, second.units),
+            )
+            self._needs = [hinges]
+            objective += sum(cost * z for cost, (_, z) in zip(costs, self._added, strict=True))
+        bounds += [(-math.inf if costs is None else 0, math.inf)] * len(self._added)
+        lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T
+        own = Vector(
+            self._symbols, tuple(v.name for v in self.variables), np.ones(len(self.variables))
+        )
+        return Program(
+            variables=Vector.joined([own, Vector.of(self._added)]),
+            shared=self._shared,
+            lower=lower,
+            upper=upper,
+            start=np.array([*map(_start, self.variables), *[0.0] * len(self._added)]),
+            data=pick(self._data, slice(None)),
+            objective=ca.densify(objective),
+            objective_unit=template.sense,
+            equalities=Vector.of(self._equalities),
+            inequalities=Vector.of(self._inequalities),
+            penalised=np.array(self._penalised, dtype=bool),
+            first=first,
+            second=second,
+            hinges=hinges,
+        )
+
+    def _add_row(self, row: Row) -> None:
+        name, body = row.source.name, self.translate(row.body, row.source)
+        penalised = self._template.is_penalised(row)
+        if row.is_equality and not penalised:
+            self._equalities.append((name, body - self.translate(row.upper, row.source)))
+            return
+        for sign, bound, end in ((1, row.lower, "lower"), (-1, row.upper, "upper")):
+            if bound is not None:
+                label = name if row.lower is None or row.upper is None else f"{name} ({end} bound)"
+                self._inequalities.append(
+                    (label, sign * (body - self.translate(bound, row.source)))
+                )
+                self._penalised.append(penalised)
+
+    def _bounds(self, variable: Any) -> list[float]:
+        """A variable's numeric bounds. An uncertain bound becomes a row."""
+        template, bounds = self._template, [-math.inf, math.inf]
+        for limit in template.limits(variable):
+            # Smoothing may cross a bound that a pair implies, so such a bound must go.
+            if id(variable) not in self._leading and template.is_implied(limit):
+                continue
+            if (value := template.known(limit.bound)) is not None:
+                bounds[limit.is_ceiling] = value
+            elif limit.is_ceiling:
+                self._add_row(Row(variable, None, variable, limit.bound))
+            else:
+                self._add_row(Row(variable, limit.bound, variable, None))
+        return bounds
+
+    def _sides(self) -> tuple[Vector, Vector]:
+        sides = []
+        for pair in self._structure.pairs:
+            name = pair.source.name
+            values = [self.translate(each, pair.source) for each in pair.expressions]
+            if isinstance(pair, Box):
+                # A box is two plain pairs, with a multiplier for its upper bound.
+                (lower, level, upper, push), pull = values, ca.SX.sym("pull")
+                self._added.append((f"multiplier of {name}", pull))
+                self._needs.append(-push)
+                sides.append((name, level - lower, push + pull))
+                sides.append((f"{name} (upper bound)", pull, upper - level))
+            else:
+                sides.append((name, *values))
+        return Vector.of((n, a) for n, a, _ in sides), Vector.of((n, b) for n, _, b in sides)
+
+
+def _start(variable: Any) -> float:
+    value = variable.value
+    return float(value) if value is not None and math.isfinite(value) else 0.0

@@ -1,0 +1,189 @@
+"""Chooses units in which every variable, row and the objective are of order one.
+
+A row's terms are usually of like size, so we fit the logarithms of the units to make them so
+(Curtis and Reid's method). A row's constant, and the bounds, tie the fit to actual magnitudes.
+Multiplying a row or the objective by a number changes only its own unit.
+"""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from pysmpec.basics.algebra import (
+    Evaluator,
+    column,
+    constant,
+    depends,
+    derivative,
+    nonzeros,
+    pattern,
+)
+from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.symbolic.program import Program, Vector
+
+#: A value this many times its unit, or this many times less, shows that the unit is wrong.
+FAR = 1e3
+_NEARBY = 1e-2
+_PROBES = 6
+_OBJECTIVE_WEIGHT = 0.2  # An objective's slopes say less of a variable's size than a row does.
+_CURVED_WEIGHT = 0.2  # A slope that varies says less than one that does not.
+_BOUND_WEIGHT = 0.3
+_UNIT_WEIGHT = 1e-3  # Where nothing else speaks, the unit is one.
+
+
+def scaled(plain: Instance) -> Instance:
+    """The instance in fitted units."""
+    program = plain.program
+    terms, units = _Terms(program, plain.data), np.ones(len(program.variables))
+    # A curved term's slope depends on the units themselves, and a high power would make them swing.
+    for damping in (1.0, 0.5, 0.3, 0.3):
+        change = _fitted(program, terms, units) / units
+        units = units * change**damping
+        if not terms.is_curved.any() or np.all((change > 0.3) & (change < 3)):
+            break
+    return replace(plain, program=_in_units(program, terms, units, 1.0))
+
+
+def refitted(plain: Instance, instance: Instance, point: Point) -> Instance | None:
+    """The instance in new units, if a point of ``instance`` shows that the old were far off."""
+    program, few = instance.program, slice(None, None, max(len(instance) // 64, 1))
+    old = program.variables.units
+    local = point.local[few]
+    sizes = np.concatenate([abs(point.shared), abs(local).mean(axis=0)])
+    too_small = sizes > FAR
+    too_large = (old > FAR) & (sizes < 0.1 / FAR)
+    if not (too_small.any() or too_large[: program.shared].any() or _is_flat(instance, point, few)):
+        return None
+    units = np.where(too_small | too_large, np.maximum(sizes * old, np.minimum(old, 1)), old)
+    near = replace(plain.program, start=np.concatenate([point.shared, local.mean(axis=0)]) * old)
+    return replace(plain, program=_in_units(near, _Terms(near, plain.data), units, _NEARBY))
+
+
+def _is_flat(instance: Instance, point: Point, few: slice) -> bool:
+    """Whether the objective has slopes near the point, and all are tiny in its present unit."""
+    program, symbols = instance.program, instance.program.variables.values
+    slopes = Evaluator([symbols, program.data], ca.gradient(program.objective, symbols))
+    random, steepest = np.random.default_rng(0), 0.0
+    for local, data in zip(point.local[few][::16], instance.data[few][::16], strict=True):
+        values = np.concatenate([point.shared, local]) + _NEARBY * random.random(symbols.numel())
+        steepest = max(steepest, np.nanmax(abs(slopes(program.inside(values, 0), data)), initial=0))
+    return 0 < steepest < _NEARBY / FAR
+
+
+class _Terms:
+    """The sizes of the terms in the rows and in the objective's gradient, near the start."""
+
+    def __init__(self, program: Program, data: np.ndarray) -> None:
+        symbols = program.variables.values
+        gradient = ca.gradient(program.objective, symbols)
+        values = column([program.rows.values, gradient])
+        jacobian = derivative(values, symbols)
+        self.rows, self.columns = pattern(jacobian)
+        self.count = values.numel()
+        self._evaluate = Evaluator([symbols, program.data], column([values, nonzeros(jacobian)]))
+        self.is_curved = depends(nonzeros(jacobian), symbols)
+        self._program = program
+        self._data = data[np.linspace(0, len(data) - 1, _PROBES).astype(int)]
+
+    def measure(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The typical size of each slope, of each row's constant, and of the gradient."""
+        program, random = self._program, np.random.default_rng(0)
+        found = []
+        for data in self._data:
+            point = program.inside(program.start, 0) + units * random.uniform(0, 0.5, len(units))
+            point = program.inside(point, 0.1 * units)
+            values, slopes = np.split(self._evaluate(point, data), [self.count])
+            terms = slopes * point[self.columns]
+            constants = values - np.bincount(self.rows, terms, self.count)
+            constants[abs(constants) < 1e-12 * np.bincount(self.rows, abs(terms), self.count)] = 0
+            found.append((slopes, constants, values[self.count - len(units) :]))
+        slopes, constants, gradient = map(_typical, zip(*found, strict=True))
+        return slopes, constants, gradient
+
+
+def _typical(samples: tuple[np.ndarray, ...]) -> np.ndarray:
+    sizes = np.abs(samples)
+    defined = np.isfinite(sizes)
+    return np.where(defined, sizes, 0).sum(axis=0) / np.maximum(defined.sum(axis=0), 1)
+
+
+def _fitted(program: Program, terms: _Terms, units: np.ndarray) -> np.ndarray:
+    """Solve ``log(slope) + log(unit) = log(row's size)`` in the least absolute errors."""
+    n, count = len(units), terms.count
+    if not n:
+        return units
+    slopes, constants, _ = terms.measure(units)
+    lower, upper = program.box
+    reach = np.maximum(abs(lower), abs(upper))
+    hints = np.where(np.isfinite(reach), reach / 2, abs(program.start))
+    row_weights = np.where(np.arange(count) < count - n, 1.0, _OBJECTIVE_WEIGHT)
+
+    curved = np.bincount(terms.rows, terms.is_curved, count) > 0
+
+    # The unknowns are the variables' units, the rows' sizes, and last the number one.
+    one, variables, rows = n + count, np.arange(n), n + np.arange(count)
+    groups = [
+        (
+            terms.columns,
+            n + terms.rows,
+            slopes,
+            row_weights[terms.rows] * _CURVED_WEIGHT**terms.is_curved,
+        ),
+        (one, rows, constants, row_weights * np.where(curved, 0.5, 1)),
+        (one, variables, hints, _BOUND_WEIGHT),
+        (one, variables, 1.0, _UNIT_WEIGHT),
+    ]
+    small, large, ratios, weights = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
+    )
+    keep = ratios > 0
+    logs, weights, edges = np.log(ratios[keep]), weights[keep], np.tile(np.arange(keep.sum()), 2)
+    signs = np.repeat([1.0, -1.0], len(logs))
+    links = sparse.csc_array(
+        (signs, (edges, np.r_[large[keep], small[keep]])), (len(logs), one + 1)
+    )
+    links = links[:, :one]
+    trust = weights
+    for _ in range(4):  # Reweighting keeps a stray tiny coefficient, or a big-M, from counting.
+        weighted = links.T.multiply(trust)
+        normal = (weighted @ links + 1e-10 * sparse.eye_array(one)).tocsc()
+        fit = np.atleast_1d(spsolve(normal, weighted @ logs, permc_spec="MMD_AT_PLUS_A"))
+        trust = weights / np.maximum(abs(links @ fit - logs), 1)
+    return np.minimum(np.exp(np.clip(fit[:n], -40, 40)), np.where(reach > 0, reach, np.inf))
+
+
+def _in_units(program: Program, terms: _Terms, units: np.ndarray, reach: float) -> Program:
+    """Rows and objective take their units from their terms, within ``reach`` of the start."""
+    slopes, _, gradient = terms.measure(reach * units)
+    row_units = np.zeros(terms.count)
+    np.maximum.at(row_units, terms.rows, slopes * units[terms.columns])
+    row_units[row_units == 0] = 1
+    sizes = (gradient * units)[gradient > 0]
+    # Between the largest term and a typical one, so that neither is lost to a tolerance.
+    objective_unit = float(np.sqrt(sizes.max() * np.median(sizes))) if len(sizes) else 1.0
+
+    symbols = program.variables.values
+    new = program.substituted(symbols, symbols * constant(units))
+    vectors = [new.first, new.second, new.equalities, new.inequalities]
+    parts = np.split(row_units, np.cumsum([len(vector) for vector in vectors]))
+    first, second, equalities, inequalities = (
+        Vector(vector.values * constant(1 / part), vector.names, vector.units * part)
+        for vector, part in zip(vectors, parts, strict=False)
+    )
+    return replace(
+        new,
+        variables=replace(program.variables, units=program.variables.units * units),
+        lower=program.lower / units,
+        upper=program.upper / units,
+        start=program.start / units,
+        objective=new.objective * (1 / objective_unit),
+        objective_unit=program.objective_unit * objective_unit,
+        equalities=equalities,
+        inequalities=inequalities,
+        first=first,
+        second=second,
+        hinges=new.hinges * constant(1 / units[len(units) - new.hinges.numel() :]),
+    )
