@@ -1,10 +1,13 @@
 """Convex followers pass in silence, others are refused, and the undecided draw a warning."""
 
+import logging
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.environ import exp, log, sqrt
 
+from pysmpec import wait_and_see
 from pysmpec.basics.errors import ModelError
 from pysmpec.followers import Follower, derive
 
@@ -14,7 +17,7 @@ RANGES = {"slope": (0.5, 2), "swing": (-1, 1), "share": (0.2, 0.9)}
 
 
 def check(cost, *constraints):
-    """Derive a follower with x, y >= 0 and u, v free, who minimises a cost."""
+    """Derive a follower with x, y >= 0 and u, v free, who minimises a cost. Give the warnings."""
     m = pyo.ConcreteModel()
     m.f = f = Follower()
     for name in RANGES:
@@ -27,7 +30,7 @@ def check(cost, *constraints):
     f.c = pyo.ConstraintList()
     for constraint in constraints:
         f.c.add(constraint(f))
-    derive(m, ranges={f"f.{name}": ends for name, ends in RANGES.items()})
+    return derive(m, ranges={f"f.{name}": ends for name, ends in RANGES.items()})
 
 
 CONVEX = {
@@ -53,15 +56,15 @@ CONVEX = {
 
 @pytest.mark.parametrize("cost", CONVEX.values(), ids=CONVEX)
 def test_convex_costs_pass_in_silence(cost):
-    check(cost)
+    assert check(cost) == []
 
 
 def test_constraints_can_make_a_cost_convex():
-    check(lambda f, m: f.u**3, lambda f: f.u >= 0)
-    check(lambda f, m: -f.u * f.x, lambda f: f.u == 9 - f.x)
-    check(lambda f, m: f.u, lambda f: f.u**2 + f.v**2 <= log(1 + f.x))
-    with pytest.warns(UserWarning, match="not proved convex"):
-        check(lambda f, m: f.u**3, lambda f: f.u - f.x >= 0)
+    assert check(lambda f, m: f.u**3, lambda f: f.u >= 0) == []
+    assert check(lambda f, m: -f.u * f.x, lambda f: f.u == 9 - f.x) == []
+    assert check(lambda f, m: f.u, lambda f: f.u**2 + f.v**2 <= log(1 + f.x)) == []
+    (warning,) = check(lambda f, m: f.u**3, lambda f: f.u - f.x >= 0)
+    assert "not proved convex" in warning
 
 
 @pytest.mark.parametrize(
@@ -113,11 +116,11 @@ def test_other_constraints_are_refused(constraint, shape):
     ],
 )
 def test_the_undecided_draw_a_warning(cost):
-    with pytest.warns(UserWarning, match="'f' may not be convex"):
-        check(cost)
+    (warning,) = check(cost)
+    assert "'f' may not be convex" in warning
 
 
-def test_an_indexed_follower_warns_once():
+def three_in_doubt():
     def rule(f, i):
         f.x = pyo.Var()
         f.cost = pyo.Objective(expr=f.model().k * f.x**2)
@@ -125,9 +128,29 @@ def test_an_indexed_follower_warns_once():
     m = pyo.ConcreteModel()
     m.k = pyo.Var()
     m.f = Follower(range(3), rule=rule)
-    with pytest.warns(UserWarning, match="2 more") as caught:
-        derive(m)
-    assert len(caught) == 1
+    m.goal = pyo.Objective(expr=(m.k - 1) ** 2)
+    return m
+
+
+def test_an_indexed_follower_warns_once(caplog):
+    (warning,) = derive(three_in_doubt())
+    assert "2 more" in warning
+    assert caplog.records == []  # Logging is left to the caller.
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda m: pyo.TransformationFactory("pysmpec.kkt").apply_to(m),
+        lambda m: wait_and_see(m, None, leader=[m.k]),
+        lambda m: wait_and_see(m, None, leader=[m.k]).to_pyomo(),  # Derives a second time.
+    ],
+    ids=["transformation", "declaration", "reuse"],
+)
+def test_a_warning_is_logged_once(use, caplog):
+    (warning,) = derive(three_in_doubt())
+    use(three_in_doubt())
+    assert caplog.record_tuples == [("pysmpec", logging.WARNING, warning)]
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -142,6 +165,6 @@ def test_a_quadratic_is_judged_by_its_least_eigenvalue(seed):
             for j, b in enumerate([f.x, f.y, f.u, f.v])
         )
 
-    check(cost(0))
+    assert check(cost(0)) == []
     with pytest.raises(ModelError):
         check(cost(-1e-3))
