@@ -1,0 +1,235 @@
+"""Each gallery model's answer, against one found without pysmpec's solver."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.mpec import Complementarity
+from scipy import optimize, stats
+
+import pysmpec
+from models import (
+    capacity_investment,
+    picnic,
+    retail_tariff,
+    road_tolls,
+    stackelberg_cournot,
+    strategic_bidding,
+    supply_plan,
+)
+
+FILES = sorted(Path(picnic.__file__).parent.glob("*.py"))
+
+
+def solved(problem):
+    result = pysmpec.solve(problem)
+    assert result.status == "converged" and result.residual <= 1e-6
+    return result
+
+
+def maximum(function, low, high):
+    """The best point of a scan, refined between its neighbours, and the value there."""
+    grid, step = np.linspace(low, high, 401, retstep=True)
+    best = max(grid, key=function)
+    bounds = max(low, best - step), min(high, best + step)
+    found = optimize.minimize_scalar(lambda x: -function(x), bounds=bounds, options={"xatol": 1e-9})
+    return found.x, -found.fun
+
+
+def root(rising, low, high):
+    """Where a function that never falls crosses zero, by bisection on every entry at once."""
+    for _ in range(50):
+        middle = (low + high) / 2
+        is_above = rising(middle) > 0
+        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+    return (low + high) / 2
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_loading_a_file_declares_a_problem_in_silence(path, capsys, caplog):
+    names = runpy.run_path(str(path))
+    assert names["problem"].model is names["model"]
+    assert names["problem"].scenarios is names["scenarios"]
+    assert names["build_model"]() is not names["model"]
+    assert not capsys.readouterr().out and not caplog.records
+
+
+def test_running_the_picnic_prints_both_forms(capsys):
+    runpy.run_path(picnic.__file__, run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "Wait-and-see" in printed and "Here-and-now" in printed
+    assert printed.count("converged") == 2
+
+
+def picnic_demand(price):
+    """The probability of each bin of the weather, and each vendor's demand in it."""
+    tail = stats.norm.sf(1)
+    weather = np.array([[-1], [0], [1]]) * stats.norm.pdf(1) / tail
+    u0, u1, v0, v1 = np.transpose(list(picnic.DEMAND.values()))
+    return np.array([tail, 1 - 2 * tail, tail]), u0 + u1 * weather - (v0 + v1 * weather) * price
+
+
+def test_picnic_wait_and_see():
+    # No vendor is at its minimum, so revenue is price * (709 - 47 * price) at the mean weather.
+    result = solved(picnic.problem)
+    assert result["price"] == pytest.approx(709 / 94, abs=1e-5)
+    assert result.objective == pytest.approx(709**2 / 188, rel=1e-8)
+    assert result["extra"] == pytest.approx(picnic_demand(709 / 94)[1] - 15, abs=1e-4)
+
+
+def test_picnic_here_and_now():
+    def net_revenue(price):
+        # An order above the minimum may not exceed the demand in any weather.
+        probabilities, demand = picnic_demand(price)
+        orders = np.maximum(demand.min(axis=0), 15)
+        return price * orders.sum() - probabilities @ np.maximum(demand - orders, 0).sum(axis=1)
+
+    price, best = maximum(net_revenue, 1, 14)
+    result = solved(picnic.here_and_now)
+    assert result["price"] == pytest.approx(price, abs=1e-4)
+    assert result.objective == pytest.approx(best, rel=1e-8)
+
+
+def test_stackelberg_cournot():
+    data, scenarios = stackelberg_cournot, stackelberg_cournot.scenarios
+    choke, slope = scenarios.values["choke_price"], scenarios.values["slope"]
+    costs = np.sort(list(data.RIVAL_COST.values()))
+
+    def price(output):
+        # Cournot's price with the k cheapest rivals. One more enters only if that lowers it.
+        entrants = range(len(costs) + 1)
+        return np.min([(choke - slope * output + costs[:k].sum()) / (k + 1) for k in entrants], 0)
+
+    output, best = maximum(
+        lambda x: scenarios.probabilities @ (price(x) - data.OWN_COST) * x, 0, data.OWN_CAPACITY
+    )
+    result = solved(data.problem)
+    assert result["output"] == pytest.approx(output, abs=1e-4)
+    assert result.objective == pytest.approx(best, rel=1e-8)
+    for name, cost in data.RIVAL_COST.items():
+        reply = np.maximum(price(output) - cost, 0) / slope
+        assert result[data.model.rival[name].output] == pytest.approx(reply, abs=1e-4)
+    assert result["rival[importer].output"][0] == pytest.approx(0, abs=1e-6)
+
+
+def test_strategic_bidding():
+    # Certified by maximising exactly on every cell of the piecewise quadratic profit.
+    result = solved(strategic_bidding.problem)
+    assert result.objective == pytest.approx(11221.813573, abs=1e-5)
+    assert result["bid"] == pytest.approx([72.758, 80.4816], abs=1e-3)
+    assert not list(strategic_bidding.model.component_objects(Complementarity))
+
+
+def test_strategic_bidding_on_another_network():
+    # Imports fill the line, and leave 200 MW to the company and a local rival. The price is then
+    # 40 + (200 - q) / 5, so the profit 60 q - q**2 / 4 peaks at q = 120, where the price is 56.
+    m = strategic_bidding.build_model(
+        buses=[1, 2],
+        units={"far": (1, 10, 0.01, 500), "ours": (2, 20, 0.1, 300), "local": (2, 40, 0.2, 300)},
+        lines={(1, 2): (1000, 100)},
+        load={2: 300},
+        own=["ours"],
+    )
+    result = solved(pysmpec.wait_and_see(m, None, leader=[m.bid]))
+    assert result.objective == pytest.approx(3600, abs=1e-5)
+    assert result[m.market.output][0] == pytest.approx([100, 120, 80], abs=1e-4)
+    assert result[m.market.dual(m.market.balance)][0] == pytest.approx([11, 56], abs=1e-4)
+
+
+def test_retail_tariff():
+    # Certified in exact arithmetic, by enumerating the vertices of the indifference planes.
+    result = solved(retail_tariff.problem)
+    assert result.objective == pytest.approx(10587.433333, abs=1e-5)
+    assert result["tariff"] == pytest.approx([251 / 3, 347 / 3, 347 / 3], abs=1e-5)
+    assert not list(retail_tariff.model.component_objects(Complementarity))
+
+
+def wardrop_flows(tolls):
+    """The flows over the bridge, through the tunnel and around, with a scenario axis last."""
+    trips = road_tolls.scenarios.values["trips"]
+
+    def cost(road, flow):
+        when_empty, capacity = road_tolls.ROADS[road]
+        return road_tolls.VALUE_OF_TIME * when_empty * (1 + 0.15 * (flow / capacity) ** 4)
+
+    def flow_at(road, paid):
+        empty = cost(road, 0)
+        return road_tolls.ROADS[road][1] * (np.maximum(paid / empty - 1, 0) / 0.15) ** 0.25
+
+    def flows(crossing):  # All three follow from what drivers pay to cross the river.
+        bridge = flow_at("bridge", crossing - tolls[0])
+        tunnel = flow_at("tunnel", crossing - tolls[1])
+        return bridge, tunnel, flow_at("ring_road", crossing + cost("motorway", bridge + tunnel))
+
+    bridge, tunnel, _ = flows(root(lambda crossing: sum(flows(crossing)) - trips, 0, 100))
+    return np.array([bridge, tunnel, trips - bridge - tunnel])
+
+
+def test_road_tolls():
+    def revenue(tolls):
+        tolls = np.asarray(tolls)[..., None]
+        return (tolls * wardrop_flows(tolls)[:2]).sum(axis=0) @ road_tolls.scenarios.probabilities
+
+    grid = np.reshape(np.meshgrid(*[np.linspace(0, 15, 151)] * 2), (2, -1))
+    start = grid[:, revenue(grid).argmax()]
+    best = optimize.minimize(
+        lambda tolls: -revenue(tolls), start, method="Nelder-Mead", options={"xatol": 1e-7}
+    )
+    result = solved(road_tolls.problem)
+    assert result["toll"] == pytest.approx(best.x, abs=1e-4)
+    assert result.objective == pytest.approx(-best.fun, rel=1e-7)
+    assert result["drivers.flow"] == pytest.approx(wardrop_flows(best.x).T, abs=1e-4)
+    assert result["drivers.flow[around]"][0] == pytest.approx(0, abs=1e-6)
+
+
+def test_capacity_investment():
+    data, values = capacity_investment, capacity_investment.scenarios.values
+    base, gas, slope, limit = np.array(list(data.PLANTS.values()), dtype=float).T[..., None]
+    cost = base + gas * values["gas_price"]
+
+    def market(capacity):
+        def outputs(price):
+            return np.clip((price - cost) / slope, 0, np.nan_to_num(limit, nan=capacity))
+
+        def surplus(price):
+            return outputs(price).sum(axis=0) - values["demand"] + data.PRICE_RESPONSE * price
+
+        price = root(surplus, 0, 500)
+        return price, outputs(price)
+
+    def profit(capacity):
+        price, outputs = market(capacity)
+        profits = (price - cost - slope / 2 * outputs) * outputs
+        return profits[-1].mean() - data.CAPACITY_COST * capacity
+
+    capacity, best = maximum(profit, 0, 800)
+    result = solved(data.problem)
+    assert result["capacity"] == pytest.approx(capacity, abs=1e-3)
+    assert result.objective == pytest.approx(best, rel=1e-8)
+    assert result["price"] == pytest.approx(market(capacity)[0], abs=1e-4)
+
+
+def test_supply_plan():
+    farm_price = np.transpose(list(supply_plan.FARM_PRICE.values()))
+    saturation = np.array(list(supply_plan.SATURATION.values()))
+    probabilities = np.array(list(supply_plan.SEASONS.values()))
+
+    def plan(price):
+        # A larger order earns more and needs less compensation, so each is the most allowed.
+        orders = np.maximum(farm_price.min(axis=0) - price, 0) / saturation
+        return orders, np.maximum(farm_price - saturation * orders - price, 0)
+
+    def profit(price):
+        orders, forgone = plan(price)
+        compensation = supply_plan.COMPENSATION * probabilities @ forgone.sum(axis=1)
+        return (price - supply_plan.UNIT_COST) * orders.sum() - compensation
+
+    price, best = maximum(profit, supply_plan.UNIT_COST, 600)
+    result = solved(supply_plan.problem)
+    assert result["price"] == pytest.approx(price, abs=1e-4)
+    assert result.objective == pytest.approx(best, rel=1e-8)
+    orders = pyo.Reference(supply_plan.model.dealer[:].order)
+    assert result[orders] == pytest.approx(plan(price)[0], abs=1e-4)
+    assert result.recourse.to_numpy() == pytest.approx(plan(price)[1], abs=1e-4)
