@@ -11,6 +11,7 @@ from pysmpec.basics.display import Section, Summarised
 from pysmpec.basics.errors import DataError, ModelError, logger
 from pysmpec.basics.risk import CVaR
 from pysmpec.modelling import extensive_form, stochastic
+from pysmpec.modelling.overview import overview
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.modelling.template import require_model
 from pysmpec.scenarios import Scenarios
@@ -60,9 +61,7 @@ class Problem(Summarised):
         return check(read(self))
 
     def _sections(self) -> list[Section]:
-        from pysmpec.diagnostics.check import sizes
-
-        return [sizes(read(self))]
+        return [overview(read(self))]
 
 
 def wait_and_see(

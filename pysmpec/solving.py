@@ -17,7 +17,7 @@ from pysmpec.results.progress import Progress, watching
 from pysmpec.results.report import report
 from pysmpec.results.result import Result
 from pysmpec.scenarios import Scenarios
-from pysmpec.search.response import respond
+from pysmpec.search.response import Responder
 from pysmpec.search.strategy import Answer, find
 from pysmpec.symbolic.lowering import Lowering
 from pysmpec.symbolic.scaling import scaled
@@ -130,7 +130,7 @@ def evaluate(
     def work(run: Run, lowering: Lowering) -> Result:
         point = point_of(lowering, decision, is_whole=True)
         instance = scaled(lowering.instance)
-        found = respond(run, instance, instance.converted(point, lowering.instance))
+        found = Responder(run, instance).respond(instance.converted(point, lowering.instance))
         return report(run, lowering, Answer(instance, found, []), point.shared)
 
     return _run(problem, options, work)

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from pysmpec.basics.algebra import column, constant, pick
-from pysmpec.basics.risk import mixture
+from pysmpec.basics.risk import is_averse, mixture, quantile
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.symbolic.instance import Instance, Point
 from pysmpec.symbolic.program import Program
@@ -29,6 +29,17 @@ UNDEFINED = Measure(np.inf, np.inf, np.inf)
 def tabulator(program: Program, outputs: ca.SX) -> Tabulator:
     shared = pick(program.variables.values, slice(program.shared))
     return Tabulator(program.local_symbols, shared, program.data, outputs)
+
+
+def with_risk_variables(instance: Instance, point: Point) -> Point:
+    """The point of ``Program.with_risk``, with CVaR's threshold and excess at their best."""
+    if instance.risk is None or not is_averse(instance.risk):
+        return point
+    costs = tabulator(instance.program, instance.program.objective)(*point[::-1], instance.data)
+    costs = np.nan_to_num(costs[:, 0], posinf=0, neginf=0)
+    threshold = quantile(costs, instance.probabilities, instance.risk.alpha)
+    excess = np.maximum(costs - threshold, 0)
+    return Point(np.append(point.shared, threshold), np.column_stack([point.local, excess]))
 
 
 def violations(program: Program) -> tuple[tuple[str, ...], ca.SX, ca.SX]:

@@ -22,6 +22,11 @@ class Nlp(Protocol):
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray: ...
 
 
+def lagrangian_gradient(nlp: Nlp, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    rows, columns = nlp.jacobian_pattern
+    return nlp.gradient(x) + np.bincount(columns, nlp.jacobian(x) * multipliers[rows], len(x))
+
+
 class Bounds(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray

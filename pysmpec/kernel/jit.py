@@ -1,9 +1,11 @@
 """Compiles with Numba, keeps the result on disk, and says when that takes time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
 
 from pysmpec.basics.errors import logger
@@ -23,11 +25,6 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**options)(function)
 
 
-def reordered(function: Callable[..., Any]) -> Any:
-    """Compile a sum, which vectorises only where its terms may be regrouped."""
-    return compiled(function, fastmath={"reassoc", "contract"})
-
-
 class _Announcer(event.Listener):
     advice = "This happens once for each installation"
     _said = False
@@ -42,3 +39,11 @@ class _Announcer(event.Listener):
 
 
 event.register("numba:compile", _Announcer())
+
+
+@partial(compiled, fastmath={"reassoc", "contract"})  # A sum vectorises only if it may regroup.
+def dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
+    total = 0.0
+    for k in range(count):
+        total += a[k] * b[k]
+    return total

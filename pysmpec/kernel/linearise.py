@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysmpec.kernel import dense, sparse
+from pysmpec.kernel import lu_dense, lu_small, lu_sparse
 from pysmpec.kernel.jit import LANES, compiled
 from pysmpec.kernel.system import System
+
+_TILE = 32
 
 
 class Linearisation(NamedTuple):
@@ -18,13 +20,14 @@ class Linearisation(NamedTuple):
     roots: np.ndarray  #: Each pair's distance from its kink.
     matrix: np.ndarray
     swaps: np.ndarray
-    factors: sparse.Factors
+    factors: lu_sparse.Factors
 
 
 @compiled
 def allocate(system: System) -> Linearisation:
-    n, size, capacity = system.unknowns, len(system.columns.order), system.columns.capacity
-    factors = sparse.Factors(
+    n, capacity = system.unknowns, system.columns.capacity
+    size = n if capacity else 0
+    factors = lu_sparse.Factors(
         np.empty((LANES, 2 * size + 1), np.uint32),
         np.empty((LANES, capacity), np.uint32),
         np.empty((LANES, capacity)),
@@ -37,7 +40,7 @@ def allocate(system: System) -> Linearisation:
         np.empty((n, LANES)),
         np.ones((n + system.pairs, LANES)),
         np.empty((system.pairs, LANES)),
-        np.empty((system.entries, LANES)),
+        np.empty((LANES, system.entries) if capacity else (system.entries, LANES)),
         np.empty((n, LANES), np.uint32),
         factors,
     )
@@ -75,28 +78,41 @@ def smooth(system: System, work: np.ndarray, at: Linearisation, width: int) -> N
 def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarray) -> None:
     """Assemble and factorise the Jacobian, at least in the ``wanted`` lanes."""
     width, matrix, slopes, table = len(wanted), at.matrix, at.slopes, system.sides_by_unknown
-    for place in range(system.entries):
-        for k in range(width):
-            matrix[place, k] = 0.0
-    for line in range(len(table)):
-        side, slot, place = table[line, 0], table[line, 2], system.places[line]
-        for k in range(width):
-            matrix[place, k] += slopes[side, k] * work[slot, k]
-    if not len(system.columns.order):
-        dense.factor(matrix, at.swaps, width)
+    if not system.columns.capacity:
+        for place in range(system.entries):
+            for k in range(width):
+                matrix[place, k] = 0.0
+        for line in range(len(table)):
+            side, slot, place = table[line, 0], table[line, 2], system.places[line]
+            for k in range(width):
+                matrix[place, k] += slopes[side, k] * work[slot, k]
+        lu_small.factor(matrix, at.swaps, width)
         return
+    # A large matrix is factorised a lane at a time, so each lane's entries lie together.
     for k in range(width):
-        if wanted[k]:
-            sparse.factor(system.columns, matrix, at.factors, k)
+        for place in range(system.entries):
+            matrix[k, place] = 0.0
+    for first in range(0, len(table), _TILE):
+        for k in range(width):
+            for line in range(np.uint64(first), np.uint64(min(first + _TILE, len(table)))):
+                side, slot = table[line, 0], table[line, 2]
+                matrix[k, system.places[line]] += slopes[side, k] * work[slot, k]
+    for k in range(width):
+        if wanted[k] and len(system.columns.order):
+            lu_sparse.factor(system.columns, matrix[k], at.factors, k)
+        elif wanted[k]:
+            lu_dense.factor(matrix[k], at.factors, k)
 
 
 @compiled
 def solve(
     system: System, at: Linearisation, x: np.ndarray, wanted: np.ndarray, transposed: bool
 ) -> None:
-    if not len(system.columns.order):
-        dense.solve(at.matrix, at.swaps, x, len(wanted), transposed)
+    if not system.columns.capacity:
+        lu_small.solve(at.matrix, at.swaps, x, len(wanted), transposed)
         return
     for k in range(len(wanted)):
-        if wanted[k]:
-            sparse.solve(system.columns, at.factors, x, k, transposed)
+        if wanted[k] and len(system.columns.order):
+            lu_sparse.solve(system.columns, at.factors, x, k, transposed)
+        elif wanted[k]:
+            lu_dense.solve(at.matrix[k], at.factors, x, k, transposed)

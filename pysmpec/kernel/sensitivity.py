@@ -11,7 +11,7 @@ import numpy as np
 
 from pysmpec.kernel import linearise
 from pysmpec.kernel.interpreter import load, run, workspace
-from pysmpec.kernel.jit import LANES, compiled, reordered
+from pysmpec.kernel.jit import LANES, compiled, dot
 from pysmpec.kernel.linearise import Linearisation
 from pysmpec.kernel.system import System
 
@@ -81,7 +81,7 @@ def differentiate(
             _add_product(own[2 + variable], work[system.multipliers + side], work[slot], width)
 
         for j in range(2 + leaders):
-            total[j] += _dot(weight, own[j], width)
+            total[j] += dot(weight, own[j], width)
         for k in range(width):
             stiffness = max(stiffness, own[1, k])
             for j in range(each.shape[1] if len(each) else 0):
@@ -126,18 +126,18 @@ def _add_curvature(
         for k in range(width):
             factor[k] = (0.5 if row == other else 1.0) * weight[k] * work[slot, k]
         if other >= n:
-            half[row - n, other - n] += _dot(factor, np.ones(width), width)
+            half[row - n, other - n] += dot(factor, np.ones(width), width)
         elif row >= n:
             for j in range(leaders):
-                half[row - n, j] += _dot(factor, moves[j, other], width)
+                half[row - n, j] += dot(factor, moves[j, other], width)
         else:
             for j in range(leaders):
                 _add_product(bent[j, row], factor, moves[j, other], width)
     for row in range(n if len(system.curvature) else 0):
         for j in range(leaders):
-            if _dot(bent[j, row], bent[j, row], width) != 0:
+            if dot(bent[j, row], bent[j, row], width) != 0:
                 for i in range(leaders):
-                    half[i, j] += _dot(moves[i, row], bent[j, row], width)
+                    half[i, j] += dot(moves[i, row], bent[j, row], width)
 
     # That of phi. Along a b = mu**2 it is 2 da db / root, and db follows from da.
     bent[:] = 0.0
@@ -159,15 +159,7 @@ def _add_curvature(
             for k in range(width):
                 scaled[k] = factor[k] * bent[i, pair, k]
             for j in range(i + 1):
-                half[i, j] += (1 if i == j else 2) * _dot(scaled, bent[j, pair], width)
-
-
-@reordered
-def _dot(a: np.ndarray, b: np.ndarray, width: int) -> float:
-    total = 0.0
-    for k in range(width):
-        total += a[k] * b[k]
-    return total
+                half[i, j] += (1 if i == j else 2) * dot(scaled, bent[j, pair], width)
 
 
 @compiled

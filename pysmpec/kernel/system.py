@@ -8,11 +8,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pysmpec.basics.algebra import column, derivative, hessian, pattern
-from pysmpec.kernel.sparse import Columns
+from pysmpec.kernel.lu_sparse import Columns
 from pysmpec.kernel.tape import Recorder, Tape
 
 #: Up to this many unknowns, elimination across the lanes beats skipping zeros lane by lane.
-_DENSE_UP_TO = 32
+_SMALL = 32
+#: From this share of nonzeros on, a large matrix fills in, and is quicker held dense.
+_DENSE = 0.15
 
 
 class Equations(NamedTuple):
@@ -50,7 +52,7 @@ class System(NamedTuple):
     curvature: np.ndarray  #: The lower triangle for objective + multipliers' sides.
     places: np.ndarray  #: Where each line of sides_by_unknown goes in Newton's matrix.
     entries: int  #: The size of that matrix.
-    columns: Columns  #: Empty where the matrix is held dense.
+    columns: Columns  #: Empty where the matrix is held dense; with no capacity where it is small.
     start: np.ndarray
     lower: np.ndarray  #: Bounds that every solution obeys, and that iterates keep to.
     upper: np.ndarray
@@ -101,7 +103,9 @@ def build(equations: Equations, start: np.ndarray, lower: np.ndarray, upper: np.
 def work_of(system: System) -> int:
     """Roughly the operations in one Newton step of one scenario."""
     n = system.unknowns
-    elimination = 40 * system.entries if len(system.columns.order) else n**3 // 3
+    elimination = (
+        40 * system.entries if len(system.columns.order) else n**3 // (3 if n <= _SMALL else 12)
+    )
     return 100 + len(system.newton_tape.factors) + 30 * n + elimination
 
 
@@ -114,9 +118,9 @@ def _table(matrix: ca.SX, slots: np.ndarray) -> np.ndarray:
 
 
 def _layout(n: int, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, int, Columns]:
-    if n <= _DENSE_UP_TO:
-        nothing = np.zeros(0, np.uint32)
-        return rows * n + columns, n * n, Columns(nothing, nothing, nothing, nothing, 0)
+    if n <= _SMALL or len(rows) > _DENSE * n * n:
+        nothing, capacity = np.zeros(0, np.uint32), int(n > _SMALL)
+        return rows * n + columns, n * n, Columns(nothing, nothing, nothing, nothing, capacity)
     # Whatever the pivots, L and U fit within the Cholesky factor of A'A (George and Ng), so we
     # take the order that keeps that factor small.
     ones = sparse.csc_array((np.ones(len(rows)), (rows, columns)), (n, n))

@@ -20,13 +20,6 @@ if TYPE_CHECKING:
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 
 
-def title(form: str, scenarios: int) -> str:
-    if form == "mpec":
-        return "MPEC"
-    count = "1 scenario" if scenarios == 1 else f"{scenarios:,} scenarios"
-    return f"{form.replace('_', '-').capitalize()}, {count}"
-
-
 def frame_of(table: Mapping[str, Any], index: Iterable[Any] | None = None) -> pd.DataFrame:
     import pandas as pd
 

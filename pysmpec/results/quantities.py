@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pysmpec.basics.algebra import column
 from pysmpec.basics.errors import ModelError
 from pysmpec.engines.judge import tabulator
+from pysmpec.followers.block import is_table
 from pysmpec.modelling.expressions import leaves
 from pysmpec.results.values import Quantity
 from pysmpec.symbolic.instance import Point
@@ -34,7 +35,10 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
         evaluate = partial(_stacked, columns, len(data) if any(varies) else 1)
         return _quantity(component, members, tuple(map(role, members)), varies, evaluate)
 
-    for component, members in _components(template.model, pyo.Var):
+    # A follower's duals are declared before its own variables, but are of less interest.
+    for component, members in sorted(
+        _components(template.model, pyo.Var), key=lambda found: is_table(found[0], pyo.Var)
+    ):
         yield stored(component, members, lambda v: roles.get(id(v), other))
     by_param: dict[int, list[Any]] = {}
     for param in template.uncertain:

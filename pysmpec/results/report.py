@@ -18,7 +18,7 @@ from pysmpec.results.contents import Contents, Table
 from pysmpec.results.quantities import quantities
 from pysmpec.results.result import Result
 from pysmpec.results.values import Values
-from pysmpec.search.response import respond
+from pysmpec.search.response import Responder
 from pysmpec.search.strategy import Answer
 from pysmpec.symbolic.instance import Point
 from pysmpec.symbolic.lowering import Lowering
@@ -181,7 +181,7 @@ def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Poin
         impossible = model.probabilities == 0
         weights = np.full(impossible.sum(), 1 / impossible.sum())
         rest = replace(answer.instance, data=model.data[impossible], probabilities=weights)
-        found = respond(run, rest, rest.at(answer.best.point.shared)).point
+        found = Responder(run, rest).respond(rest.at(answer.best.point.shared)).point
         local[impossible] = lowering.instance.converted(found, rest).local
     return Point(point.shared, local)
 

@@ -14,6 +14,7 @@ from pysmpec.basics.files import PathLike
 from pysmpec.basics.risk import CVaR, mixture
 from pysmpec.basics.status import Status
 from pysmpec.diagnostics.certificate import Certificate, Subject, certify
+from pysmpec.modelling.overview import title
 from pysmpec.results import export, loading, storage
 from pysmpec.results.contents import Contents
 from pysmpec.results.statistics import confidence_interval
@@ -228,7 +229,7 @@ class Result(Summarised):
         facts.append(("engine", f"{self.engine}, {self.seconds:.2f} s"))
         later = "Followers" if contents.form == "here_and_now" else "Followers, on average"
         return [
-            Section(export.title(contents.form, len(contents.names)), facts),
+            Section(title(contents.form, len(contents.names)), facts),
             Section("Leader", self._means("leader")),
             Section("Second stage, on average", self._means("second_stage")),
             Section(later, self._means("follower")),

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 from pyomo.core.base.param import ParamData
 
 from pysmpec.basics.errors import DataError, ModelError, did_you_mean
@@ -67,7 +66,7 @@ def _offset(key: str, place: tuple[int, ...], shapes: list[tuple[int, ...]]) -> 
 
 def _require_domain(param: ParamData, column: np.ndarray, names: Sequence[str | int]) -> None:
     domain = param.parent_component().domain
-    if isinstance(domain, type(pyo.Any)):
+    if str(domain) == "Any":  # Pyomo has two classes of that name.
         return
     step = domain.get_interval()[2]
     if step == 0 or step == 1:  # An interval holds every value if it holds these few.

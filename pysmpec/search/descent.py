@@ -13,6 +13,7 @@ from pysmpec.basics.status import Status
 from pysmpec.engines.continuation import Candidate, Run, Ties, complete, follow
 from pysmpec.engines.extensive.engine import Extensive
 from pysmpec.engines.extensive.lifted import Lifted
+from pysmpec.engines.judge import tabulator
 from pysmpec.search.ranking import best, is_near
 from pysmpec.symbolic.instance import Instance, Point
 
@@ -24,6 +25,7 @@ NEAR_MU = 1e-3
 _SAMPLE_WORK = 2e6
 _SMALLEST_SAMPLE, _LARGEST_SAMPLE = 32, 1024
 _GROWTH = 32
+_MOST_EXTREMES = 64
 # The sizes of the extensive form, in variables, up to which ties are settled there.
 _SETTLED_AT_ONCE, _SETTLED_AT_MOST = 3_000, 100_000
 
@@ -48,9 +50,25 @@ class Descent:
         size = int(np.clip(_SAMPLE_WORK / self.reduction.work, _SMALLEST_SAMPLE, _LARGEST_SAMPLE))
         samples: list[Instance] = []
         while self.run.options.schedule.polish and 4 * size <= len(self.instance):
-            samples.append(self.instance.sample(size, self.run.options.seed))
+            samples.append(self.instance.sample(size, self.run.options.seed, self._extremes))
             size *= _GROWTH
         return [*samples, self.instance]
+
+    @cached_property
+    def _extremes(self) -> np.ndarray | None:
+        """Scenarios that may well bind a row, however rare they are, and so belong in a sample."""
+        instance, program = self.instance, self.instance.program
+        if not len(self.reduction.rows):
+            return None
+        table = instance.data
+        if instance.has_recourse:
+            shared = program.inside(program.start, 0.1)[: program.shared]
+            table = tabulator(program, program.hinges)(instance.at(shared).local, shared, table)
+        columns = [*table.T, *instance.data.T] if instance.has_recourse else table.T
+        ends = [end for column in columns for end in (column.argmin(), column.argmax())]
+        return np.array(
+            list(dict.fromkeys(ends))[: min(_MOST_EXTREMES, len(instance) // 4)], dtype=int
+        )
 
     def stages(self, largest: float = np.inf) -> list[Stage]:
         """The schedule from ``largest`` down, or at least its last stage."""

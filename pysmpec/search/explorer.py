@@ -121,7 +121,8 @@ class Explorer:
         from pysmpec.engines.implicit.answers import merit_function
 
         descent, program, seed = self._descent, self._program, self._options.seed
-        sample = descent.levels[0].sample(256, seed)
+        sample = descent.levels[0]
+        sample = sample if len(descent.reduction.rows) else sample.sample(256, seed)
         affordable = _SCREENING_WORK / (descent.reduction.work * len(sample))
         number = max(
             int(np.clip(affordable, 16, min(128 * program.shared, 512))),

@@ -57,13 +57,17 @@ class Instance:
         weights = self.probabilities[which] if weights is None else weights
         return replace(self, data=self.data[which], probabilities=weights / weights.sum())
 
-    def sample(self, size: int, seed: int) -> Instance:
-        """A stratified sample: one draw from each of ``size`` equal slices of probability."""
+    def sample(self, size: int, seed: int, extremes: np.ndarray | None = None) -> Instance:
+        """A draw from each of ``size`` equal slices of probability, and the ``extremes`` too."""
         if size >= len(self):
             return self
         draws = (np.arange(size) + np.random.default_rng(seed).random(size)) / size
-        drawn = np.searchsorted(np.cumsum(self.probabilities)[:-1], draws)
-        return self.subset(*np.unique(drawn, return_counts=True))
+        which = np.searchsorted(np.cumsum(self.probabilities)[:-1], draws)
+        weights = np.full(size, 1 / size)
+        if extremes is not None:
+            which, weights = np.r_[which, extremes], np.r_[weights, self.probabilities[extremes]]
+        which, places = np.unique(which, return_inverse=True)
+        return self.subset(which, np.bincount(places, weights))
 
     def decided(self, shared: np.ndarray, give: float) -> Instance:
         """What is left to solve once the shared variables are within ``give`` of these values."""

@@ -12,13 +12,12 @@ from scipy import sparse
 
 from pysmpec.basics.algebra import Evaluator, column, jacobian, pick
 from pysmpec.basics.clock import Clock
-from pysmpec.basics.risk import is_averse, quantile
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.smoothing import fischer_burmeister, penalty
 from pysmpec.engines.extensive.flatten import flatten
-from pysmpec.engines.judge import Judge, tabulator
+from pysmpec.engines.judge import Judge, with_risk_variables
 from pysmpec.engines.pieces import Stacked, Symbolic
-from pysmpec.ipopt.nlp import Bounds, Nlp
+from pysmpec.ipopt.nlp import Bounds, Nlp, lagrangian_gradient
 from pysmpec.symbolic.instance import Instance, Point
 
 
@@ -58,14 +57,7 @@ class Lifted:
 
     def pack(self, point: Point, margin: float) -> np.ndarray:
         """Ipopt's variables for a point, moved ``margin`` off the bounds."""
-        shared, local = point
-        instance, program = self.instance, self.instance.program
-        if instance.risk is not None and is_averse(instance.risk):
-            costs = tabulator(program, program.objective)(local, shared, instance.data)[:, 0]
-            costs = np.nan_to_num(costs, posinf=0, neginf=0)
-            threshold = quantile(costs, instance.probabilities, instance.risk.alpha)
-            shared = np.append(shared, threshold)
-            local = np.column_stack([local, np.maximum(costs - threshold, 0)])
+        shared, local = with_risk_variables(self.instance, point)
         values = self.flat.inside(np.nan_to_num(np.concatenate([shared, local.ravel()])), margin)
         return np.concatenate([values, np.fmax(self._sides(values), margin)])
 
@@ -105,9 +97,7 @@ class Lifted:
 
     def pulls(self, nlp: Nlp, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """How fast the objective of a branch would fall if each side were let up."""
-        rows, columns = nlp.jacobian_pattern
-        slopes = nlp.gradient(x) + np.bincount(columns, nlp.jacobian(x) * multipliers[rows], len(x))
-        pulls = -slopes[self._places] * self._ups
+        pulls = -lagrangian_gradient(nlp, x, multipliers)[self._places] * self._ups
         pulls[1] += self._summands @ np.maximum(multipliers[len(self._core_upper) :], 0)
         return pulls
 

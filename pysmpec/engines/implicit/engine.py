@@ -18,7 +18,7 @@ from pysmpec.engines.implicit.shards import Audit, Pool, Request
 from pysmpec.engines.judge import Measure
 from pysmpec.engines.pieces import Stacked
 from pysmpec.ipopt.adapter import Outcome, warm
-from pysmpec.ipopt.nlp import Bounds, Iterate, Nlp
+from pysmpec.ipopt.nlp import Bounds, Iterate, Nlp, lagrangian_gradient
 from pysmpec.kernel.sensitivity import Sums
 from pysmpec.symbolic.instance import Instance, Point
 
@@ -61,7 +61,7 @@ class Implicit:
         self._request = Request(x, self._positive, EXACT_MU, 0.0, 1e-12)
         self._nlp: LeaderNlp | None = None
         self._status, self._converged_mu = Status.ITERATION_LIMIT, np.inf
-        self._is_settled, self._ties = False, Ties.NONE
+        self._is_settled, self._ties, self._moved = False, Ties.NONE, np.inf
         #: Whether the caller will settle any ties, so that a point on one needs no more stages.
         self.stops_at_ties = False
         self._audited: tuple[Request, Audit] | None = None
@@ -79,9 +79,12 @@ class Implicit:
         self._request = Request(self._iterate.x, self._positive, stage.mu, stage.eps, accuracy)
         if self._needs_threshold:
             self._guess_threshold()
-        nlp = self._nlp = LeaderNlp(self.pool, self._watched, self._request)
+        nlp = self._nlp = self._leader_nlp()
         self._watch(nlp.sums(self._iterate.x), np.inf)
-        outcome = self._exchange(nlp, stage)
+        before, outcome = self._iterate.x, self._exchange(nlp, stage)
+        moves = abs(outcome.iterate.x - before)[: self._instance.program.shared]
+        is_finer = outcome.status == Status.CONVERGED and stage.mu < self._converged_mu < np.inf
+        self._moved = moves.max(initial=0) if is_finer else np.inf
         self._status = outcome.status
         if self._status == Status.CONVERGED:
             self._converged_mu = stage.mu
@@ -96,13 +99,15 @@ class Implicit:
         """Solve, watch the rows that then fail in some scenario, and solve again."""
         iterations = 0
         for _ in range(_MOST_ROUNDS):
-            outcome = self._minimise(nlp, stage)
+            centre, outcome = self._iterate.x, self._minimise(nlp, stage)
             iterations += outcome.iterations
             self._run.clock.check()
             if outcome.status == Status.CONVERGED:
                 self._iterate, self._has_multipliers = outcome.iterate, True
+            x = outcome.iterate.x
             is_over = outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED)
-            if is_over or not self._watch(nlp.sums(outcome.iterate.x), -1e-12):
+            is_fenced = (abs(x - centre) > 0.9 * self._reach(centre)).any()
+            if is_over or not (self._watch(nlp.sums(x), -1e-12) or is_fenced):
                 return outcome._replace(iterations=iterations)
         return Outcome(outcome.iterate, Status.ITERATION_LIMIT, iterations)
 
@@ -116,7 +121,7 @@ class Implicit:
             return True
         mu, x = self._request.mu, self._iterate.x
         multipliers = self._iterate.rows[len(self._reduction.common_upper) :]
-        smooth = self._nlp or LeaderNlp(self.pool, self._watched, self._request)
+        smooth = self._nlp or self._leader_nlp()
         if self._has_kinked_rows:
             if mu <= 1e-6 and smooth.constraints(x).min() < -1e3 * mu:
                 self._status = Status.INFEASIBLE  # The penalty is huge, and still not paid off.
@@ -124,15 +129,15 @@ class Implicit:
             if mu > 1e-8 and abs(multipliers).max() > 1e-7:
                 return False  # A row binds, and the penalty keeps the point mu away from it.
 
-        def slope(nlp: LeaderNlp) -> np.ndarray:
-            return nlp.gradient(x) + multipliers @ nlp.jacobian(x).reshape(len(multipliers), len(x))
-
-        smoothed = slope(smooth)
+        if mu <= 1e-6 and self._moved <= 1e-9 and not self._reduction.system.pairs:
+            self._is_settled = True  # A hundredfold change in mu did not shift it.
+            return True
+        smoothed = lagrangian_gradient(smooth, x, multipliers)
         self._request = self._exact(x)
-        exact = LeaderNlp(self.pool, self._watched, self._request)
-        change = abs(slope(exact) - smoothed)[(self._lower < self._upper)].max(initial=0)
+        exact = self._leader_nlp()
+        change = (lagrangian_gradient(exact, x, multipliers) - smoothed)[self._lower < self._upper]
         # The gradient jumps if the optimum is on a kink. There, only a tiny mu will do.
-        same = change <= (2e-5 if self._is_dear else 1e-7)
+        same = abs(change).max(initial=0) <= (2e-5 if self._is_dear else 1e-7)
         self._ties = max(self._ties, self._ties_near(exact.sums(x).stiffness, mu, same))
         if self._ties and self.stops_at_ties:
             return True
@@ -197,6 +202,9 @@ class Implicit:
             else Ties.NONE
         )
 
+    def _leader_nlp(self) -> LeaderNlp:
+        return LeaderNlp(self.pool, self._watched, self._request, self._is_dear)
+
     def _exact(self, x: np.ndarray) -> Request:
         return Request(x, self._positive, EXACT_MU, 0.0, 1e-12, curved=False)
 
@@ -213,6 +221,10 @@ class Implicit:
         assert sample.risk is not None
         x[-1] = quantile(np.nan_to_num(costs), sample.probabilities, sample.risk.alpha)
         self._needs_threshold = False
+
+    def _reach(self, x: np.ndarray) -> np.ndarray:
+        """How far one solve may go. The objective is nearly linear in CVaR's threshold."""
+        return np.where(np.arange(len(x)) < self._instance.program.shared, np.inf, 2 + abs(x))
 
     def _slack(self, mu: float) -> np.ndarray:
         """How far each row may go below zero. A smoothed follower never quite reaches a bound."""
@@ -245,24 +257,26 @@ class Implicit:
             if not len(allowances) and (self._near or self._has_multipliers):
                 own = Descending(own, reduction.is_feasible)
         bounds = Bounds(
-            self._lower,
-            self._upper,
+            np.maximum(self._lower, start.x - self._reach(start.x)),
+            np.minimum(self._upper, start.x + self._reach(start.x)),
             np.concatenate([np.zeros(len(common)), -allowances]),
             np.append(common, [np.inf] * len(allowances)),
         )
-        outcome = self._run.ipopt.minimise(own, bounds, start, self._ipopt_options(stage.mu))
+        broken = np.nanmax(bounds.row_lower - own.constraints(start.x), initial=0)
+        options = self._ipopt_options(stage.mu, broken)
+        outcome = self._run.ipopt.minimise(own, bounds, start, options)
         if not is_soft:
             return outcome
         rows = np.append(outcome.iterate.rows, soft.multipliers(outcome.iterate.x))
         return outcome._replace(iterate=outcome.iterate._replace(rows=rows))
 
-    def _ipopt_options(self, mu: float) -> dict[str, Any]:
+    def _ipopt_options(self, mu: float, broken: float) -> dict[str, Any]:
         # Rounding errors in the gradient grow as 1 / mu.
         tolerance = max(1e-6 if self._is_dear else 1e-9, 1e-4 * mu, 1e-14 / mu)
-        barrier = max(mu**2 / 100, 1e-11)
+        barrier = max(mu**2 / 1000, 1e-11)
         options = {
             "tol": tolerance,
-            "compl_inf_tol": max(barrier, 1e-10),
+            "compl_inf_tol": 10 * barrier,
             "constr_viol_tol": max(mu**2, 1e-11),
             "acceptable_tol": 100 * tolerance,
             "acceptable_iter": 3,
@@ -273,6 +287,7 @@ class Implicit:
             "watchdog_shortened_iter_trigger": 0,
         }
         if self._has_multipliers:
-            return options | warm(barrier)
+            # A tiny barrier leaves no room to mend a row that is broken at the start.
+            return options | warm(max(barrier, min(broken / 100, 1e-2)))
         push = min(mu / 10, 1e-3) if self._near else 1e-2
         return options | {"mu_init": push, "bound_push": push, "bound_frac": push}

@@ -6,6 +6,8 @@ from pysmpec.engines.implicit.reduction import Reduction
 from pysmpec.engines.implicit.shards import Pool, Request, solve_followers, sum_over
 from pysmpec.kernel.sensitivity import Sums
 
+_STALE = 0.05
+
 
 class Watched:
     """Rows in particular scenarios. Each has its own copy of that scenario's data and followers."""
@@ -53,9 +55,10 @@ class Watched:
 class LeaderNlp:
     """One sweep of the scenarios answers all of Ipopt's questions about a point."""
 
-    def __init__(self, pool: Pool, watched: Watched, request: Request) -> None:
+    def __init__(self, pool: Pool, watched: Watched, request: Request, is_dear: bool) -> None:
         self._pool, self._watched = pool, watched
-        self._request = request
+        self._request, self._is_dear = request, is_dear
+        self._curved: tuple[np.ndarray, Sums] | None = None  # The last sweep that had a Hessian.
         self._sums: Sums | None = None
         self._rows: tuple[np.ndarray, np.ndarray] | None = None
         self.hessian_pattern = np.tril_indices(len(request.leader))
@@ -72,7 +75,7 @@ class LeaderNlp:
     def sums(self, x: np.ndarray) -> Sums:
         self._move(x)
         if self._sums is None:
-            self._sums = self._pool.sweep(self._request)
+            self._sums = self._sweep(self._request.curved and not (self._is_dear and self._curved))
         return self._sums
 
     def objective(self, x: np.ndarray) -> float:
@@ -91,7 +94,25 @@ class LeaderNlp:
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
         self._watched_at(x)
         rows = self._watched.hessian(self._request, multipliers)
-        return (factor * self.sums(x).hessian + rows)[self.hessian_pattern]
+        return (factor * self._curvature(x) + rows)[self.hessian_pattern]
+
+    def _sweep(self, curved: bool) -> Sums:
+        sums = self._pool.sweep(self._request._replace(curved=curved))
+        if curved:
+            self._curved = self._request.leader, sums
+        return sums
+
+    def _curvature(self, x: np.ndarray) -> np.ndarray:
+        """Where sweeps are dear, the last Hessian serves while it predicts the gradient."""
+        gradient = self.sums(x).gradient
+        assert self._curved is not None
+        point, old = self._curved
+        predicted = old.hessian @ (x - point)
+        if np.linalg.norm(gradient - old.gradient - predicted) <= _STALE * np.linalg.norm(
+            predicted
+        ):
+            return old.hessian
+        return self._sweep(curved=True).hessian
 
     def _watched_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._move(x)

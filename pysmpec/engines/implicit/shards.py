@@ -125,7 +125,7 @@ class Shards:
         self._solved = np.zeros(len(data), dtype=bool)
         self._effort = 1e-4 + 2e-9 * work_of(system) * len(data)
         size = int(_SHARD_WORK / work_of(system))
-        size = max(size - size % LANES, LANES // 4)
+        size = max(size - size % LANES, LANES)
         self._shards = [slice(begin, begin + size) for begin in range(0, len(data), size)]
         self._held: dict[int, bytes] = {}  # The request that each shard's values answer.
 

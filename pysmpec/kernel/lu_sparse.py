@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pysmpec.kernel.dense import SMALLEST_PIVOT, THRESHOLD
 from pysmpec.kernel.jit import compiled
+from pysmpec.kernel.lu_small import SMALLEST_PIVOT, THRESHOLD
 
 # A slack pair's row is nearly a unit vector. Dropping its other entries saves most of the fill.
-_NEGLIGIBLE = 1e-17
+NEGLIGIBLE = 1e-17
 
 
 class Columns(NamedTuple):
@@ -51,7 +51,7 @@ def factor(columns: Columns, matrix: np.ndarray, factors: Factors, lane: int) ->
         marks[2 * j] = end
         for entry in range(columns.starts[j], columns.starts[j + 1]):
             row = columns.rows[entry]
-            x[row] = matrix[entry, lane]
+            x[row] = matrix[entry]
             touched[keys[row] >> 6] |= one << np.uint64(keys[row] & 63)
         count, largest = 0, 0.0
         for word in range(len(touched)):
@@ -60,7 +60,7 @@ def factor(columns: Columns, matrix: np.ndarray, factors: Factors, lane: int) ->
                 touched[word] &= touched[word] - one
                 row = pivot_rows[key] if key < n else np.uint32(key - n)
                 value = x[row]
-                if abs(value) < _NEGLIGIBLE:
+                if abs(value) < NEGLIGIBLE:
                     x[row] = 0.0
                 elif key >= n:
                     candidates[count], count = row, count + 1

@@ -1,0 +1,1 @@
+"""Questions that take several solves: how many scenarios, what risk, and what knowing is worth."""

@@ -1,0 +1,66 @@
+"""The leader's objective over a grid of one or two of its variables."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from pysmpec.basics.clock import Clock
+from pysmpec.basics.errors import DataError, ModelError, listing
+from pysmpec.basics.options import Options
+from pysmpec.engines.continuation import Run
+from pysmpec.modelling.stochastic import variables_in
+from pysmpec.problem import Problem, read
+from pysmpec.results.decisions import point_of
+from pysmpec.results.result import Result
+from pysmpec.search.response import Responder
+from pysmpec.symbolic.lowering import Lowering
+from pysmpec.symbolic.scaling import scaled
+
+_MOST_SCENARIOS = 1024
+
+
+def survey(
+    problem: Problem, result: Result, over: Sequence[Any] | None, points: int | None
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Each axis by name, and the objective on their grid: NaN where the decision is infeasible.
+
+    The other variables that are decided first stay at the result's values.
+    """
+    lowering = Lowering(read(problem))
+    structure, program = lowering.model.structure, lowering.program
+    names = program.variables.names[: program.shared]
+    chosen = (
+        structure.leader
+        if over is None
+        else variables_in(structure.template.model, [getattr(v, "name", v) for v in over], "over")
+    )
+    wanted = [v.name for v in chosen if over is not None or v.name in names]
+    if not 1 <= len(wanted) <= 2:
+        raise DataError(f"Choose one or two of {listing(names)}, as in over={list(names[:1])}.")
+    if strangers := [name for name in wanted if name not in names]:
+        raise ModelError(
+            f"{listing(strangers)} is not decided first. Choose from {listing(names)}."
+        )
+
+    centre, places = (
+        point_of(lowering, result, is_whole=True).shared,
+        list(map(names.index, wanted)),
+    )
+    axes, points = {}, points or (301 if len(wanted) == 1 else 61)
+    for name, k in zip(wanted, places, strict=True):
+        reach, (lower, upper) = max(abs(centre[k]), 1), (end[k] for end in program.box)
+        ends = np.where(
+            np.isfinite([lower, upper]), [lower, upper], centre[k] + np.array([-reach, reach])
+        )
+        axes[name] = np.linspace(ends[0], ends[1], points)
+    instance = scaled(lowering.instance).sample(_MOST_SCENARIOS, 0)
+    units, run = instance.program.variables.units[: len(names)], Run(Options(), Clock())
+    responder, heights = Responder(run, instance, is_thorough=False), []
+    with run.ipopt.single_threaded():
+        for values in product(*axes.values()):
+            centre[places] = values
+            found = responder.respond(instance.at(centre / units))
+            heights.append(found.measure.objective if found.is_feasible else np.nan)
+    return axes, instance.program.objective_unit * np.reshape(heights, [points] * len(axes))

@@ -1,0 +1,1 @@
+"""Runs the solvers of pyomo.mpec beside ours."""

@@ -1,0 +1,147 @@
+"""Runs each solver on a fresh copy, and judges every point alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pysmpec.baselines import isolation, programs
+from pysmpec.baselines.worker import Job, Reply
+from pysmpec.basics.errors import DataError
+from pysmpec.basics.files import PathLike
+from pysmpec.basics.options import require_positive
+from pysmpec.basics.status import Status
+from pysmpec.engines.judge import Judge
+from pysmpec.modelling.extensive_form import Built, build
+from pysmpec.presets import SetUp, set_up
+from pysmpec.problem import Problem, read
+from pysmpec.solving import solve
+from pysmpec.symbolic.lowering import Lowering
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DEFAULT_SOLVERS = ("sipp", "mpec_nlp", "mpec_nlp_tuned", "mpec_minlp", "mpec_path")
+_CLAIMS = {
+    "optimal": "converged",
+    "locallyOptimal": "converged",
+    "globallyOptimal": "converged",
+    "infeasible": "infeasible",
+    "unbounded": "unbounded",
+    "maxIterations": "iteration_limit",
+    "maxTimeLimit": "time_limit",
+}
+
+
+class _Row(NamedTuple):
+    status: str
+    objective: float = np.nan
+    violation: float = np.nan
+    seconds: float = np.nan
+    message: str = ""
+
+
+def compare(
+    problem: Problem | Any,
+    solvers: Iterable[PathLike] = DEFAULT_SOLVERS,
+    *,
+    time_limit: float = 60.0,
+    tolerance: float = 1e-6,
+) -> pd.DataFrame:
+    """Run SIPP beside the solvers of ``pyomo.mpec``, and recheck each point on the problem.
+
+    Parameters
+    ----------
+    problem
+        A declared problem, or any Pyomo model with Complementarity components.
+    solvers
+        Names of presets, or paths of TOML files like them.
+    time_limit
+        In seconds, for each solver. One that overruns it is stopped.
+    tolerance
+        The largest violation at which a point counts as feasible.
+
+    Returns
+    -------
+    DataFrame
+        A row for each solver, indexed by its name, with ``status``, ``objective``, ``violation``,
+        ``seconds`` and ``message``. The status is that of a Result, or ``unavailable`` or
+        ``not_applicable``. It is ``converged`` only if the point passes the recheck.
+    """
+    import pandas as pd
+
+    require_positive("time_limit", time_limit)
+    require_positive("tolerance", tolerance)
+    set_ups = [set_up(each) for each in ([solvers] if isinstance(solvers, str | Path) else solvers)]
+    problem = problem if isinstance(problem, Problem) else Problem(problem, None, None)
+    lowering, rows = Lowering(read(problem)), []
+    for each in set_ups:
+        if each.solver != "sipp":
+            rows.append(_baseline(lowering, each, time_limit, tolerance))
+            continue
+        found = solve(problem, **each.settings | {"time_limit": time_limit, "tolerance": tolerance})
+        if found.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        rows.append(
+            _Row(str(found.status), found.objective, found.residual, found.seconds, found.message)
+        )
+    frame = pd.DataFrame(
+        rows, pd.Index([each.name for each in set_ups], name="solver"), _Row._fields
+    )
+    frame.attrs["sense"] = "minimise" if lowering.model.structure.template.sense > 0 else "maximise"
+    return frame
+
+
+def _baseline(lowering: Lowering, each: SetUp, time_limit: float, tolerance: float) -> _Row:
+    if each.solver == "mpec_path" and not _is_square(lowering):
+        return _Row(
+            "not_applicable", message="PATH needs a square system, with nothing to optimise."
+        )
+    choices = {"mpec_nlp": ["ipopt"], "mpec_path": ["pathampl"]}.get(each.solver)
+    choices = choices or each.settings.get("subsolvers", ["scip_direct", "appsi_highs"])
+    subsolver, place = next(((s, at) for s in choices if (at := programs.locate(s))), (None, ""))
+    if subsolver is None:
+        how = programs.HOW_TO_GET.get(choices[0], "install it, and put it on PATH")
+        return _Row("unavailable", message=f"{choices[0]} was not found. To get it: {how}.")
+    try:
+        built = build(lowering.model)
+        name = "path" if subsolver == "pathampl" else subsolver
+        job = Job(built.model, each.solver, name, each.settings.get("options", {}), time_limit)
+        folder = Path(place).parent if Path(place).is_file() else None
+        reply = isolation.run(job, folder, each.settings.get("ipopt_options", {}))
+    except DataError as error:
+        return _Row("not_applicable", message=str(error))
+    except (isolation.Crashed, RecursionError) as error:
+        return _Row("failed", message=f"It crashed, with {subsolver}: {error}")
+    if reply is None:
+        return _Row("time_limit", seconds=time_limit, message="It was stopped, with no point.")
+    return _rechecked(lowering, built, reply, tolerance)
+
+
+def _is_square(lowering: Lowering) -> bool:
+    program = lowering.program
+    is_square = len(program.first) + len(program.equalities) == len(program.variables)
+    return is_square and lowering.model.structure.template.objective is None
+
+
+def _rechecked(lowering: Lowering, built: Built, reply: Reply, tolerance: float) -> _Row:
+    """Judge a point as ours are. It gets the least recourse, whatever the solver chose."""
+    instance, count = lowering.instance, lowering.program.shared
+
+    def values(scope: Any, variables: list[Any]) -> list[float]:
+        # A solver leaves None in a variable that nothing it was given depends on.
+        return [reply.values.get(scope(v).name) or 0.0 for v in variables]
+
+    shared = np.array(values(built.scopes[0], lowering.variables[:count]))
+    local = np.array([values(scope, lowering.variables[count:]) for scope in built.scopes])
+    point, judge = lowering.point(shared, local), Judge(instance.program)
+    measure, status = judge.measure(instance, point), _CLAIMS.get(reply.claim, "failed")
+    message = f"The solver reported {reply.claim!r}."
+    if not measure.residual <= tolerance:
+        status = "infeasible" if status == "converged" else status
+        message += f" Its point violates {judge.worst(instance, point)[0]!r}."
+    objective = measure.objective * instance.program.objective_unit
+    return _Row(status, objective, measure.residual, reply.seconds, message)

@@ -1,0 +1,116 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from pysmpec.basics.errors import did_you_mean
+from pysmpec.basics.versions import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    """Adds "did you mean" for commands, flags and choices."""
+
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(**settings | {"allow_abbrev": False})
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        found, rest = super().parse_known_args(args, namespace)
+        if rest:
+            flags = [flag for action in self._actions for flag in action.option_strings]
+            self.error(f"there is no argument {rest[0]!r}.{did_you_mean(rest[0], flags)}")
+        return found, rest
+
+    def error(self, message: str) -> NoReturn:
+        if wrong := re.search(r"invalid choice: '(.*?)' \(choose from (.*)\)", message):
+            message += "." + did_you_mean(wrong[1], re.findall(r"[\w-]+", wrong[2]))
+        self.exit(2, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="pysmpec",
+        description="Solve stochastic mathematical programs with equilibrium constraints.",
+        epilog="The exit code is 0 when converged, 1 when not, and 2 on bad input.",
+    )
+    top.add_argument("--version", action="version", version=f"pysmpec {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, takes_model: bool = True) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
+        if takes_model:
+            _add_problem(own)
+        own.add_argument("--json", action="store_true", help="print one JSON object, and no more")
+        return own
+
+    solve = command("solve", "solve a model")
+    solve.add_argument(
+        "--config", metavar="NAME", help="a preset (local, thorough, paper) or a TOML file"
+    )
+    solve.add_argument("--time-limit", type=float, metavar="SECONDS")
+    solve.add_argument(
+        "--output",
+        "-o",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write a table (.csv, .xlsx), the summary (.json), or else the whole result",
+    )
+    compare = command("compare", "run SIPP beside the solvers of pyomo.mpec")
+    compare.add_argument("--solvers", nargs="+", metavar="NAME", help="presets or TOML files")
+    compare.add_argument(
+        "--time-limit", type=float, default=60.0, metavar="SECONDS", help="for each"
+    )
+    command("check", "report sizes, scaling and the P0 assumption, without solving")
+    command("info", "list the versions in use, and the solvers that were found", takes_model=False)
+    reproduce = command("reproduce", "compute the paper's tables", takes_model=False)
+    reproduce.add_argument(
+        "tables", nargs="*", metavar="TABLE", help="2, 3, 4 or 5; all by default"
+    )
+    reproduce.add_argument("--csv", metavar="DIR", help="also write each table into this folder")
+    return top
+
+
+def _add_problem(own: argparse.ArgumentParser) -> None:
+    own.add_argument("model", metavar="MODEL.py", help="a file that defines `model` or `problem`")
+    own.add_argument(
+        "--scenarios", metavar="FILE", help="a CSV, TSV or xlsx file, a row a scenario"
+    )
+    own.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="that file's, if it is ambiguous"
+    )
+    own.add_argument("--sheet", metavar="NAME", help="that workbook's sheet, if it has several")
+    own.add_argument("--encoding", metavar="NAME", help="that file's, if it is not detected")
+    for flag, when in (("--leader", "first"), ("--second-stage", "after seeing the scenario")):
+        own.add_argument(
+            flag,
+            nargs="+",
+            action="extend",
+            metavar="NAME",
+            help=f"the Vars that the leader decides {when}",
+        )
+    own.add_argument(
+        "--form",
+        type=lambda text: text.replace("_", "-"),
+        choices=["wait-and-see", "here-and-now"],
+        help="wait-and-see by default",
+    )
+    own.add_argument(
+        "--recourse-cost",
+        nargs="+",
+        action="extend",
+        metavar="COST",
+        help="for here-and-now: a number, or PAIR=NUMBER for each Complementarity",
+    )
+    own.add_argument(
+        "--cvar", type=float, metavar="ALPHA", help="guard against the worst 1 - ALPHA of outcomes"
+    )
+    own.add_argument(
+        "--cvar-weight",
+        type=float,
+        metavar="WEIGHT",
+        help="of the CVaR beside the mean; 1 by default",
+    )

@@ -1,0 +1,105 @@
+"""Runs the user's model file, and declares the problem that it and the flags describe."""
+
+import runpy
+import sys
+import traceback
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pyomo.core.base.block import BlockData
+
+from pysmpec.basics.errors import DataError, ModelError
+from pysmpec.basics.risk import CVaR
+from pysmpec.problem import Problem, declared
+from pysmpec.scenarios import read_scenarios
+from pysmpec.solving import with_scenarios
+
+
+def problem_of(flags: Namespace) -> Problem:
+    """Each flag that is given replaces that part of the file's own ``problem``."""
+    problem = _defined_in(Path(flags.model))
+    changes: dict[str, Any] = {
+        name: tuple(getattr(flags, name))
+        for name in ("leader", "second_stage")
+        if getattr(flags, name)
+    }
+    if flags.cvar is not None:
+        changes["risk"] = CVaR(flags.cvar, 1.0 if flags.cvar_weight is None else flags.cvar_weight)
+    elif flags.cvar_weight is not None:
+        raise DataError("--cvar-weight needs --cvar ALPHA, such as --cvar 0.95.")
+    problem = replace(problem, recourse_cost=_recourse_cost(flags, problem), **changes)
+    if problem.leader is None and (changes or flags.scenarios or flags.form):
+        raise DataError("Say which Vars the leader decides first, with --leader NAME...")
+    if problem.recourse_cost is not None and problem.second_stage:
+        raise DataError("A here-and-now problem has no second stage. Use --form wait-and-see.")
+    reading = {name: getattr(flags, name) for name in ("decimal", "sheet", "encoding")}
+    if flags.scenarios is None:
+        if given := [name for name, value in reading.items() if value is not None]:
+            raise DataError(f"--{given[0]} needs --scenarios FILE.")
+        return declared(problem)
+    return with_scenarios(problem, read_scenarios(flags.scenarios, **reading))
+
+
+def _recourse_cost(flags: Namespace, problem: Problem) -> Any:
+    if flags.recourse_cost is None:
+        if flags.form == "here-and-now" and problem.recourse_cost is None:
+            raise DataError("--form here-and-now needs --recourse-cost, the price of a unit of it.")
+        return None if flags.form == "wait-and-see" else problem.recourse_cost
+    if flags.form == "wait-and-see" or (flags.form is None and problem.recourse_cost is None):
+        raise DataError("--recourse-cost is for --form here-and-now. Add that, or leave it out.")
+    entries = [each.rpartition("=") for each in flags.recourse_cost]
+    try:
+        costs = {name: float(cost) for name, _, cost in entries}
+    except ValueError:
+        costs = {}
+    if len(costs) != len(entries) or ("" in costs and len(costs) > 1):
+        raise DataError(
+            f"--recourse-cost takes a number, or PAIR=NUMBER for each; got {flags.recourse_cost}."
+        )
+    return costs.get("", costs)
+
+
+def _defined_in(path: Path) -> Problem:
+    names = _run(path)
+    if "problem" in names:
+        if not isinstance(names["problem"], Problem):
+            raise ModelError(
+                f"{path}: `problem` must come from pysmpec.wait_and_see or here_and_now."
+            )
+        return names["problem"]
+    if "model" in names:
+        return Problem(names["model"], None, None)
+    kinds = {"problem": Problem, "model": BlockData}
+    others = [(k, n) for k, kind in kinds.items() for n, v in names.items() if isinstance(v, kind)]
+    hint = f" Add the line: {' = '.join(others[0])}" if others else ""
+    raise ModelError(f"{path} defines neither `model` nor `problem` at its top level.{hint}")
+
+
+def _run(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise DataError(f"{path} is not a file. Give the Python file that defines the model.")
+    folder = path.resolve().parent
+    sys.path.insert(0, str(folder))  # As for a script, so that it finds its own modules.
+    argv, sys.argv, sys.dont_write_bytecode = sys.argv, [str(path)], True
+    try:
+        return runpy.run_path(str(path), run_name=path.stem)
+    except SyntaxError as error:
+        where = f"{error.filename or path}, line {error.lineno}"
+        raise ModelError(f"{where}: {error.msg}\n    {(error.text or '').strip()}") from None
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [
+            each for each in frames if Path(each.filename).resolve().parent == folder and each.line
+        ]
+        where = f"{own[-1].filename}, line {own[-1].lineno}" if own else str(path)
+        source = f"\n    {own[-1].line}" if own else ""
+        what = (
+            "".join(traceback.format_exception_only(error))
+            .strip()
+            .removeprefix("pysmpec.basics.errors.")
+        )
+        raise ModelError(f"{where}: {what}{source}") from None
+    finally:
+        sys.argv = argv

@@ -1,0 +1,127 @@
+"""Decides the paper's P0 assumption, and whether the followers' equilibrium is unique.
+
+Along the moves that keep the followers' equalities, let A and B be the Jacobians of the pairs'
+first and second sides. The paper has A = I and B = M. M's principal minors are then the
+determinants that take each row from A or from B, and these keep that role in general.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from pysmpec.basics.algebra import column, depends, derivative, jacobian, nonzeros, pick
+from pysmpec.symbolic.instance import Instance
+
+_ZERO = 1e-10
+_ALL_MINORS_UP_TO = 10
+_LARGEST = 1500  # Unknowns.
+_WORK = 2e9
+
+# What is known of one matrix, from worst to best.
+_FAILS, _UNKNOWN, _P0, _P = range(4)
+
+
+class Verdict(NamedTuple):
+    p0: str  #: "holds", "fails" or "unknown".
+    is_unique: bool | None  #: False where the test shows that some data give several equilibria.
+    reason: str
+
+
+def judge(scaled: Instance, followers: np.ndarray) -> Verdict:
+    """``followers`` marks their variables. A test of monotony depends on the units, so try both."""
+    program = scaled.program
+    unknowns, pairs = pick(program.variables.values, followers), len(program.first)
+    own = depends(program.equalities.values, unknowns)
+    if pairs + own.sum() != unknowns.numel():
+        return Verdict("unknown", None, "the followers have more conditions than variables")
+    if unknowns.numel() > _LARGEST:
+        return Verdict("unknown", None, "the followers are too many to test")
+    sides = column([program.first.values, program.second.values, program.equalities[own].values])
+    inputs = column([program.variables.values, program.data])
+    slopes = jacobian(sides, inputs)
+    weights = [np.ones(pairs), program.first.units * program.second.units]
+
+    def grade(at: np.ndarray, exactly: bool) -> int:
+        matrix = slopes(at)[:, np.flatnonzero(followers)].toarray()
+        return _grade(*np.split(matrix, [pairs, 2 * pairs]), weights, exactly)
+
+    entries = nonzeros(derivative(sides, unknowns))
+    matters = np.zeros(inputs.numel(), dtype=bool)
+    matters[derivative(entries, inputs).sparsity().get_col()] = True
+    count, affordable = len(followers), max(int(_WORK / (1e6 + 10 * len(followers) ** 3)), 2)
+    is_linear = not matters[:count].any()
+    _, distinct = np.unique(scaled.data[:100_000, matters[count:]], axis=0, return_index=True)
+    random = np.random.default_rng(0)
+    points = [
+        np.r_[program.inside(program.start + random.normal(size=count), 0.01), scaled.data[k]]
+        for k in np.resize(distinct, min(len(distinct) if is_linear else 200, affordable // 4 + 1))
+    ]
+    grades = [grade(point, exactly=True) for point in points]
+    if _FAILS in grades:
+        return Verdict("fails", False, "the followers' Jacobian has a negative principal minor")
+    is_whole = len(points) == len(distinct) and (len(scaled) <= 100_000 or not matters.any())
+    worst = min(grades) if is_linear and is_whole else _UNKNOWN
+
+    # Monotony holds throughout a box if it holds at its corners, where B is affine and A is fixed.
+    is_fixed = (
+        not depends(nonzeros(derivative(sides[:pairs], unknowns)), inputs).any() if pairs else True
+    )
+    is_fixed &= not depends(
+        nonzeros(derivative(program.equalities[own].values, unknowns)), inputs
+    ).any()
+    is_affine = not depends(nonzeros(derivative(entries, inputs)), inputs).any()
+    lower, upper = program.box
+    ends = np.array([np.r_[lower, scaled.data.min(axis=0)], np.r_[upper, scaled.data.max(axis=0)]])
+    if worst == _UNKNOWN and is_fixed and is_affine and np.isfinite(ends[:, matters]).all():
+        corner = points[0].copy()
+        for weight in list(weights) if 2 ** matters.sum() <= affordable else []:
+            weights[:], found = [weight], []
+            for values in product(*ends[:, matters].T):
+                corner[matters] = values
+                found.append(grade(corner, exactly=False))
+            worst = max(worst, min(found))
+    if worst == _P:
+        return Verdict("holds", True, "the followers' Jacobian is a P-matrix")
+    if worst == _P0:
+        return Verdict("holds", False, "the followers' Jacobian is P0, but has singular parts")
+    return Verdict("unknown", None, f"no counter-example was found at {len(points)} points")
+
+
+def _grade(
+    first: np.ndarray,
+    second: np.ndarray,
+    equalities: np.ndarray,
+    weights: list[np.ndarray],
+    exactly: bool,
+) -> int:
+    if not all(np.isfinite(each).all() for each in (first, second, equalities)):
+        return _UNKNOWN
+    moves = null_space(equalities) if len(equalities) else np.eye(first.shape[1])
+    a, b, pairs = first @ moves, second @ moves, len(first)
+    if not pairs:
+        return _P0 if moves.shape[1] else _P
+    best = _UNKNOWN
+    for weight in weights:
+        form = a.T @ (weight[:, None] * b)
+        eigenvalues = np.linalg.eigvalsh(form + form.T)
+        margin = _ZERO * max(abs(eigenvalues).max(), weight.min())
+        best = max(
+            best, _P if eigenvalues[0] > margin else _P0 if eigenvalues[0] >= -margin else best
+        )
+    if best == _P or not exactly or moves.shape[1] != pairs:
+        return best
+    if is_all := pairs <= _ALL_MINORS_UP_TO:
+        picks = np.array(list(product((False, True), repeat=pairs)))
+    elif best == _P0 or pairs > 200:
+        return best
+    else:
+        picks = np.random.default_rng(0).random((64, pairs)) < np.linspace(0, 1, 64)[:, None]
+        picks = np.vstack([picks, np.eye(pairs, dtype=bool)])
+    matrices = np.where(picks[:, :, None], b, a)
+    is_regular = np.linalg.svd(matrices, compute_uv=False)[:, -1] > _ZERO
+    signs = np.linalg.slogdet(matrices)[0][is_regular]
+    if len(set(signs)) > 1:
+        return _FAILS
+    return (_P if is_regular.all() else _P0) if is_all else best

@@ -1,0 +1,1 @@
+"""The picnic problem of the paper, and its tables."""
