@@ -13,7 +13,7 @@ from pysmpec.engines.continuation import Candidate, Run, Snapshot, Ties, verdict
 from pysmpec.engines.implicit.answers import EXACT_MU, make_pool
 from pysmpec.engines.implicit.leader import LeaderNlp, Watched
 from pysmpec.engines.implicit.reduction import Reduction
-from pysmpec.engines.implicit.safeguards import Descending, Penalised
+from pysmpec.engines.implicit.safeguards import Damped, Descending, Penalised
 from pysmpec.engines.implicit.shards import Audit, Pool, Request
 from pysmpec.engines.judge import Measure
 from pysmpec.engines.pieces import Stacked
@@ -61,7 +61,8 @@ class Implicit:
         self._request = Request(x, self._positive, EXACT_MU, 0.0, 1e-12)
         self._nlp: LeaderNlp | None = None
         self._status, self._converged_mu = Status.ITERATION_LIMIT, np.inf
-        self._is_settled, self._ties, self._moved = False, Ties.NONE, np.inf
+        self._is_settled, self._ties = False, Ties.NONE
+        self._drift: np.ndarray | None = None  # How the optimum has been moving with mu.
         #: Whether the caller will settle any ties, so that a point on one needs no more stages.
         self.stops_at_ties = False
         self._audited: tuple[Request, Audit] | None = None
@@ -72,28 +73,41 @@ class Implicit:
         self._start = self._audit().expected[: self._reduction.system.unknowns]
         self._instance, self._remote = instance, remote
         self._pool = self._audited = self._nlp = None
-        self._converged_mu = np.inf
+        self._converged_mu, self._drift = np.inf, None
 
     def advance(self, stage: Stage) -> int:
+        before = self._iterate.x
+        self._extrapolate(stage.mu)
         accuracy = 1e-7 if self._is_dear else 1e-11
         self._request = Request(self._iterate.x, self._positive, stage.mu, stage.eps, accuracy)
         if self._needs_threshold:
             self._guess_threshold()
         nlp = self._nlp = self._leader_nlp()
         self._watch(nlp.sums(self._iterate.x), np.inf)
-        before, outcome = self._iterate.x, self._exchange(nlp, stage)
-        moves = abs(outcome.iterate.x - before)[: self._instance.program.shared]
+        outcome = self._exchange(nlp, stage)
         is_finer = outcome.status == Status.CONVERGED and stage.mu < self._converged_mu < np.inf
-        self._moved = moves.max(initial=0) if is_finer else np.inf
+        self._drift = (
+            (before - outcome.iterate.x) / (self._converged_mu - stage.mu) if is_finer else None
+        )
         self._status = outcome.status
         if self._status == Status.CONVERGED:
             self._converged_mu = stage.mu
         elif self._converged_mu > 1e-6:
             self._iterate = self._iterate._replace(x=outcome.iterate.x)
             self._has_multipliers = self._near = False
+        else:
+            self._iterate = self._iterate._replace(x=before)
         self._request = self._request._replace(leader=self._iterate.x)
         self._nlp = nlp if np.array_equal(nlp.accepted, self._iterate.x) else None
         return outcome.iterations
+
+    def _extrapolate(self, mu: float) -> None:
+        """On a kink the optimum is linear in mu, and Newton's method is slow to find it unaided."""
+        if self._drift is not None and mu < self._converged_mu <= 1e-3:
+            x = self._iterate.x + np.where(abs(self._drift) < 1e3, self._drift, 0) * (
+                mu - self._converged_mu
+            )
+            self._iterate = self._iterate._replace(x=np.clip(x, self._lower, self._upper))
 
     def _exchange(self, nlp: LeaderNlp, stage: Stage) -> Outcome:
         """Solve, watch the rows that then fail in some scenario, and solve again."""
@@ -129,7 +143,12 @@ class Implicit:
             if mu > 1e-8 and abs(multipliers).max() > 1e-7:
                 return False  # A row binds, and the penalty keeps the point mu away from it.
 
-        if mu <= 1e-6 and self._moved <= 1e-9 and not self._reduction.system.pairs:
+        drift = (
+            np.inf
+            if self._drift is None
+            else abs(self._drift[: self._instance.program.shared]).max(initial=0)
+        )
+        if mu <= 1e-6 and drift <= 1e-5 and not self._reduction.system.pairs:
             self._is_settled = True  # A hundredfold change in mu did not shift it.
             return True
         smoothed = lagrangian_gradient(smooth, x, multipliers)
@@ -262,6 +281,8 @@ class Implicit:
             np.concatenate([np.zeros(len(common)), -allowances]),
             np.append(common, [np.inf] * len(allowances)),
         )
+        if self._has_multipliers and not reduction.recourse:
+            own = Damped(own, bounds)
         broken = np.nanmax(bounds.row_lower - own.constraints(start.x), initial=0)
         options = self._ipopt_options(stage.mu, broken)
         outcome = self._run.ipopt.minimise(own, bounds, start, options)

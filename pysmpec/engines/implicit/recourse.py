@@ -110,6 +110,7 @@ class HereAndNow(Implicit):
         self._positive = pattern.astype(float)
         self._enforced[: 2 * len(pattern)] = np.concatenate([np.zeros_like(pattern), pattern])
         self._tried.add(pattern.tobytes())
+        self._drift = None
         self._lower, self._upper = (
             b[: len(self._lower)].copy() for b in self._reduction.program.box
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pysmpec.ipopt.nlp import Nlp
+from pysmpec.ipopt.nlp import Bounds, Nlp, lagrangian_gradient
 
 _SETBACK = 1e-2  # What a step may lose, for the barrier's sake.
 _NO_ROWS = np.zeros(0, dtype=int)
@@ -83,3 +83,23 @@ class Descending:
         if self._is_feasible(x):
             self._ceiling = min(self._ceiling, self._nlp.objective(x) + _SETBACK)
         return self._nlp.gradient(x)
+
+
+class Damped:
+    """An NLP with Levenberg and Marquardt's term in its Hessian, which vanishes at a solution.
+
+    Along a variable that hardly matters, Newton's step is otherwise long and useless.
+    """
+
+    def __init__(self, nlp: Nlp, bounds: Bounds) -> None:
+        self._nlp, self._bounds, self.jacobian_pattern = nlp, bounds, nlp.jacobian_pattern
+        rows, columns = (np.r_[each, : len(bounds.lower)] for each in nlp.hessian_pattern)
+        self.hessian_pattern = rows, columns
+        self.objective, self.gradient = nlp.objective, nlp.gradient
+        self.constraints, self.jacobian = nlp.constraints, nlp.jacobian
+
+    def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
+        slope = lagrangian_gradient(self._nlp, x, multipliers) if factor else 0 * x
+        step = np.clip(x - slope, self._bounds.lower, self._bounds.upper) - x
+        damping = factor * abs(step).max() / np.maximum(abs(x), 1)
+        return np.concatenate([self._nlp.hessian(x, multipliers, factor), damping])

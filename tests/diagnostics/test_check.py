@@ -1,0 +1,56 @@
+"""The P0 assumption, against the principal minors themselves."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import kink_problem
+
+import pysmpec
+from benchmarks import families
+from models import retail_tariff
+
+
+def check(M):
+    n = np.shape(M)[-1]
+    return pysmpec.from_matrices(
+        np.ones((n, 1)), M, np.ones(n), objective=lambda x, y: x[0] ** 2 + y[0]
+    ).check()
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6))
+def test_small_matrices_are_judged_by_their_minors(seed):
+    M = np.random.default_rng(seed).integers(-2, 3, (3, 3)) + 2 * np.eye(3)
+    subsets = (list(s) for size in (1, 2, 3) for s in itertools.combinations(range(3), size))
+    least = min(round(np.linalg.det(M[np.ix_(s, s)])) for s in subsets)
+    found = check(M)
+    assert (found.p0, found.unique) == ("fails" if least < 0 else "holds", least > 0)
+    assert bool(found.warnings) == (least <= 0)
+
+
+def test_one_scenario_can_break_it():
+    assert check([np.eye(2), [[1, 2], [2, 1]], np.eye(2)]).p0 == "fails"
+
+
+def test_many_scenarios_are_covered_by_their_corners():
+    found = families.market(5000, pairs=15).check()
+    assert (found.p0, found.unique) == ("holds", True)
+    assert (found.sizes["scenarios"], found.sizes["leader"], found.sizes["pairs"]) == (5000, 5, 15)
+
+
+def test_linear_followers_draw_a_warning(caplog):
+    found = retail_tariff.problem.check()
+    assert (found.p0, found.unique) == ("holds", False)
+    assert "optimistic" in caplog.text
+    assert "optimistic" in found._repr_html_()
+
+
+@pytest.mark.parametrize(("sign", "verdict"), [(1, "unknown"), (-1, "fails")])
+def test_a_nonlinear_follower_can_only_be_refuted(sign, verdict):
+    problem = kink_problem()
+    m = problem.model
+    m.gap.expr = sign * m.y**3 - m.x + m.d
+    assert problem.check().p0 == verdict
