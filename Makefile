@@ -25,10 +25,10 @@ docs: setup
 	$(RUN) mkdocs build --strict
 
 bench: setup
-	$(RUN) python -m benchmarks
+	$(RUN) python -m benchmarks $(ARGS)
 
 compare: setup
-	$(RUN) python -m benchmarks.comparison
+	$(RUN) python -m benchmarks.comparison $(ARGS)
 
 setup: $(READY)
 

@@ -19,7 +19,6 @@ dependencies:
   - highspy>=1.9
   - matplotlib-base>=3.8
   - openpyxl>=3.1
-  - pyscipopt>=5.4
   # development
   - hypothesis
   - mypy
@@ -27,4 +26,5 @@ dependencies:
   - pytest-xdist
   - ruff
   - pip:
+      - pyscipopt>=5.4  # its makers' wheel, which carries a SCIP that matches it
       - -e .[dev]

@@ -103,10 +103,9 @@ def landscape(
         others, answer = optima[columns], [result[name] for name in names]
     marks: dict[str, Any] = {"edgecolor": "black", "zorder": 3, "clip_on": False}
     if len(others) > 1:
-        ax.scatter(
-            *others.to_numpy()[1:].T, s=45, color="white", label="other local optima", **marks
-        )
-    ax.scatter(*answer, s=220, marker="*", color=_RED, label="answer", **marks)
+        across, up = others.to_numpy()[1:].T
+        ax.scatter(across, up, s=45, color="white", label="other local optima", **marks)
+    ax.scatter(answer[0], answer[1], s=220, marker="*", color=_RED, label="answer", **marks)
     ax.set(xlabel=names[0], ylabel=names[1] if len(grid) == 2 else _objective_label(result))
     title = "blank: infeasible" if np.isnan(heights).any() else None
     ax.legend(title=title, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
@@ -140,10 +139,8 @@ def frontier(frame: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     points = solved[["cvar", "mean"]].to_numpy()
     ax.plot(*points.T, "o-", color=_BLUE)
     # Weights that give nearly the same point share a label.
-    near, groups = (
-        0.03 * np.ptp(points, axis=0) + 1e-7 * abs(points).max() if len(points) else 0,
-        [],
-    )
+    near = 0.03 * np.ptp(points, axis=0) + 1e-7 * abs(points).max() if len(points) else 0
+    groups: list[tuple[Any, list[float]]] = []
     for point, weight in zip(points, solved["weight"], strict=True):
         if not groups or (abs(point - groups[-1][0]) > near).any():
             groups.append((point, []))

@@ -82,10 +82,11 @@ class Sipp(OptSolver):
         if tee:
             print(result.message)
         results = _results(result, model)
+        _attach_solution(results, result, model)
         if load_solutions:
-            result.load(model.model())
-        else:
-            _attach_solution(results, result, model)
+            model.model().solutions.load_from(results)
+            results.solution.clear()
+            result.load(model.model())  # Also the duals that the model has not asked for yet.
         return results
 
 

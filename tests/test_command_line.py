@@ -73,9 +73,8 @@ def test_standard_output_holds_the_json_alone(run):
 
 
 def test_outputs_and_files_that_define_a_problem(run):
-    code, out, _ = run(
-        f"solve {Path(__file__).parents[1] / 'models/picnic.py'} -o a.smpec -o a.csv -o a.xlsx -o a.json"
-    )
+    picnic = Path(__file__).parents[1] / "models" / "picnic.py"
+    code, out, _ = run(f"solve {picnic} -o a.smpec -o a.csv -o a.xlsx -o a.json")
     assert (code, "7.542553" in out) == (0, True)
     assert (
         pysmpec.load_result("a.smpec")["price"]

@@ -75,7 +75,8 @@ def test_bad_endings_are_named(sipp, floor, ending):
 def test_pyomos_own_command_finds_it(tmp_path):
     (tmp_path / "model.py").write_text(
         "from pyomo.environ import *\nfrom pyomo.mpec import *\nmodel = m = ConcreteModel()\n"
-        "m.x, m.y = Var(), Var()\nm.c = Complementarity(expr=complements(m.y >= 0, m.y >= m.x - 1))\n"
+        "m.x, m.y = Var(), Var()\n"
+        "m.c = Complementarity(expr=complements(m.y >= 0, m.y >= m.x - 1))\n"
         "m.cost = Objective(expr=(m.x - 2) ** 2 - m.y)\n"
     )
     command = "from pyomo.scripting.pyomo_main import main; main()"

@@ -40,7 +40,7 @@ def risk_frontier(
         result = uninterrupted(solve(replace(problem, risk=risk), **options))
         if result.status == Status.CONVERGED:
             options["warm_start"] = result
-        row = {"weight": risk.weight, "mean": result.mean, "cvar": result.cvar}
+        row: dict[str, Any] = {"weight": risk.weight, "mean": result.mean, "cvar": result.cvar}
         row |= {"objective": result.objective, "status": str(result.status)}
         rows.append(with_decision(row, result.leader))
     frame = pd.DataFrame(rows)

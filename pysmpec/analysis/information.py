@@ -93,7 +93,8 @@ def value_of_information(problem: Problem, **options: Any) -> Information:
         shared = {k: options[k] for k in ("tolerance", "time_limit", "threads") if k in options}
         mean_decision = uninterrupted(evaluate(problem, mean_scenario, **shared))
     if _gain(sense, stochastic, mean_decision) > 0:  # The first solve missed a better optimum.
-        again = uninterrupted(solve(problem, **options | {"warm_start": mean_decision}))
+        restarted: dict[str, Any] = options | {"warm_start": mean_decision}
+        again = uninterrupted(solve(problem, **restarted))
         stochastic = again if _gain(sense, stochastic, again) > 0 else stochastic
 
     possible = np.flatnonzero(weights).tolist()

@@ -82,7 +82,8 @@ def compare(
         if each.solver != "sipp":
             rows.append(_baseline(lowering, each, time_limit, tolerance))
             continue
-        found = solve(problem, **each.settings | {"time_limit": time_limit, "tolerance": tolerance})
+        options: dict[str, Any] = each.settings | {"time_limit": time_limit, "tolerance": tolerance}
+        found = solve(problem, **options)
         if found.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         rows.append(
@@ -102,15 +103,28 @@ def _baseline(lowering: Lowering, each: SetUp, time_limit: float, tolerance: flo
         )
     choices = {"mpec_nlp": ["ipopt"], "mpec_path": ["pathampl"]}.get(each.solver)
     choices = choices or each.settings.get("subsolvers", ["scip_direct", "appsi_highs"])
-    subsolver, place = next(((s, at) for s in choices if (at := programs.locate(s))), (None, ""))
-    if subsolver is None:
-        how = programs.HOW_TO_GET.get(choices[0], "install it, and put it on PATH")
-        return _Row("unavailable", message=f"{choices[0]} was not found. To get it: {how}.")
+    how = programs.HOW_TO_GET.get(choices[0], "install it, and put it on PATH")
+    rows = []
+    for subsolver in filter(programs.locate, choices):
+        rows.append(_attempt(lowering, each, subsolver, time_limit, tolerance))
+        if rows[-1].status != "failed":
+            return rows[-1]
+    return (
+        rows[0]
+        if rows
+        else _Row("unavailable", message=f"{choices[0]} was not found. To get it: {how}.")
+    )
+
+
+def _attempt(
+    lowering: Lowering, each: SetUp, subsolver: str, time_limit: float, tolerance: float
+) -> _Row:
+    place = Path(programs.locate(subsolver) or "")
     try:
         built = build(lowering.model)
         name = "path" if subsolver == "pathampl" else subsolver
         job = Job(built.model, each.solver, name, each.settings.get("options", {}), time_limit)
-        folder = Path(place).parent if Path(place).is_file() else None
+        folder = place.parent if place.is_file() else None
         reply = isolation.run(job, folder, each.settings.get("ipopt_options", {}))
     except DataError as error:
         return _Row("not_applicable", message=str(error))

@@ -9,8 +9,8 @@ def fischer_burmeister(a: Any, b: Any, mu: Any, absolute: Callable[[Any], Any] =
 
     This form is the same smooth function, without the cancellation.
 
-    >>> fischer_burmeister(1e8, 1e-12, 1e-2)
-    0.0
+    >>> f"{fischer_burmeister(1e8, 3e-12, 1e-2):.3g}"
+    '2e-12'
     """
     total, root = absolute(a + b), (a**2 + b**2 + 2 * mu**2) ** 0.5
     return a + b - total + 2 * (a * b - mu**2) / (total + root)

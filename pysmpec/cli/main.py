@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from importlib import import_module
-from typing import TextIO
+from typing import Any, TextIO
 
 from pysmpec.basics.errors import Error, logger
 from pysmpec.cli.arguments import parser
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 @contextmanager
 def _own_output() -> Iterator[TextIO]:
     """Keep standard output for the answer. What a model, Pyomo or Ipopt prints goes to stderr."""
-    out = sys.stdout
+    out: Any = sys.stdout
     with redirect_stdout(sys.stderr):
         if out is not sys.__stdout__:
             yield out

@@ -9,10 +9,10 @@ import numpy as np
 
 from pysmpec.basics.display import Section, Summarised
 from pysmpec.basics.errors import listing, logger
-from pysmpec.diagnostics import uniqueness
 from pysmpec.engines.obstacles import obstacle
 from pysmpec.modelling.overview import overview, sizes_of
 from pysmpec.modelling.stochastic import StochasticModel
+from pysmpec.symbolic import uniqueness
 from pysmpec.symbolic.lowering import Lowering
 from pysmpec.symbolic.scaling import scaled
 

@@ -80,12 +80,13 @@ class Linearised:
         size = max(int(_CHUNK_ENTRIES / (1 + len(self._at) + min(program.local, 100) ** 2)), 1)
         reduced, left = np.zeros(program.shared), np.zeros(len(instance), dtype=bool)
         # One scenario carries the common rows, and one a common side that is free in any.
-        carriers, is_defined = {0}, True
+        carriers = {0}
         is_wanted = self.is_common[: 2 * pairs].copy()
         for begin in range(0, len(instance), size):
             which = np.arange(begin, min(begin + size, len(instance)))
             _, active, gradient, slopes = self._evaluate(which)
-            is_defined &= bool(np.isfinite(gradient).all() and np.isfinite(slopes).all())
+            if not (np.isfinite(gradient).all() and np.isfinite(slopes).all()):
+                return None
             first, second = active[:, :pairs], active[:, pairs : 2 * pairs]
             self.biactive[which] = first & second
             alone = np.hstack([first & ~second, second & ~first]) & is_wanted
@@ -99,7 +100,7 @@ class Linearised:
             pulls = np.bincount(self._by, pulls, len(program.variables))
             reduced += (weights @ gradient - pulls)[: program.shared]
             left[which] = ~is_regular
-        if not is_defined or left.sum() * len(self._at) > _MOST_ENTRIES:
+        if left.sum() * len(self._at) > _MOST_ENTRIES:
             return None
         return self._assemble(np.flatnonzero(left), reduced)
 
@@ -135,7 +136,6 @@ class Linearised:
         shared, n, pairs = self.program.shared, self.program.local, len(self.program.first)
         own = active & ~self.is_common
         is_regular = (own.sum(axis=1) == n) & ~(own & ~self._is_local).any(axis=1)
-        is_regular &= np.isfinite(gradient).all(axis=1) & np.isfinite(slopes).all(axis=1)
         multipliers = np.zeros(active.shape)
         if n and is_regular.any():
             lines = self._by >= shared

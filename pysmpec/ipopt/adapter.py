@@ -103,7 +103,9 @@ class Ipopt:
 
         settings = {k: _plain(v) for k, v in (_DEFAULTS | dict(options) | self._overrides).items()}
         try:
-            iterate, name = self._run(guarded, _widened(bounds, free.sum()), start, settings, stop)
+            iterate, name = self._run(
+                guarded, _widened(bounds, int(free.sum())), start, settings, stop
+            )
             if name == "Invalid_Option":
                 raise BadOption(str(self._overrides))
         except BadOption as error:

@@ -28,13 +28,15 @@ _STATUS = {
 def run(
     nlp: Nlp, bounds: Bounds, start: Iterate, options: Mapping[str, Any], stop: Callable[[], bool]
 ) -> tuple[Iterate, str]:
+    # cyipopt refuses rows that are all constant, so they get one entry of zero.
+    is_constant = len(start.rows) and not len(nlp.jacobian_pattern[0])
     callbacks = SimpleNamespace(
         objective=nlp.objective,
         gradient=nlp.gradient,
         constraints=nlp.constraints,
-        jacobian=nlp.jacobian,
+        jacobian=(lambda _: np.zeros(1)) if is_constant else nlp.jacobian,
         hessian=nlp.hessian,
-        jacobianstructure=lambda: nlp.jacobian_pattern,
+        jacobianstructure=lambda: np.zeros((2, 1), int) if is_constant else nlp.jacobian_pattern,
         hessianstructure=lambda: nlp.hessian_pattern,
         intermediate=lambda *_: not stop(),
     )

@@ -22,7 +22,9 @@ class Tabulator:
     def __call__(self, local: np.ndarray, shared: np.ndarray, data: np.ndarray) -> np.ndarray:
         """A row for each scenario, and a column for each output."""
         count, function = len(data), self._function
-        local, shared, data = (np.require(each, float, "CW") for each in (local, shared, data))
+        local, shared, data = (
+            np.require(each, float, ["C", "W"]) for each in (local, shared, data)
+        )
         if count > 4096 or (count > 64 and count * function.n_instructions() > _FEW_OPERATIONS):
             from pysmpec.kernel.interpreter import tabulate
 

@@ -186,8 +186,8 @@ def _costs(template: Template, given: Any) -> np.ndarray:
         _positive(cost, f"The recourse cost of {name!r}")
     costs = []
     for pair in template.pairs:
-        name = next((name for name in _lineage(pair.source) if name in by_name), None)
-        if name is None:
+        name = next((name for name in _lineage(pair.source) if name in by_name), "")
+        if not name:
             raise ModelError(f"recourse_cost has no entry for {pair.source.name!r}. Add one.")
         costs.append(by_name[name])
     return np.array(costs, dtype=float)

@@ -17,6 +17,7 @@ from pysmpec.engines.judge import Judge, largest
 from pysmpec.results.contents import Contents, Table
 from pysmpec.results.quantities import quantities
 from pysmpec.results.result import Result
+from pysmpec.results.storage import json_ready
 from pysmpec.results.values import Values
 from pysmpec.search.response import Responder
 from pysmpec.search.strategy import Answer
@@ -56,7 +57,7 @@ def report(
         sentences.append("Scholtes' relaxation gave this point, where smoothing did less well.")
     if candidate.ties and status == Status.CONVERGED:
         sentences.append("Where the followers were indifferent, the tie went to the leader.")
-    message = " ".join([*sentences, *run.notes])
+    message = " ".join([*sentences, *answer.notes])
     if status != Status.CONVERGED:
         logger.warning("%s: %s", status, message)
     elif decision is None and (warning := tail_warning(model, answer.instance, candidate.point)):
@@ -85,7 +86,7 @@ def report(
         failure_probability=float(plain.probabilities[failing].sum()),
         failures=judge.failure_probabilities(plain, point, tolerance) if failing.any() else {},
         seconds=run.clock.seconds,
-        options=asdict(run.options),
+        options=json_ready(asdict(run.options)),
         versions=versions.in_use(),
         history=_history(lowering, candidate.history),
         local_optima=_optima(lowering, answer),
@@ -121,9 +122,8 @@ def _tidied(
         if is_tidy:
             for part, scaled in zip(point, found, strict=True):
                 part[(scaled < 1e-12) & (scaled > -1e-12)] = 0
-            np.clip(
-                point.shared, *(end[: len(point.shared)] for end in plain.program.box), point.shared
-            )
+            lower, upper = (end[: len(point.shared)] for end in plain.program.box)
+            np.clip(point.shared, lower, upper, out=point.shared)
         point = point if decision is None else Point(decision, point.local)
         table = judge.table(plain, point)
         if not is_tidy or (largest(table[:, 1]) <= tolerance and np.isfinite(table[:, 0]).all()):
@@ -147,8 +147,8 @@ def _explanation(
 
     if status == Status.UNBOUNDED:
         shared, local = answer.best.point
-        name = program.variables.names[np.argmax(np.r_[abs(shared), abs(local).max(axis=0)])]
-        return [f"The objective keeps improving as {name!r} runs away. Is a bound missing?"]
+        far = program.variables.names[np.argmax(np.r_[abs(shared), abs(local).max(axis=0)])]
+        return [f"The objective keeps improving as {far!r} runs away. Is a bound missing?"]
     if status == Status.CONVERGED:
         return []
     name, position, violation = judge.worst(lowering.instance, point)
@@ -156,13 +156,13 @@ def _explanation(
         return [f"No equilibrium of the followers was found{where(position)}."]
     if np.isinf(violation):
         return [f"{name!r} is undefined{where(position)}. Give its variables bounds or a start."]
+    if (undefined := ~np.isfinite(table[:, 0])).any():
+        return [f"The objective is undefined{where(int(undefined.argmax()))}. Check its domain."]
     if violation > tolerance:
         sentences = [f"The worst violation is {violation:.3g}, of {name!r}{where(position)}."]
         if answer.best.measure.relative < 1e-12:
             sentences.append("That is a rounding error at its size: raise tolerance, or rescale.")
         return sentences
-    if (undefined := ~np.isfinite(table[:, 0])).any():
-        return [f"The objective is undefined{where(int(undefined.argmax()))}."]
     if not answer.best.is_feasible:
         scaled = answer.instance
         name, position, _ = Judge(scaled.program).worst(scaled, answer.best.point, relative=True)
@@ -195,7 +195,7 @@ def _history(lowering: Lowering, records: Sequence[Record]) -> Table:
 
 def _optima(lowering: Lowering, answer: Answer) -> Table:
     program, optima = answer.instance.program, answer.optima
-    table = {
+    table: Table = {
         "objective": [each.measure.objective * program.objective_unit for each in optima],
         "scenarios": [len(each.point.local) for each in optima],
     }

@@ -40,18 +40,20 @@ def write(contents: Contents, path: PathLike) -> None:
     }
     tables = arrays | {f"values/{k}": each.evaluate for k, each in enumerate(quantities)}
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
-        archive.writestr(_DOCUMENT, json.dumps(plain(document), indent=1), zipfile.ZIP_DEFLATED)
+        archive.writestr(
+            _DOCUMENT, json.dumps(json_ready(document), indent=1), zipfile.ZIP_DEFLATED
+        )
         for name, evaluate in tables.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
                 np.save(stream, evaluate(), allow_pickle=False)
 
 
-def plain(value: Any) -> Any:
+def json_ready(value: Any) -> Any:
     """What strict JSON can hold. A number that is not finite becomes its name."""
     if isinstance(value, dict):
-        return {key: plain(each) for key, each in value.items()}
+        return {key: json_ready(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return value if set(map(type, value)) <= {str, int} else list(map(plain, value))
+        return list(value) if set(map(type, value)) <= {str, int} else list(map(json_ready, value))
     value = value.item() if isinstance(value, np.generic) else value
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -104,19 +106,18 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
     probabilities = array("probabilities")
     count, quantities = len(probabilities), []
     for k, entry in enumerate(document["values"]):
-        lists = [tuple(entry[key]) for key in ("members", "roles", "varies")]
-        table = array(f"values/{k}", count if any(entry["varies"]) else 1, len(lists[0]))
-        if len(set(map(len, lists))) > 1:
+        members, roles, varies = (tuple(entry[key]) for key in ("members", "roles", "varies"))
+        if not len(members) == len(roles) == len(varies):
             raise ValueError(f"the entry of {entry['name']} is incomplete")
+        table = partial(np.asarray, array(f"values/{k}", count if any(varies) else 1, len(members)))
         quantities.append(
-            Quantity(entry["name"], entry["is_indexed"], *lists, partial(np.asarray, table))
+            Quantity(entry["name"], entry["is_indexed"], members, roles, varies, table)
         )
     names = range(count) if document["names"] is None else tuple(document["names"])
     if len(names) != count:
         raise ValueError("the names do not match the scenarios")
     found = {
-        each.name: document.get(each.name) if each.name in _ARRAYS else document[each.name]
-        for each in fields(Contents)
+        each.name: document[each.name] for each in fields(Contents) if each.name not in _ARRAYS
     }
     found |= {name: float(document[name]) for name in _NUMBERS}
     for name in _TABLES:

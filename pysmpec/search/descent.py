@@ -15,6 +15,7 @@ from pysmpec.engines.extensive.engine import Extensive
 from pysmpec.engines.extensive.lifted import Lifted
 from pysmpec.engines.judge import tabulator
 from pysmpec.search.ranking import best, is_near
+from pysmpec.symbolic import uniqueness
 from pysmpec.symbolic.instance import Instance, Point
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 #: A larger mu would forget a good start.
 NEAR_MU = 1e-3
+#: A relaxation this wide all but drops the pairs, and so can reach any equilibrium.
+WIDE_MU = 3.0
 _SAMPLE_WORK = 2e6
 _SMALLEST_SAMPLE, _LARGEST_SAMPLE = 32, 1024
 _GROWTH = 32
@@ -70,10 +73,19 @@ class Descent:
             list(dict.fromkeys(ends))[: min(_MOST_EXTREMES, len(instance) // 4)], dtype=int
         )
 
+    @cached_property
+    def has_one_equilibrium(self) -> bool:
+        """Whether that is proved, so that the implicit engine sees all there is."""
+        instance = self.instance
+        is_testable = not (instance.has_recourse or instance.has_second_stage)
+        return is_testable and bool(uniqueness.judge(instance).is_unique)
+
     def stages(self, largest: float = np.inf) -> list[Stage]:
         """The schedule from ``largest`` down, or at least its last stage."""
         schedule = self.run.options.schedule
         stages = stages_of(schedule)
+        if largest == WIDE_MU:
+            stages = [Stage.at(mu) for mu in (WIDE_MU, 0.5) if mu > stages[0].mu] + stages
         return [s for s in stages if s.mu <= largest or not schedule.polish] or stages[-1:]
 
     def implicit(
@@ -153,5 +165,5 @@ class Descent:
             self._lifted[len(level)] = Lifted(
                 level, self.run.options.schedule.sigma, self.run.clock
             )
-        engine = Extensive(self.run, self._lifted[len(level)], start, method, pattern, mu < np.inf)
+        engine = Extensive(self.run, self._lifted[len(level)], start, method, pattern, mu < WIDE_MU)
         return complete(self.run, engine, self.stages(mu) if mu else [])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pysmpec.basics.status import Status
 from pysmpec.engines.continuation import Candidate, Run
 from pysmpec.engines.obstacles import obstacle
 from pysmpec.search import patterns, starts
-from pysmpec.search.descent import NEAR_MU, Descent
+from pysmpec.search.descent import NEAR_MU, WIDE_MU, Descent
 from pysmpec.search.ranking import beats, best, distinct
 from pysmpec.symbolic.instance import Instance, Point
 
@@ -49,7 +50,10 @@ class Explorer:
             self._implicit(start.shared, mu)
             if options.schedule.polish:
                 self._second_opinion(start, mu)
-        return self._best()
+        found = self._best()
+        if not found.is_feasible and any(c.status == Status.INFEASIBLE for c in self._whole()):
+            return found if found.is_runaway else replace(found, status=Status.INFEASIBLE)
+        return found
 
     def _whole(self) -> list[Candidate]:
         return [c for c in self._run.found if len(c.point.local) == len(self._instance)]
@@ -137,22 +141,42 @@ class Explorer:
         return starts.promising(starts.projected(program, points), merit, count)
 
     def _second_opinion(self, start: Point, mu: float) -> None:
-        holder, size = self._best(), self._instance.size
+        descent, holder, size = self._descent, self._best(), self._instance.size
         if holder.status != Status.CONVERGED and not holder.is_runaway:
-            if size <= _FALLBACK:
-                if holder.is_feasible:
-                    self._both_methods(holder.point, NEAR_MU)
-                self._extensive(start, mu)
-                self._run.note("The implicit engine did not converge, so the extensive one ran.")
+            if size > _FALLBACK:
+                self._mend_start(holder)
+                return
+            if holder.is_feasible:
+                self._both_methods(holder.point, NEAR_MU)
+            self._extensive(start, mu)
+            self._run.note("The implicit engine did not converge, so the extensive one ran.")
         elif self._others and size <= _SMALL and self._options.engine == "auto":
             with self._budget(_BUDGET / 2):
-                # A wide relaxation feels the ties nearby, which the followers' own answer hides.
-                for each in distinct(self._whole())[: 3 if holder.ties else 1]:
-                    self._descent.extensive(each.point, "relaxation")
-            with self._budget(_BUDGET / 2):
                 self._both_methods(start, mu)
+            if not (self._instance.has_recourse or descent.has_one_equilibrium):
+                # A relaxation feels the other equilibria, which the followers' own answer hides.
+                with self._budget(_BUDGET):
+                    for each in distinct(self._whole())[: 3 if holder.ties else 1]:
+                        descent.extensive(each.point, "relaxation")
+                    descent.extensive(self._best().point, "relaxation", WIDE_MU)
             if beats(self._best(), holder):
                 self._run.note("The extensive engine found a better point than the implicit one.")
+
+    def _mend_start(self, holder: Candidate) -> None:
+        """Where some scenarios have no equilibrium, their own extensive form may find a start."""
+        lacking = np.flatnonzero(np.isnan(holder.point.local).any(axis=1))
+        if not len(lacking):
+            return
+        room = max(_SMALL // self._program.local // 2, 1)
+        few = [each[:: -(-len(each) // room)] for each in (lacking, np.arange(len(self._instance)))]
+        which = np.unique(np.concatenate(few))
+        part, count = self._instance.subset(which, np.ones(len(which))), len(self._run.found)
+        end = Descent(self._run, part).extensive(part.at(holder.point.shared), "relaxation")
+        del self._run.found[count:]
+        if end.is_feasible:
+            self._descent.implicit(end.point.shared, NEAR_MU)
+        elif end.status == Status.INFEASIBLE:
+            self._run.found.append(replace(holder, status=Status.INFEASIBLE))
 
     def _both_methods(self, start: Point, mu: float) -> None:
         first = self._descent.extensive(start, "smoothing", mu)
@@ -173,6 +197,7 @@ class Explorer:
             return
         method = "relaxation" if self._options.schedule.polish else "smoothing"
         with self._budget(budget, covers_starts=True):
+            descent.extensive(start, method, WIDE_MU)
             for point in self._answered() if is_screened else map(instance.at, self._blind()):
                 descent.extensive(point, method, NEAR_MU if is_screened else 100 * NEAR_MU)
         with self._budget(budget):

@@ -10,7 +10,7 @@ from pysmpec.basics.status import Status
 from pysmpec.engines.continuation import Candidate, Run
 from pysmpec.engines.judge import Judge
 from pysmpec.engines.obstacles import obstacle
-from pysmpec.search.descent import NEAR_MU, Descent
+from pysmpec.search.descent import NEAR_MU, WIDE_MU, Descent
 from pysmpec.search.ranking import best
 from pysmpec.symbolic.instance import Instance, Point
 
@@ -84,7 +84,8 @@ class Responder:
     def _by_chunks(self) -> None:
         instance = self._instance
         is_small = instance.size <= _SMALL and instance.program.local and not instance.has_recourse
-        doubtful = np.flatnonzero(self._is_open | bool(is_small))
+        has_others = bool(is_small) and not self._descent.has_one_equilibrium
+        doubtful = np.flatnonzero(self._is_open | has_others)
         size = max(_CHUNK // max(instance.program.local, 1), 1)
         for begin in range(0, len(doubtful), size):
             self._by_ipopt(doubtful[begin : begin + size])
@@ -100,7 +101,7 @@ class Responder:
             Descent(self._run, part.decided(self._shared, _GIVE)),
             part.at(self._shared),
         )
-        starts = [(fresh, "smoothing", np.inf), (fresh, "relaxation", np.inf)]
+        starts = [(fresh, "smoothing", np.inf), (fresh, "relaxation", WIDE_MU)]
         if self._uses_kernel and np.isfinite(known).all():
             starts.insert(0, (Point(self._shared, known), "relaxation", NEAR_MU))
         ends, count = [], len(self._run.found)

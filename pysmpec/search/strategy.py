@@ -24,6 +24,7 @@ class Answer(NamedTuple):
     instance: Instance  #: In the units of the candidates.
     best: Candidate
     optima: list[Candidate]  #: Distinct and converged, perhaps on a sample.
+    notes: tuple[str, ...] = ()  #: For the result's message.
 
 
 def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
@@ -45,25 +46,31 @@ class _Strategy:
                 return answer
             diverged = [c for c in self._run.found if c.status == Status.UNBOUNDED]
             if diverged and answer.best.status != Status.CONVERGED:
-                answer = self._answer = self._fenced(answer.instance, warm, diverged)
-                if answer.best.is_feasible:
-                    return answer
+                fenced = self._fenced(answer.instance, warm, diverged)
+                if fenced.best.is_feasible:
+                    return fenced
+                answer = self._answer = (
+                    answer if answer.best.status == Status.INFEASIBLE else fenced
+                )
             if not schedule.scale:
                 return answer
             if answer.best.status != Status.CONVERGED and plain.size <= _SMALL:
-                self._keep_better(self._explore(plain, warm))
+                # The user's own units may lead to a start that ours did not.
+                other = self._explore(plain, warm).best
+                if other.status == Status.CONVERGED:
+                    self._keep_better(self._explore(answer.instance, other.point, False))
             return self._refitted()
         except Stop as stop:
             return self._stopped(stop.status, warm)
 
     def _explore(self, instance: Instance, warm: Point | None, searches: bool = True) -> Answer:
-        self._instance, self._run.found = instance, []
+        self._instance, self._run.found, self._run.notes = instance, [], []
         start = None if warm is None else instance.converted(warm, self._plain)
         return self._answer_of(Explorer(self._run, instance, searches).explore(start))
 
     def _answer_of(self, candidate: Candidate) -> Answer:
         found = (c for c in self._run.found if c.status == Status.CONVERGED)
-        return Answer(self._instance, candidate, distinct(found))
+        return Answer(self._instance, candidate, distinct(found), tuple(self._run.notes))
 
     def _keep_better(self, new: Answer) -> bool:
         assert self._answer is not None
@@ -78,27 +85,28 @@ class _Strategy:
 
     def _refitted(self) -> Answer:
         """Where the units were far off, Ipopt's tolerances meant little, so solve again."""
-        for attempt in range(_REFITS + 1):
-            assert self._answer is not None
-            instance, candidate, _ = self._answer
-            if not candidate.is_feasible or not (
-                new := refitted(self._plain, instance, candidate.point)
-            ):
+        assert self._answer is not None
+        for _ in range(_REFITS):
+            instance, candidate = self._answer[:2]
+            new = (
+                refitted(self._plain, instance, candidate.point) if candidate.is_feasible else None
+            )
+            if new is None:
                 break
-            if attempt == _REFITS:
-                grows = abs(candidate.point.shared).max(initial=0) > FAR
-                return self._ended(Status.UNBOUNDED if grows else candidate.status)
             again = self._explore(new, self._plain.converted(candidate.point, instance), False)
-            if again.best.is_runaway:
+            is_better = self._keep_better(again)
+            # Slopes that fade, as a logarithm's do, stop Ipopt at any distance.
+            runs_on = is_better and min(_reach(candidate), _reach(again.best)) > FAR
+            if runs_on or again.best.is_runaway:
                 return self._ended(Status.UNBOUNDED)
-            if not self._keep_better(again):
+            if not is_better:
                 break
         return self._answer
 
     def _ended(self, status: Status) -> Answer:
         assert self._answer is not None
         optima = [] if status == Status.UNBOUNDED else self._answer.optima
-        return Answer(self._answer.instance, replace(self._answer.best, status=status), optima)
+        return self._answer._replace(best=replace(self._answer.best, status=status), optima=optima)
 
     def _fenced(self, instance: Instance, warm: Point | None, diverged: list[Candidate]) -> Answer:
         """Runaway iterates prove nothing, but an optimum that rests on a far fence is evidence."""
@@ -110,8 +118,7 @@ class _Strategy:
         )
         fenced = replace(instance, program=replace(program, lower=lower, upper=upper))
         answer = self._answer = self._explore(fenced, warm)._replace(instance=instance)
-        reach = max(abs(part).max(initial=0) for part in answer.best.point)
-        if answer.best.is_feasible and reach > _FENCE / 2:
+        if answer.best.is_feasible and _reach(answer.best) > _FENCE / 2:
             lowest = min(each.measure.objective for each in diverged)
             is_lower = lowest < answer.best.measure.objective - 1e-9
             return self._ended(Status.UNBOUNDED) if is_lower else answer
@@ -125,3 +132,7 @@ class _Strategy:
             start = start if warm is None else instance.converted(warm, self._plain)
             self._answer = self._answer_of(stopped_at(run, instance, start))
         return self._ended(status)
+
+
+def _reach(candidate: Candidate) -> float:
+    return max(float(abs(part).max(initial=0)) for part in candidate.point)

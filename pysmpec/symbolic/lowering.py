@@ -57,8 +57,8 @@ class Lowering:
         if not self._added:
             return Point(shared, local)
         needs = column(self._needs)
-        own = (pick(self._symbols, part) for part in np.s_[self._shared :, : self._shared])
-        added = Tabulator(*own, self._data, needs)(local, shared, self.instance.data)
+        later, first = (pick(self._symbols, part) for part in np.s_[self._shared :, : self._shared])
+        added = Tabulator(later, first, self._data, needs)(local, shared, self.instance.data)
         return Point(shared, np.hstack([local, np.maximum(added, 0)]))
 
     def _program(self) -> Program:
@@ -78,7 +78,7 @@ class Lowering:
             )
             self._needs = [hinges]
             objective += sum(cost * z for cost, (_, z) in zip(costs, self._added, strict=True))
-        bounds += [(-math.inf if costs is None else 0, math.inf)] * len(self._added)
+        bounds += [[-math.inf if costs is None else 0, math.inf]] * len(self._added)
         lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T
         own = Vector(
             self._symbols, tuple(v.name for v in self.variables), np.ones(len(self.variables))

@@ -6,6 +6,7 @@ Multiplying a row or the objective by a number changes only its own unit.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -125,7 +126,7 @@ def _fitted(program: Program, terms: _Terms, units: np.ndarray) -> np.ndarray:
 
     # The unknowns are the variables' units, the rows' sizes, and last the number one.
     one, variables, rows = n + count, np.arange(n), n + np.arange(count)
-    groups = [
+    groups: list[tuple[Any, ...]] = [
         (
             terms.columns,
             n + terms.rows,

@@ -105,9 +105,10 @@ def _operation(node: Expr, values: list[Any]) -> Any:
             raise _Unsupported(f"{node.getname()} of a variable, which is not smooth")
         return _FUNCTIONS[node.getname()](values[0])
     if isinstance(node, pe.InequalityExpression):
-        return _less(*values, node.strict)
+        return _less(values[0], values[1], node.strict)
     if isinstance(node, pe.RangedExpression):
-        return _less(*values[:2], node.strict[0]) * _less(*values[1:], node.strict[1])
+        low, middle, high = values
+        return _less(low, middle, node.strict[0]) * _less(middle, high, node.strict[1])
     for kind in type(node).__mro__:
         if kind in _OPERATIONS:
             return _OPERATIONS[kind](*values)

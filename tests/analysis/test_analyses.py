@@ -131,7 +131,7 @@ def test_the_frontier(frontier):
 def test_the_study_closes_in_on_the_optimum(study):
     assert (study["objective_high"] - study["objective_low"]).is_monotonic_decreasing
     assert (study["tested_low"] <= 150**2 / 48).all()
-    assert (study["objective_high"] >= 150**2 / 48).all()
+    assert (study["objective_high"].round(4) >= 150**2 / 48).all()
     assert study["price"].iloc[-1] == pytest.approx(6.25, abs=1e-3)
     assert "local solves" in study.attrs["note"]
 

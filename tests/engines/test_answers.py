@@ -80,7 +80,7 @@ def test_units_do_not_change_the_decision(factor, part, recourse_cost):
         ((None, None), lambda m: (m.x - 2e6) ** 2 - m.y, 2e6 + 0.5),
         ((0, 200), lambda m: pyo.exp(m.x) - 7 * m.x - m.y, math.log(7.5)),
         ((None, None), lambda m: (m.x - 2) ** 2 - m.y + 1e9, 2.25),
-        ((0, None), lambda m: m.x - 2 * pyo.log(m.x) - m.y / 2, 8 / 3),
+        ((0, None), lambda m: m.x - 2 * pyo.log(m.x) - m.y / 2, 4),
     ],
 )
 def test_misleading_sizes_do_not_spoil_the_answer(engine, bounds, cost, x):
@@ -143,10 +143,10 @@ def test_the_search_is_repeatable_and_lists_what_it_found():
 def test_the_search_reaches_far_along_an_unbounded_leader():
     problem = kink_problem([20, 22])
     m = problem.model
-    m.x.bounds, m.cost.expr = (None, None), (m.x - 2) ** 2 - 60 * m.y
+    m.x.bounds, m.cost.expr = (None, None), (m.x - 2) ** 2 - 100 * m.y
     assert solve(problem, starts=1)["x"] == pytest.approx(2)
-    assert solve(problem)["x"] == pytest.approx(32)
-    assert solve(problem, starts=1, warm_start={"x": 30})["x"] == pytest.approx(32)
+    assert solve(problem)["x"] == pytest.approx(52)
+    assert solve(problem, starts=1, warm_start={"x": 30})["x"] == pytest.approx(52)
 
 
 @pytest.mark.parametrize("weight", [0.5, 1])

@@ -80,7 +80,8 @@ def test_derivatives_for_other_followers(make):
 
 def test_the_tape_computes_what_casadi_does():
     a, b = ca.SX.sym("a"), ca.SX.sym("b")
-    names = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh fabs floor ceil sign"
+    names = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh"
+    names += " fabs floor ceil sign"
     values = [getattr(ca, name)(a) for name in names.split()]
     values += [
         ca.acosh(1 + a),

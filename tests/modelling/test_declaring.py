@@ -129,7 +129,7 @@ def test_recourse_costs_go_by_pair_and_opposite_the_variable(engine):
     m.cover = Complementarity([1, 2], rule=lambda _, i: complements(*sides[i]))
     problem = pysmpec.here_and_now(m, TWO, leader=[], recourse_cost={"cover": {1: 2, 2: 5}})
     result = solve(problem, engine=engine)
-    assert result.objective == result.expected_recourse_cost == pytest.approx(7)
+    assert (result.objective, result.expected_recourse_cost) == pytest.approx((7, 7))
     assert result.recourse.to_numpy() == pytest.approx(np.array([[0, 0], [2, 2]]), abs=1e-7)
 
 

@@ -39,7 +39,7 @@ def test_shapes_follow_roles(problem, result):
     m = problem.model
     assert type(result[m.x]) is type(result["twice"]) is type(result[m.both["x"]]) is float
     assert result[m.both] == pytest.approx(np.array([[2.25, 1.25], [2.25, 0]]))
-    assert result["gap"] == pytest.approx([0, 0.75], abs=1e-9)
+    assert result["gap"] == pytest.approx([0, 0.75])
     assert result[m.spare].tolist() == [[7, 7], [7, 7]]
     assert result["spare[1,3]"].shape == result[m.d].shape == (2,)
     assert result.leader == {"x": pytest.approx(2.25)}

@@ -257,7 +257,9 @@ class Implicit:
         """Watch each row in its worst scenario, if it is within ``margin`` of failing there."""
         close = self._enforced & (sums.least + self._slack(self._request.mu) < margin)
         data = self._instance.data
-        added = [self._watched.add(row, data[sums.where[row]]) for row in np.flatnonzero(close)]
+        added = [
+            self._watched.add(row, data[sums.where[row]]) for row in np.flatnonzero(close).tolist()
+        ]
         self._iterate = self._iterate._replace(
             rows=np.append(self._iterate.rows, [0.0] * sum(added))
         )

@@ -120,7 +120,9 @@ class Shards:
         clock: Clock | None = None,
     ) -> None:
         self._system, self._audit, self._threads, self._clock = system, audit, threads, clock
-        self._data, self._weights = (np.require(each, float, "CW") for each in (data, weights))
+        self._data, self._weights = (
+            np.require(each, float, ["C", "W"]) for each in (data, weights)
+        )
         self._local = np.array(np.broadcast_to(start, (len(data), system.unknowns)), order="C")
         self._solved = np.zeros(len(data), dtype=bool)
         self._effort = 1e-4 + 2e-9 * work_of(system) * len(data)

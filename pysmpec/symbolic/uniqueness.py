@@ -29,9 +29,11 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def judge(scaled: Instance, followers: np.ndarray) -> Verdict:
-    """``followers`` marks their variables. A test of monotony depends on the units, so try both."""
+def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
+    """``followers`` marks their variables, which by default are the local ones."""
     program = scaled.program
+    if followers is None:
+        followers = np.arange(len(program.variables)) >= program.shared
     unknowns, pairs = pick(program.variables.values, followers), len(program.first)
     own = depends(program.equalities.values, unknowns)
     if pairs + own.sum() != unknowns.numel():
@@ -41,11 +43,13 @@ def judge(scaled: Instance, followers: np.ndarray) -> Verdict:
     sides = column([program.first.values, program.second.values, program.equalities[own].values])
     inputs = column([program.variables.values, program.data])
     slopes = jacobian(sides, inputs)
+    # Monotony depends on the pairs' units, so try both ours and the user's.
     weights = [np.ones(pairs), program.first.units * program.second.units]
 
     def grade(at: np.ndarray, exactly: bool) -> int:
         matrix = slopes(at)[:, np.flatnonzero(followers)].toarray()
-        return _grade(*np.split(matrix, [pairs, 2 * pairs]), weights, exactly)
+        first, second, equalities = np.split(matrix, [pairs, 2 * pairs])
+        return _grade(first, second, equalities, weights, exactly)
 
     entries = nonzeros(derivative(sides, unknowns))
     matters = np.zeros(inputs.numel(), dtype=bool)

@@ -1,0 +1,16 @@
+"""Runs the named parts, or else all: speed, afterwards, dask and sampling."""
+
+import sys
+
+from benchmarks import sampling, speed
+
+PARTS = {
+    "speed": lambda: speed.targets(*speed.growth()),
+    "afterwards": speed.afterwards,
+    "dask": speed.on_dask,
+    "sampling": sampling.errors,
+}
+
+if __name__ == "__main__":
+    for name in [word for word in sys.argv[1:] if word != "--docs"] or PARTS:
+        PARTS[name]()

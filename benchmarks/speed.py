@@ -1,0 +1,140 @@
+"""Time and memory against the number of scenarios, and against each target."""
+
+from pathlib import Path
+
+import pysmpec
+from benchmarks import families, measure
+from benchmarks.measure import Timing, apart
+from benchmarks.pages import DOCS, WRITES, publish
+
+MILLION = 2**20
+SIZES = (16, 128, 1024, 16384, 131072, MILLION, 10_000_000)
+
+
+def growth() -> tuple[dict[int, Timing], dict[int, float]]:
+    ours = {size: apart(measure.solve, "market", size) for size in SIZES}
+    extensive = {
+        size: apart(measure.solve, "market", size, engine="extensive") for size in SIZES[:3]
+    }
+    rows = {
+        size: pysmpec.compare(families.market(size), "mpec_nlp", time_limit=90).iloc[0]
+        for size in SIZES[:3]
+    }
+    pyomo = {
+        size: row["seconds"]
+        for size, row in rows.items()
+        if row["violation"] >= 0 and row["status"] != "time_limit"
+    }
+
+    def line(size: int, found: Timing) -> list[str]:
+        optimum, other = families.MARKET_OPTIMUM.get((size, 10)), rows.get(size)
+        return [
+            f"{size:,}",
+            "" if other is None else f"{pyomo[size]:.3g}" if size in pyomo else other["status"],
+            f"{extensive[size].seconds:.3g}" if size in extensive else "",
+            f"{found.seconds:.3g}",
+            f"{found.passes:.1f}" if size >= 16384 else "",
+            f"{found.megabytes:,.0f}",
+            found.status if optimum is None else f"{abs(found.objective - optimum):.0e}",
+        ]
+
+    header = ["Scenarios", "`mpec_nlp`, s", "Extensive, s", "Implicit, s", "Passes", "MB", "Error"]
+    publish("benchmarks.md", "growth", header, [line(*each) for each in ours.items()])
+    times = {"mpec_nlp": pyomo, "extensive engine": extensive, "implicit engine": ours}
+    _draw(
+        {
+            name: {k: getattr(v, "seconds", v) for k, v in each.items()}
+            for name, each in times.items()
+        }
+    )
+    return ours, pyomo
+
+
+def _draw(lines: dict[str, dict[int, float]]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    ax = figure.subplots()
+    for (name, line), colour in zip(lines.items(), ("#808080", "#e08214", "#1f6fb2"), strict=True):
+        ax.loglog(list(line), list(line.values()), "o-", color=colour, label=name)
+    ax.set(xlabel="scenarios", ylabel="seconds", title="One local solve of the market, on one core")
+    ax.grid(alpha=0.25)
+    ax.legend(loc="lower right")
+    folder = DOCS / "images" if WRITES else Path("build")
+    folder.mkdir(exist_ok=True)
+    figure.savefig(folder / "growth.png", dpi=110)
+    print(f"\nThe plot is {folder / 'growth.png'}")
+
+
+def targets(ours: dict[int, Timing], pyomo: dict[int, float]) -> None:
+    def run(*arguments: object, **options: object) -> Timing:
+        found = apart(measure.solve, *arguments, **options)
+        assert found.status == "converged" or "time_limit" in options, found
+        return found
+
+    def ratio(slow: Timing, fast: Timing) -> str:
+        return (
+            f"{slow.seconds / fast.seconds:.2f} ({slow.seconds:.2f} s against {fast.seconds:.2f} s)"
+        )
+
+    risk, big = {"risk": pysmpec.CVaR(0.9, 0.5)}, ours[MILLION]
+    picnic, wide, grid = run("picnic", 10**6), run("market", 1024, {"pairs": 100}), run("grid", 200)
+    threaded = run("market", MILLION, threads=2)
+    assert threaded.objective == big.objective
+    assert abs(picnic.objective - families.PICNIC_OPTIMUM[10**6]) < 1e-6
+    assert abs(wide.objective - families.MARKET_OPTIMUM[1024, 100]) < 1e-6
+    slow = run("grid", 200, engine="extensive", time_limit=25 * grid.seconds)
+    least = "" if slow.status == "converged" else "over "
+    rows = [
+        ("market(131,072), passes", "at most 30", f"{ours[131072].passes:.1f}"),
+        ("market(1,048,576), passes", "at most 8", f"{big.passes:.1f}"),
+        ("its whole process, MB", "at most 800", f"{big.megabytes:.0f}"),
+        (
+            "its default search, over a local solve",
+            "at most 2",
+            ratio(run("market", MILLION, starts=None), big),
+        ),
+        ("its time on one thread, over two", "at least 1.6", ratio(big, threaded)),
+        ("with CVaR, over risk-neutral", "at most 5", ratio(run("market", MILLION, risk), big)),
+        (
+            "market(128), `mpec_nlp`'s time over ours",
+            "at least 300",
+            f"{pyomo[128] / ours[128].seconds:.0f}" if 128 in pyomo else "not run",
+        ),
+        ("picnic(1,000,000), passes", "at most 8", f"{picnic.passes:.1f}"),
+        ("with CVaR, over risk-neutral", "at most 5", ratio(run("picnic", 10**6, risk), picnic)),
+        ("market(1,024) with 100 pairs, passes", "at most 60", f"{wide.passes:.0f}"),
+        (
+            "118 buses and 200 scenarios, extensive over implicit",
+            "at least 20",
+            least + ratio(slow, grid),
+        ),
+    ]
+    publish("benchmarks.md", "targets", ["Measure", "Target", "Found"], rows)
+
+
+def afterwards() -> None:
+    found = apart(measure.accessors, MILLION)
+    publish(
+        "benchmarks.md",
+        "afterwards",
+        [f"`{name}`" for name in found],
+        [[f"{s:.2g} s" for s in found.values()]],
+    )
+
+
+def on_dask() -> None:
+    found = apart(measure.dask, MILLION)
+    assert abs(found["objective"] - families.MARKET_OPTIMUM[MILLION, 10]) < 1e-6
+    rows = [
+        ("The whole solve", f"{found['seconds']:.1f} s"),
+        ("Round trips", found["round trips"]),
+        ("A request to one worker", f"{found['request']} bytes"),
+        ("Its reply", f"{found['reply']} bytes"),
+        (
+            "The followers' values, gathered once at the end",
+            f"{found['gathered']:.0f} bytes a scenario",
+        ),
+        ("A round trip of 100 empty tasks", f"{found['hundred tasks']:.2f} s"),
+    ]
+    publish("benchmarks.md", "dask", ["market(1,048,576), on two local workers", "Found"], rows)
