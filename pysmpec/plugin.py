@@ -84,9 +84,9 @@ class Sipp(OptSolver):
         results = _results(result, model)
         _attach_solution(results, result, model)
         if load_solutions:
-            model.model().solutions.load_from(results)
+            model.model().solutions.load_from(results, select=None)  # Pyomo's command reads it.
             results.solution.clear()
-            result.load(model.model())  # Also the duals that the model has not asked for yet.
+            result.load(model.model())
         return results
 
 

@@ -56,13 +56,13 @@ class Clock:
     @contextmanager
     def budget(self, effort: float) -> Iterator[None]:
         """Abandon the enclosed work once it has spent this much."""
-        self._allowed = self.effort + effort
+        outer, self._allowed = self._allowed, min(self._allowed, self.effort + effort)
         try:
             yield
         except _Spent:
             pass
         finally:
-            self._allowed = math.inf
+            self._allowed = outer
 
     def grant(self, seconds: float) -> None:
         """After a stop, allow a little longer to complete the point that is reported."""

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from importlib import import_module
-from typing import Any, TextIO
+from typing import TextIO
 
 from pysmpec.basics.errors import Error, logger
 from pysmpec.cli.arguments import parser
@@ -38,9 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 @contextmanager
 def _own_output() -> Iterator[TextIO]:
     """Keep standard output for the answer. What a model, Pyomo or Ipopt prints goes to stderr."""
-    out: Any = sys.stdout
+    out, is_captured = sys.stdout, sys.stdout is not sys.__stdout__
     with redirect_stdout(sys.stderr):
-        if out is not sys.__stdout__:
+        if is_captured:
             yield out
             return
         out.flush()

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError
 from pysmpec.basics.status import Status
-from pysmpec.ipopt.nlp import BackEnd, BadOption, Bounds, Iterate, Nlp
+from pysmpec.ipopt.nlp import BackEnd, BadOption, Bounds, Iterate, Nlp, lagrangian_gradient
 
 BACK_ENDS = ("cyipopt", "casadi")
 #: A scaled variable this large has run away.
@@ -117,6 +117,9 @@ class Ipopt:
         if name == "Invalid_Number_Detected" or not np.isfinite(iterate.x).all():
             iterate = start
         status = Status.TIME_LIMIT if self.clock.expired else _STATUS.get(name, Status.FAILED)
+        is_doubtful = status == Status.CONVERGED and name != "Solve_Succeeded"
+        if is_doubtful and not _is_stationary(nlp, iterate, free):
+            status = Status.FAILED
         return Outcome(iterate, status, max(iterations, 0))
 
 
@@ -130,6 +133,12 @@ def _plain(value: Any) -> Any:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _is_stationary(nlp: Nlp, iterate: Iterate, free: np.ndarray) -> bool:
+    """Steps also become tiny against the edge of where the problem is defined."""
+    misses = lagrangian_gradient(nlp, iterate.x, iterate.rows) + iterate.bounds
+    return bool(abs(misses[free]).max() <= 1e-4 * max(abs(iterate.bounds[free]).max(), 1))
 
 
 def _without_freedom(nlp: Nlp, bounds: Bounds, start: Iterate) -> Outcome:

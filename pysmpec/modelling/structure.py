@@ -167,7 +167,7 @@ def _costs(template: Template, given: Any) -> np.ndarray:
         return np.full(len(template.pairs), _positive(given, "recourse_cost"))
     by_name: dict[str, Any] = {}
     for key, cost in given.items():
-        name = getattr(key, "name", key)
+        name: Any = getattr(key, "name", key)
         if not isinstance(cost, Mapping):
             by_name[name] = cost
             continue

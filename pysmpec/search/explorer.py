@@ -158,7 +158,9 @@ class Explorer:
                 with self._budget(_BUDGET):
                     for each in distinct(self._whole())[: 3 if holder.ties else 1]:
                         descent.extensive(each.point, "relaxation")
-                    descent.extensive(self._best().point, "relaxation", WIDE_MU)
+                    wide = descent.extensive(self._best().point, "relaxation", WIDE_MU)
+                    if not holder.ties:
+                        self._climb(wide, _BLIND_BUDGET)
             if beats(self._best(), holder):
                 self._run.note("The extensive engine found a better point than the implicit one.")
 
@@ -200,10 +202,12 @@ class Explorer:
             descent.extensive(start, method, WIDE_MU)
             for point in self._answered() if is_screened else map(instance.at, self._blind()):
                 descent.extensive(point, method, NEAR_MU if is_screened else 100 * NEAR_MU)
+        self._climb(self._best(), budget)
+
+    def _climb(self, start: Candidate, budget: float) -> None:
         with self._budget(budget):
             patterns.climb(
-                self._best(),
-                lambda near, pattern: descent.extensive(near.point, near.method, 0, pattern),
+                start, lambda near, each: self._descent.extensive(near.point, near.method, 0, each)
             )
 
     def _answered(self) -> Iterator[Point]:

@@ -75,8 +75,8 @@ class _Strategy:
     def _keep_better(self, new: Answer) -> bool:
         assert self._answer is not None
         old = self._answer
-        ratio = old.instance.program.objective_unit / new.instance.program.objective_unit
-        measure = old.best.measure._replace(objective=old.best.measure.objective * ratio)
+        unit = abs(new.instance.program.objective_unit)
+        measure = old.best.measure._replace(objective=_cost(old) / unit)
         is_better = new.best.status == Status.CONVERGED and beats(
             new.best, replace(old.best, measure=measure)
         )
@@ -94,9 +94,10 @@ class _Strategy:
             if new is None:
                 break
             again = self._explore(new, self._plain.converted(candidate.point, instance), False)
+            gains = _cost(again) < _cost(self._answer) and again.best.measure.relative < 1e-2
             is_better = self._keep_better(again)
             # Slopes that fade, as a logarithm's do, stop Ipopt at any distance.
-            runs_on = is_better and min(_reach(candidate), _reach(again.best)) > FAR
+            runs_on = gains and min(_reach(candidate), _reach(again.best)) > FAR
             if runs_on or again.best.is_runaway:
                 return self._ended(Status.UNBOUNDED)
             if not is_better:
@@ -132,6 +133,10 @@ class _Strategy:
             start = start if warm is None else instance.converted(warm, self._plain)
             self._answer = self._answer_of(stopped_at(run, instance, start))
         return self._ended(status)
+
+
+def _cost(answer: Answer) -> float:
+    return answer.best.measure.objective * abs(answer.instance.program.objective_unit)
 
 
 def _reach(candidate: Candidate) -> float:

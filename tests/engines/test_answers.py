@@ -193,3 +193,21 @@ def test_a_sparse_grid_agrees_with_the_extensive_engine():
     again = solve(problem, engine="extensive", starts=1, warm_start=result)
     assert again.objective == pytest.approx(result.objective, rel=1e-6)
     assert np.isfinite(result.objective)
+
+
+def test_a_tie_goes_the_way_that_keeps_a_constraint():
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.price = pyo.Var(bounds=(0, 9)), pyo.Var([0, 1]), pyo.Var()
+    m.first, m.second = (pair(y >= 0, m.price <= 1) for y in m.y.values())
+    m.served, m.cap = pyo.Constraint(expr=m.y[0] + m.y[1] == m.x), pyo.Constraint(expr=m.y[0] <= 1)
+    m.cost = pyo.Objective(expr=(m.x - 5) ** 2)
+    assert solve(wait_and_see(m, None, leader=[m.x]), starts=1)["x"] == pytest.approx(5)
+
+
+def test_the_edge_of_where_an_equilibrium_exists_is_no_optimum():
+    rng = np.random.default_rng(1128)
+    _, scenarios, leaders = rng.integers(4), rng.integers(2, 4), rng.integers(1, 4)
+    case = Random.draw(1128, 2, scenarios, leaders)._replace(M=rng.normal(size=(2, 2)))  # Not P0.
+    assert solve(case.problem()).objective == pytest.approx(case.enumerated())
+    result = solve(case.problem(), starts=1, warm_start={"x": [2.5, 0.5]})
+    assert (result.status, result.certificate().stationarity) == ("converged", "S")

@@ -7,17 +7,23 @@ from pysmpec.engines.implicit.shards import Pool, Request, solve_followers, sum_
 from pysmpec.kernel.sensitivity import Sums
 
 _STALE = 0.05
+_MOST_DEAD_ENDS = 150
+
+
+class Stuck(Exception):
+    """Ipopt keeps stepping to where the followers have no equilibrium."""
 
 
 class Watched:
     """Rows in particular scenarios. Each has its own copy of that scenario's data and followers."""
 
-    def __init__(self, reduction: Reduction, columns: int) -> None:
+    def __init__(self, reduction: Reduction) -> None:
         self._reduction = reduction
         self.rows = np.zeros(0, dtype=int)
-        self._data = np.zeros((0, columns + len(reduction.rows)))
+        self._data = np.zeros((0, reduction.program.data.numel() + len(reduction.rows)))
         self._local = np.zeros((0, reduction.system.unknowns))
         self._keys: set[bytes] = set()
+        self.stiffness = np.zeros(0)  #: Of each row, where they were last evaluated.
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -42,6 +48,7 @@ class Watched:
             flat = request._replace(curved=False)
             sum_over(system, self._local, self._data, np.zeros(len(self)), flat, each)
             each[~solved] = np.nan
+        self.stiffness = each[:, 1]
         return each[:, 0], each[:, 2:]
 
     def hessian(self, request: Request, multipliers: np.ndarray) -> np.ndarray | float:
@@ -57,9 +64,10 @@ class LeaderNlp:
 
     def __init__(self, pool: Pool, watched: Watched, request: Request, is_dear: bool) -> None:
         self._pool, self._watched = pool, watched
-        self._request, self._is_dear = request, is_dear
+        self._request, self.is_dear = request, is_dear
         self._curved: tuple[np.ndarray, Sums] | None = None  # The last sweep that had a Hessian.
         self._sums: Sums | None = None
+        self._dead_ends = 0
         self._rows: tuple[np.ndarray, np.ndarray] | None = None
         self.hessian_pattern = np.tril_indices(len(request.leader))
         #: The last point that Ipopt accepted.
@@ -75,11 +83,15 @@ class LeaderNlp:
     def sums(self, x: np.ndarray) -> Sums:
         self._move(x)
         if self._sums is None:
-            self._sums = self._sweep(self._request.curved and not (self._is_dear and self._curved))
+            self._sums = self._sweep(self._request.curved and not (self.is_dear and self._curved))
         return self._sums
 
     def objective(self, x: np.ndarray) -> float:
-        return self.sums(x).value
+        value = self.sums(x).value
+        self._dead_ends += not np.isfinite(value)
+        if self._dead_ends > _MOST_DEAD_ENDS:
+            raise Stuck
+        return value
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         self.accepted = x.copy()

@@ -28,6 +28,7 @@ class Reduction:
         plain = instance.program
         program = self.program = plain.with_risk(instance.risk)
         self.recourse = plain.hinges.numel()
+        self.decisions = plain.shared  #: The shared variables, but for CVaR's threshold.
         symbols, solved = program.variables.values, program.local - program.hinges.numel()
         leader, unknowns, hinged = (
             pick(symbols, part)

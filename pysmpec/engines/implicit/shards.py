@@ -132,16 +132,16 @@ class Shards:
         self._held: dict[int, bytes] = {}  # The request that each shard's values answer.
 
     def sweep(self, request: Request) -> Sums:
-        if self._clock:
-            self._clock.spend(self._effort)
-
         def one(shard: slice) -> Sums:
             self._solve(shard, request)
             arrays = self._local[shard], self._data[shard], self._weights[shard]
             sums = sum_over(self._system, *arrays, request)
             return sums if self._solved[shard].all() else sums._replace(value=np.nan)
 
-        return total(self._map(one), [shard.start for shard in self._shards])
+        sums = total(self._map(one), [shard.start for shard in self._shards])
+        if self._clock:  # Newton's method takes far longer to fail than to succeed.
+            self._clock.spend(self._effort * (1 if np.isfinite(sums.value) else 10))
+        return sums
 
     def audit(self, request: Request) -> Audit:
         def one(shard: slice) -> Audit:
