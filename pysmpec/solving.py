@@ -53,7 +53,7 @@ def solve(
         The largest violation to accept, in the model's own units, in any scenario.
     starts
         How many starting points to refine. 1 is a local solve from the model's own values. By
-        default there are 8, or fewer where they are dear.
+        default it goes on while new optima appear and that is cheap.
     warm_start
         An earlier Result, or values by variable, to start from in place of the model's own.
     seed
