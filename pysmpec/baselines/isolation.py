@@ -31,7 +31,8 @@ def run(job: Job, program_folder: Path | None, ipopt_options: Mapping[str, Any])
         folder = Path(name)
         (folder / JOB).write_bytes(pickle.dumps(job))
         # mpec_nlp passes no options on, but Ipopt reads this file.
-        (folder / "ipopt.opt").write_text("".join(f"{k} {v}\n" for k, v in ipopt_options.items()))
+        settings = {"max_cpu_time": float(job.time_limit), **ipopt_options}
+        (folder / "ipopt.opt").write_text("".join(f"{k} {v}\n" for k, v in settings.items()))
         with (folder / "log").open("wb") as log:
             process = subprocess.Popen(
                 [sys.executable, "-c", "from pysmpec.baselines.worker import main; main()"],

@@ -32,7 +32,8 @@ def work(job: Job) -> Reply:
     solver.options.update({"solver": job.subsolver} | job.options)
     Path(STARTED).touch()
     began = time.perf_counter()
-    solver.solve(job.model, timelimit=job.time_limit)
+    # At its own limit Pyomo kills Ipopt and raises, so Ipopt gets the limit as an option instead.
+    solver.solve(job.model, timelimit=None if job.subsolver == "ipopt" else 0.9 * job.time_limit)
     seconds = time.perf_counter() - began
     # These solvers report "unknown" themselves, but keep their subsolver's results.
     inner = solver.results[-1] if isinstance(solver.results, list) else solver.results

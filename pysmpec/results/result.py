@@ -104,7 +104,7 @@ class Result(Summarised):
 
     @property
     def local_optima(self) -> pd.DataFrame:
-        """The distinct local optima found, best first.
+        """The distinct local optima found, best first. A plateau may be listed more than once.
 
         The columns are ``objective``, ``scenarios`` (a large problem is searched on a sample),
         and each variable that is decided before the scenario is known.

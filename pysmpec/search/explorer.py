@@ -11,7 +11,7 @@ from pysmpec.engines.continuation import Candidate, Run
 from pysmpec.engines.obstacles import obstacle
 from pysmpec.search import patterns, starts
 from pysmpec.search.descent import NEAR_MU, WIDE_MU, Descent
-from pysmpec.search.ranking import beats, best, distinct
+from pysmpec.search.ranking import beats, best, distinct, is_same
 from pysmpec.symbolic.instance import Instance, Point
 
 # Sizes of the extensive form, in variables, up to which it is worth solving...
@@ -83,10 +83,11 @@ class Explorer:
         finalists = distinct(found)[:3]
         for depth in range(2, len(descent.levels) + 1):
             ends: list[Candidate] = []
-            is_dear = depth == len(descent.levels) > 2
             for each in finalists:
-                if not (is_dear and ends and ends[-1].is_feasible):
-                    ends.append(descent.implicit(each.point.shared, NEAR_MU, each.pattern, depth))
+                ends.append(descent.implicit(each.point.shared, NEAR_MU, each.pattern, depth))
+                found[:] = [c for c in found if not is_same(c, each)]
+                if ends[-1].is_feasible and depth == len(descent.levels) > 2:
+                    break  # The whole is dear, and a large sample has ranked them.
             finalists = distinct(ends)
 
     def _search_leader(self) -> None:

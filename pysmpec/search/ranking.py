@@ -37,12 +37,17 @@ def best(candidates: Iterable[Candidate]) -> Candidate:
 
 
 def distinct(candidates: Iterable[Candidate]) -> list[Candidate]:
-    """One candidate for each point, best first."""
+    """One candidate for each point: those on the most scenarios first, and then the best."""
     kept: list[Candidate] = []
-    for candidate in sorted(candidates, key=_grade):
+    for candidate in sorted(candidates, key=lambda c: (-len(c.point.local), _grade(c))):
         if not any(is_near(other, candidate.point.shared) for other in kept):
             kept.append(candidate)
     return kept
+
+
+def is_same(one: Candidate, other: Candidate) -> bool:
+    """Whether they are one point, on the same scenarios."""
+    return len(one.point.local) == len(other.point.local) and is_near(one, other.point.shared)
 
 
 def is_near(candidate: Candidate, shared: np.ndarray) -> bool:

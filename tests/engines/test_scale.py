@@ -112,3 +112,10 @@ def test_dask_gives_the_same_answers_and_survives_a_killed_worker(client):
         pytest.approx(local.objective, abs=1e-9),
     )
     assert np.allclose(remote["y"], local["y"], atol=1e-6)
+
+
+def test_an_optimum_is_listed_once_whatever_the_sample():
+    result = solve(families.market(16384))
+    assert result.local_optima[["objective", "scenarios"]].to_numpy().tolist() == [
+        [pytest.approx(result.objective), 16384]
+    ]

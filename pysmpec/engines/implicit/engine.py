@@ -112,7 +112,7 @@ class Implicit:
         exact = self._leader_nlp()
         # The gradient jumps if the optimum is on a kink. There, only a tiny mu will do.
         jump = abs(master.slope(exact) - slope)[master.lower < master.upper].max(initial=0)
-        is_smooth = jump <= (2e-5 if self._is_dear else 1e-7)
+        is_smooth = jump <= (2e-5 if self._is_dear else 1e-9)
         stiffness = master.watched.stiffness[binds].max(initial=exact.sums(master.x).stiffness)
         self._ties = max(self._ties, self._ties_near(stiffness, mu, is_smooth))
         if self._ties and self.stops_at_ties:
