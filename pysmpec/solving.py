@@ -131,7 +131,7 @@ def evaluate(
         point = point_of(lowering, decision, is_whole=True)
         instance = scaled(lowering.instance)
         found = Responder(run, instance).respond(instance.converted(point, lowering.instance))
-        return report(run, lowering, Answer(instance, found, []), point.shared)
+        return report(run, lowering, Answer(instance, found, [], tuple(run.notes)), point.shared)
 
     return _run(problem, options, work)
 

@@ -92,3 +92,12 @@ def test_importing_loads_nothing_heavy():
     heavy = "{'casadi', 'numba', 'pandas', 'scipy', 'matplotlib', 'rich', 'distributed'}"
     code = f"import sys, pysmpec; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+def test_a_block_is_solved_with_the_variables_around_it(sipp):
+    m = pyo.ConcreteModel()
+    m.x, m.part = pyo.Var(initialize=0), pyo.Block()
+    m.part.y = y = pyo.Var()
+    m.part.reply, m.part.cost = pair(y >= 0, y >= m.x - 1), pyo.Objective(expr=(m.x - 2) ** 2 - y)
+    sipp.solve(m.part)
+    assert (m.x.value, y.value) == pytest.approx((2.5, 1.5))

@@ -13,7 +13,7 @@ from pyomo.core.expr.numvalue import as_numeric
 from pyomo.mpec import Complementarity, complements
 
 from pysmpec.basics import memory
-from pysmpec.basics.errors import DataError, did_you_mean
+from pysmpec.basics.errors import DataError, ModelError, did_you_mean
 from pysmpec.basics.risk import is_averse, share
 from pysmpec.modelling.expressions import Expr, is_variable, leaves, nodes
 from pysmpec.modelling.mirror import Mirror, Scope
@@ -103,10 +103,10 @@ class _Builder:
         for k, each in enumerate(simplified(condition, _known)):
             if not isinstance(each, Row):
                 self._mirror.add(Complementarity, source, scope.key, suffix, _pair(each))
-            elif (relation := _relation(each)) is not None:
+            elif not _always_holds(each):
                 is_own = suffix or source.ctype is pyo.Constraint
                 name = suffix if is_own else f"_row{k or ''}"
-                added = self._mirror.add(pyo.Constraint, source, scope.key, name, relation)
+                added = self._mirror.add(pyo.Constraint, source, scope.key, name, each.relation)
                 if suffix == "_cover" or self._template.is_penalised(each):
                     self._penalise(added)
 
@@ -114,6 +114,8 @@ class _Builder:
         model = self._mirror.model
         if model.component(PENALTY_SUFFIX) is None:
             model.add_component(PENALTY_SUFFIX, pyo.Suffix())
+        if model.component(PENALTY_SUFFIX).ctype is not pyo.Suffix:
+            raise ModelError(f"The name {PENALTY_SUFFIX!r} is kept for a Suffix. Rename yours.")
         model.component(PENALTY_SUFFIX)[constraint] = 1
 
     def _with_own_followers(self) -> list[Scope]:
@@ -184,11 +186,8 @@ def _pair(pair: Pair | Box) -> Any:
     return complements(RangedExpression((lower, pair.level, upper), False), as_numeric(pair.push))
 
 
-def _relation(row: Row) -> Any:
-    """What to assign to a Constraint, or None if the row holds whatever the variables do."""
-    if (level := _known(row.body)) is not None:
-        above = row.lower is None or level >= pyo.value(row.lower) - 1e-9
-        if above and (row.upper is None or level <= pyo.value(row.upper) + 1e-9):
-            return None
-    body = as_numeric(row.body)
-    return (body, row.upper) if row.is_equality else (row.lower, body, row.upper)
+def _always_holds(row: Row) -> bool:
+    lower, level, upper = (end if end is None else _known(end) for end in row.expressions)
+    above = row.lower is None or (level is not None and lower is not None and level >= lower - 1e-9)
+    below = row.upper is None or (level is not None and upper is not None and level <= upper + 1e-9)
+    return above and below

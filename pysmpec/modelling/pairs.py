@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
+from pyomo.core.expr.numvalue import as_numeric
 
 from pysmpec.basics.errors import ModelError
 from pysmpec.modelling.expressions import Expr, is_free, is_variable, unwrapped
@@ -29,6 +30,12 @@ class Row:
     @property
     def expressions(self) -> tuple[Expr, ...]:
         return self.lower, self.body, self.upper
+
+    @property
+    def relation(self) -> tuple[Expr, ...]:
+        """What to assign to a Constraint. A constant body would otherwise give a bool."""
+        body = as_numeric(self.body)
+        return (body, self.upper) if self.is_equality else (self.lower, body, self.upper)
 
 
 class Limit(NamedTuple):

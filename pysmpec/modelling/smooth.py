@@ -4,7 +4,6 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
-from pyomo.core.expr.numvalue import as_numeric
 from pyomo.mpec import Complementarity
 
 from pysmpec.basics.schedule import Schedule
@@ -44,16 +43,17 @@ class Smooth(pyo.Transformation):
         else:
             block.eps = pyo.Param(initialize=eps, mutable=True, within=pyo.NonNegativeReals)
 
-        pairs = structure.plain(template).pairs
+        plain = structure.plain(template)
+        pairs = plain.pairs
         names = [pair.source.name for pair in pairs]
         block.smoothed = pyo.Constraint(names)
         for name, pair in zip(names, pairs, strict=True):
             block.smoothed[name] = _equation(pair, block) == 0
-            _loosen(template, pair)
+            _loosen(plain, pair)
         block.rows = pyo.ConstraintList()  # From pairs that have an equality or a fixed side.
         for row in template.rows:
             if row.source.ctype is Complementarity:
-                block.rows.add((row.lower, as_numeric(row.body), row.upper))
+                block.rows.add(row.relation)
         for source in template.active(Complementarity):
             source.deactivate()
         _penalise(template, block, sigma)
@@ -68,13 +68,13 @@ def _equation(pair: Pair | Box, block: Any) -> Expr:
     return fischer_burmeister(pair.level - pair.lower, inner, block.mu)
 
 
-def _loosen(template: Template, pair: Pair | Box) -> None:
+def _loosen(plain: structure.Structure, pair: Pair | Box) -> None:
     """The regularised second side may be a little negative, so a bound that repeats it must go."""
     if isinstance(pair, Box) or pair.second.limit is None:
         return
     variable, _, is_ceiling = pair.second.limit
-    for limit in template.limits(variable):
-        if limit.is_ceiling == is_ceiling and template.is_implied(limit):
+    for limit in plain.template.limits(variable):
+        if limit.is_ceiling == is_ceiling and plain.is_implied(limit):
             lower, upper = variable.lower, variable.upper
             variable.domain = pyo.Reals
             variable.bounds = (lower, None) if is_ceiling else (None, upper)

@@ -8,11 +8,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr.compare import compare_expressions
 from pyomo.mpec import Complementarity
 
 from pysmpec.basics.errors import DataError, ModelError, did_you_mean, listing
 from pysmpec.modelling.expressions import is_free, is_variable, leaves
-from pysmpec.modelling.pairs import Box, Condition, Pair, Side
+from pysmpec.modelling.pairs import Box, Condition, Limit, Pair, Side
 from pysmpec.modelling.template import Template
 
 
@@ -40,6 +41,29 @@ class Structure:
     @cached_property
     def _leader(self) -> set[int]:
         return {id(v) for v in self.leader}
+
+    @cached_property
+    def _limits(self) -> dict[int, list[Limit]]:
+        """The bounds that the pairs set, by variable. Recourse loosens a pair's second side."""
+        found: dict[int, list[Limit]] = {}
+        for pair in self.pairs:
+            for limit in pair.limits[: 1 if self.is_here_and_now else None]:
+                found.setdefault(id(limit.variable), []).append(limit)
+        return found
+
+    def is_implied(self, limit: Limit) -> bool:
+        """Whether a pair already holds the variable within this bound."""
+        bound = self.template.known(limit.bound)
+        for other in self._limits.get(id(limit.variable), ()):
+            if other.is_ceiling != limit.is_ceiling:
+                continue
+            tight = self.template.known(other.bound)
+            if bound is None or tight is None:
+                if compare_expressions(other.bound, limit.bound):
+                    return True
+            elif tight <= bound if limit.is_ceiling else tight >= bound:
+                return True
+        return False
 
     def varies(self, leaf: Any) -> bool:
         """Whether a Var or Param may differ by scenario."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.expr.compare import compare_expressions
 from pyomo.mpec import Complementarity
 
 from pysmpec.basics.errors import ModelError, listing
@@ -61,10 +60,6 @@ class Template:
         self.rows += [each for each in conditions if isinstance(each, Row)]
         self.rows += [self._bounds(leaf) for leaf in used if is_variable(leaf) and leaf.fixed]
         self.rows = [row for row in self.rows if row.lower is not None or row.upper is not None]
-        self._limits: dict[int, list[Limit]] = {}
-        for pair in self.pairs:
-            for limit in pair.limits:
-                self._limits.setdefault(id(limit.variable), []).append(limit)
 
         suffixes = (each for each in self._suffixes() if each.local_name == PENALTY_SUFFIX)
         self._penalised = {id(key) for suffix in suffixes for key in suffix}
@@ -83,20 +78,6 @@ class Template:
 
     def is_penalised(self, row: Row) -> bool:
         return bool({id(row.source), id(row.source.parent_component())} & self._penalised)
-
-    def is_implied(self, limit: Limit) -> bool:
-        """Whether a pair already holds the variable within this bound."""
-        bound = self.known(limit.bound)
-        for other in self._limits.get(id(limit.variable), ()):
-            if other.is_ceiling != limit.is_ceiling:
-                continue
-            tight = self.known(other.bound)
-            if bound is None or tight is None:
-                if compare_expressions(other.bound, limit.bound):
-                    return True
-            elif tight <= bound if limit.is_ceiling else tight >= bound:
-                return True
-        return False
 
     def limits(self, variable: Any) -> list[Limit]:
         """A variable's own finite bounds."""

@@ -19,9 +19,8 @@ def load(values: Values, model: Any, row: int) -> None:
     require_model(model)
     directory, params = Directory(model), []
     for name, column in values.columns("parameter"):
-        if len(column) > 1 or row == 0:
-            component, (index,), _ = directory.find(name)
-            params.append((directory.entry(component, index), float(column[row])))
+        component, (index,), _ = directory.find(name)
+        params.append((directory.entry(component, index), float(column[row])))
     wanted = {name: float(c[min(row, len(c) - 1)]) for name, c in values.columns(*VARIABLE_ROLES)}
     variables = {v.name: v for v in model.component_data_objects(pyo.Var, descend_into=pyo.Block)}
     duals = dict(_duals(model))

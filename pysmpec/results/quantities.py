@@ -35,16 +35,28 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
         evaluate = partial(_stacked, columns, len(data) if any(varies) else 1)
         return _quantity(component, members, tuple(map(role, members)), varies, evaluate)
 
+    # A Block that is solved alone may use Vars from outside it.
+    declared = [
+        *template.model.component_objects(pyo.Var),
+        *(v.parent_component() for v in lowering.variables),
+    ]
     # A follower's duals are declared before its own variables, but are of less interest.
-    for component, members in sorted(
-        _components(template.model, pyo.Var), key=lambda found: is_table(found[0], pyo.Var)
-    ):
-        yield stored(component, members, lambda v: roles.get(id(v), other))
+    for each in sorted({id(c): c for c in declared}.values(), key=lambda c: is_table(c, pyo.Var)):
+        is_alias = each.is_reference()
+        yield stored(
+            each,
+            list(each.values()),
+            (lambda _: "alias") if is_alias else lambda v: roles.get(id(v), other),
+        )
     by_param: dict[int, list[Any]] = {}
     for param in template.uncertain:
         by_param.setdefault(id(param.parent_component()), []).append(param)
     for params in by_param.values():
-        yield stored(params[0].parent_component(), _with_siblings(params), lambda _: "parameter")
+        yield stored(
+            params[0].parent_component(),
+            _with_siblings(params),
+            lambda p: "parameter" if template.is_uncertain(p) else "constant",
+        )
 
     def evaluated(values: Any, varies: bool) -> np.ndarray:
         rows = slice(None) if varies else slice(1)
@@ -60,7 +72,7 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
             evaluate = partial(evaluated, values, any(varies))
             yield _quantity(component, members, ("expression",) * len(members), varies, evaluate)
 
-    if structure.is_here_and_now:
+    if structure.is_here_and_now and structure.pairs:
         names, count = program.first.names, len(program.first)
         evaluate = partial(np.asarray, point.local)
         recourse = tuple(f"recourse of {name}" for name in names)

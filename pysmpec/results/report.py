@@ -54,7 +54,7 @@ def report(
     sentences = [(_ENDINGS | ({} if decision is None else _EVALUATED))[status]]
     sentences += _explanation(status, judge, lowering, answer, point, table, tolerance)
     if candidate.method == "relaxation" and candidate.engine == "extensive":
-        sentences.append("Scholtes' relaxation gave this point, where smoothing did less well.")
+        sentences.append("Scholtes' relaxation, not smoothing, gave this point.")
     if candidate.ties and status == Status.CONVERGED:
         sentences.append("Where the followers were indifferent, the tie went to the leader.")
     message = " ".join([*sentences, *answer.notes])

@@ -19,7 +19,9 @@ class Quantity:
     name: str
     is_indexed: bool
     members: tuple[str, ...]
-    roles: tuple[str, ...]  #: One of VARIABLE_ROLES, "parameter", "expression" or "recourse".
+    #: One of VARIABLE_ROLES; "parameter" if uncertain, and else "constant"; "expression";
+    #: "recourse"; or "alias", in a Reference.
+    roles: tuple[str, ...]
     varies: tuple[bool, ...]  #: Whether each member may differ by scenario.
     #: Gives a column for each member, and a row for each scenario, or one row if none varies.
     evaluate: Callable[[], np.ndarray]
@@ -41,9 +43,6 @@ class Values:
             return table[0].copy() if is_indexed else float(table[0, 0])
         return table if is_indexed else table[:, 0]
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._members
-
     def __reduce__(self) -> tuple[Any, ...]:
         return Values, ([each.holding(each.evaluate()) for each in self.quantities],)
 
@@ -56,7 +55,8 @@ class Values:
 
     @cached_property
     def _members(self) -> dict[str, tuple[Quantity, int]]:
-        return {name: (q, j) for q in self.quantities for j, name in enumerate(q.members)}
+        own = (each for each in self.quantities if "alias" not in each.roles)
+        return {name: (q, j) for q in own for j, name in enumerate(q.members)}
 
     def _table(self, quantity: Quantity) -> np.ndarray:
         last = self._last

@@ -14,6 +14,7 @@ from pysmpec.engines.continuation import Candidate, Run, Ties, complete, follow
 from pysmpec.engines.extensive.engine import Extensive
 from pysmpec.engines.extensive.lifted import Lifted
 from pysmpec.engines.judge import tabulator
+from pysmpec.search.limits import LARGE, SMALL
 from pysmpec.search.ranking import best, is_near
 from pysmpec.symbolic import uniqueness
 from pysmpec.symbolic.instance import Instance, Point
@@ -29,8 +30,7 @@ _SAMPLE_WORK = 2e6
 _SMALLEST_SAMPLE, _LARGEST_SAMPLE = 32, 1024
 _GROWTH = 32
 _MOST_EXTREMES = 64
-# The sizes of the extensive form, in variables, up to which ties are settled there.
-_SETTLED_AT_ONCE, _SETTLED_AT_MOST = 3_000, 100_000
+_SETTLED_AT_ONCE = 3 * SMALL  # Up to this size, every tie goes to the extensive form.
 
 
 class Descent:
@@ -74,11 +74,16 @@ class Descent:
         )
 
     @cached_property
-    def has_one_equilibrium(self) -> bool:
-        """Whether that is proved, so that the implicit engine sees all there is."""
-        instance = self.instance
-        is_testable = not (instance.has_recourse or instance.has_second_stage)
-        return is_testable and bool(uniqueness.judge(instance).is_unique)
+    def equilibria(self) -> uniqueness.Verdict:
+        """What is known of the followers of a wait-and-see problem."""
+        return uniqueness.judge(self.instance)
+
+    def whole(self) -> list[Candidate]:
+        """The ends so far that cover every scenario."""
+        return [c for c in self.run.found if len(c.point.local) == len(self.instance)]
+
+    def best(self) -> Candidate:
+        return best(self.whole())
 
     def stages(self, largest: float = np.inf) -> list[Stage]:
         """The schedule from ``largest`` down, or at least its last stage."""
@@ -132,7 +137,7 @@ class Descent:
                 return tied
         # A smoothed follower splits a tie evenly, so the point may not be a local optimum.
         ends = [replace(tied, status=Status.FAILED) if tied.status == Status.CONVERGED else tied]
-        if level.size > _SETTLED_AT_MOST:
+        if level.size > LARGE:
             run.note(
                 "The followers are indifferent between answers that matter to the leader, and "
                 'there are too many scenarios to settle that by default. Use engine="extensive", '

@@ -1,14 +1,27 @@
 """Where to start further local solves: Sobol points of the leader's box, screened if possible."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from pysmpec.basics.algebra import Evaluator, column, jacobian
+from pysmpec.symbolic.instance import Instance, Point
 from pysmpec.symbolic.program import Program
 
 _WIDEST_BOX = 1e3  # In the variable's units. A wider one is as good as none.
+_BLIND_REACH = 3.0
 _NEIGHBOURS = 4
+
+
+def blind(instance: Instance, count: int, seed: int) -> list[Point]:
+    """Starts that nothing has screened. A second stage starts alike in every scenario."""
+    program = instance.program
+    if not instance.has_second_stage:
+        return list(map(instance.at, across(program, count, seed, _BLIND_REACH)))
+    points = across(replace(program, shared=len(program.variables)), count, seed, _BLIND_REACH)
+    shape = len(instance), program.local
+    return [Point(x[: program.shared], np.broadcast_to(x[program.shared :], shape)) for x in points]
 
 
 def across(program: Program, count: int, seed: int, reach: float) -> np.ndarray:

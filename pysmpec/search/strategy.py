@@ -8,7 +8,8 @@ import numpy as np
 from pysmpec.basics.clock import Stop
 from pysmpec.basics.status import Status
 from pysmpec.engines.continuation import Candidate, Run
-from pysmpec.search.explorer import Explorer
+from pysmpec.search.explorer import explore
+from pysmpec.search.limits import SMALL
 from pysmpec.search.ranking import beats, distinct
 from pysmpec.search.response import stopped_at
 from pysmpec.symbolic.instance import Instance, Point
@@ -16,8 +17,6 @@ from pysmpec.symbolic.scaling import FAR, refitted, scaled
 
 _FENCE = 1e5  # In scaled units.
 _REFITS = 3
-_GRACE = 1.0  # Seconds in which to complete the point, after a stop.
-_SMALL = 2_000
 
 
 class Answer(NamedTuple):
@@ -54,7 +53,7 @@ class _Strategy:
                 )
             if not schedule.scale:
                 return answer
-            if answer.best.status != Status.CONVERGED and plain.size <= _SMALL:
+            if answer.best.status != Status.CONVERGED and plain.size <= SMALL:
                 # The user's own units may lead to a start that ours did not.
                 other = self._explore(plain, warm).best
                 if other.status == Status.CONVERGED:
@@ -66,7 +65,7 @@ class _Strategy:
     def _explore(self, instance: Instance, warm: Point | None, searches: bool = True) -> Answer:
         self._instance, self._run.found, self._run.notes = instance, [], []
         start = None if warm is None else instance.converted(warm, self._plain)
-        return self._answer_of(Explorer(self._run, instance, searches).explore(start))
+        return self._answer_of(explore(self._run, instance, start, searches))
 
     def _answer_of(self, candidate: Candidate) -> Answer:
         found = (c for c in self._run.found if c.status == Status.CONVERGED)
@@ -128,7 +127,6 @@ class _Strategy:
     def _stopped(self, status: Status, warm: Point | None) -> Answer:
         run, instance = self._run, self._instance
         if self._answer is None:
-            run.clock.grant(_GRACE)
             start = instance.at(instance.program.start[: instance.program.shared])
             start = start if warm is None else instance.converted(warm, self._plain)
             self._answer = self._answer_of(stopped_at(run, instance, start))

@@ -18,6 +18,13 @@ class Point(NamedTuple):
     shared: np.ndarray
     local: np.ndarray  #: A row for each scenario.
 
+    def nudged(self) -> Point:
+        """A start moved a little, since Newton's method never leaves a maximum that it begins on."""
+        shared, local = (
+            part + 1e-3 * np.cos(np.arange(len(part))) for part in (self.shared, self.local[0])
+        )
+        return Point(shared, np.broadcast_to(local, self.local.shape))
+
 
 @dataclass(frozen=True, eq=False)
 class Instance:

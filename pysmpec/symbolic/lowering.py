@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pysmpec.basics.algebra import column, pick
+from pysmpec.basics.algebra import column, depends, pick
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.modelling.pairs import Box, Row
 from pysmpec.modelling.stochastic import StochasticModel
@@ -42,6 +42,7 @@ class Lowering:
         self._equalities: list[tuple[str, ca.SX]] = []
         self._inequalities: list[tuple[str, ca.SX]] = []
         self._penalised: list[bool] = []
+        self._box_tops: list[int] = []
         self._needs: list[ca.SX] = []  # Each added variable is best at the positive part of this.
         self.program = self._program()
         self.instance = Instance(
@@ -98,6 +99,7 @@ class Lowering:
             first=first,
             second=second,
             hinges=hinges,
+            box_tops=tuple(self._box_tops),
         )
 
     def _add_row(self, row: Row) -> None:
@@ -119,7 +121,7 @@ class Lowering:
         template, bounds = self._template, [-math.inf, math.inf]
         for limit in template.limits(variable):
             # Smoothing may cross a bound that a pair implies, so such a bound must go.
-            if id(variable) not in self._leading and template.is_implied(limit):
+            if id(variable) not in self._leading and self._structure.is_implied(limit):
                 continue
             if (value := template.known(limit.bound)) is not None:
                 bounds[limit.is_ceiling] = value
@@ -140,6 +142,8 @@ class Lowering:
                 self._added.append((f"multiplier of {name}", pull))
                 self._needs.append(-push)
                 sides.append((name, level - lower, push + pull))
+                if not depends(column([lower, upper]), self._symbols).any():
+                    self._box_tops.append(len(sides))
                 sides.append((f"{name} (upper bound)", pull, upper - level))
             else:
                 sides.append((name, *values))

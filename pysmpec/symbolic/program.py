@@ -79,6 +79,8 @@ class Program:
     second: Vector
     #: At a solution, each of the last variables equals ``max(hinge, 0)``, as recourse does.
     hinges: ca.SX
+    #: The pairs that hold the upper bound of a box, whose first side is its multiplier.
+    box_tops: tuple[int, ...] = ()
 
     @property
     def local(self) -> int:

@@ -5,6 +5,7 @@ first and second sides. The paper has A = I and B = M. M's principal minors are 
 determinants that take each row from A or from B, and these keep that role in general.
 """
 
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -34,6 +35,11 @@ def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     program = scaled.program
     if followers is None:
         followers = np.arange(len(program.variables)) >= program.shared
+    # A box is as regular as its level and its push are, though its multiplier makes it singular.
+    tops = np.isin(np.arange(len(program.first)), program.box_tops)
+    followers = followers.copy()
+    followers[program.anchors.variables[tops[program.anchors.pairs]]] = False
+    program = replace(program, first=program.first[~tops], second=program.second[~tops])
     unknowns, pairs = pick(program.variables.values, followers), len(program.first)
     own = depends(program.equalities.values, unknowns)
     if pairs + own.sum() != unknowns.numel():

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -54,3 +55,10 @@ def test_a_nonlinear_follower_can_only_be_refuted(sign, verdict):
     m = problem.model
     m.gap.expr = sign * m.y**3 - m.x + m.d
     assert problem.check().p0 == verdict
+
+
+def test_a_strictly_monotone_box_is_unique():
+    problem = kink_problem()
+    m = problem.model
+    m.reply.set_value((pyo.inequality(0, m.y, 4), m.gap))
+    assert (problem.check().unique, problem.check().warnings) == (True, [])

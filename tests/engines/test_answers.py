@@ -211,3 +211,52 @@ def test_the_edge_of_where_an_equilibrium_exists_is_no_optimum():
     assert solve(case.problem()).objective == pytest.approx(case.enumerated())
     result = solve(case.problem(), starts=1, warm_start={"x": [2.5, 0.5]})
     assert (result.status, result.certificate().stationarity) == ("converged", "S")
+
+
+def test_recourse_does_not_excuse_a_bound(engine):
+    # The pair says only w + z >= 1. The bound then needs x >= 1.
+    m = kink()
+    m.w = pyo.Var(bounds=(1, None))
+    m.link, m.cost.expr = pyo.Constraint(expr=m.w == m.x - m.y), 3 * m.x + m.d * m.y
+    m.reply.set_value((m.y >= 0, m.w >= 1))
+    problem = pysmpec.here_and_now(m, Scenarios({"d": [1, 3]}), leader=[m.x], recourse_cost=1)
+    assert solve(problem, engine=engine, starts=1).objective == pytest.approx(3)
+
+
+@pytest.mark.parametrize("count", [1100, 20_000])
+def test_other_equilibria_are_found_or_named_in_larger_problems(count):
+    m = kink()
+    m.x.setlb(0)
+    m.reply.set_value((m.y >= 0, m.x + m.d - m.y >= 0))
+    problem = wait_and_see(m, Scenarios({"d": np.linspace(1, 3, count)}), leader=[m.x])
+    result = solve(problem)
+    assert result.objective == pytest.approx(-4.25) or (
+        count > 10_000 and "other equilibria" in result.message
+    )
+    if count < 10_000:
+        m.floor = pyo.Constraint(expr=m.y >= 0.5)
+        assert pysmpec.evaluate(problem, {"x": 2.5}).objective == pytest.approx(-4.25)
+
+
+def test_a_start_on_a_maximum_is_left():
+    m = kink()
+    m.w = pyo.Var(bounds=(-1, 1))
+    m.cost.expr -= m.d * m.w**2
+    for roles in ({"leader": [m.x, m.w]}, {"leader": [m.x], "second_stage": [m.w]}):
+        result = solve(wait_and_see(m, Scenarios({"d": [1, 3]}), **roles), starts=1)
+        assert result.objective == pytest.approx(-9 / 16 - 2)
+
+
+def test_the_polish_gets_past_a_degenerate_point():
+    N, M = [[0, 0], [2, -1], [-2, 1]], [[3, -1, 0], [-1, 3, 0], [0, 0, 1]]
+
+    def cost(x, y):
+        return (x[0] - 1) ** 2 + x[1] ** 2 + (y[0] - 2) ** 2 + (y[1] + 1) ** 2 + (y[2] - 2) ** 2
+
+    problem = pysmpec.from_matrices(
+        N, M, [[1, 2, -2], [-3, 0, 1], [-3, 0, 1]], objective=cost, bounds=(-3, 3)
+    )
+    m = problem.model
+    m.cap = pyo.Constraint(expr=m.y[0] + m.y[1] <= 1.5 + m.x[0])
+    result = solve(replace(problem, risk=CVaR(0.6, 0.7)), engine="extensive", starts=1)
+    assert result.objective == pytest.approx(6.18125)

@@ -112,3 +112,12 @@ def test_an_answer_set_by_a_tail_draws_a_warning(distribution, warns, caplog):
         pysmpec.here_and_now(m, pysmpec.sample({"d": distribution}, 64), leader=[], recourse_cost=1)
     )
     assert ("tail of an unbounded distribution: 'cover'" in caplog.text) == warns
+
+
+def test_a_large_problem_whose_followers_run_away_is_infeasible():
+    problem = kink_problem(np.linspace(-10.4, 3, 12_000))
+    m = problem.model
+    m.reply.set_value((m.y >= 0, m.x + m.d >= 0))
+    m.cost.expr = m.x**2 + m.y**2
+    result = solve(problem, starts=1)
+    assert (result.status, "scenario" in result.message) == ("infeasible", True)

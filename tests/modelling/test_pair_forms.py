@@ -28,6 +28,7 @@ FORMS = {
         lambda t: np.clip(t, 0, D),
     ),
     "equality": (lambda m, t: pair(m.y == t, m.y), lambda t: t),
+    "equality of sums": (lambda m, t: pair(2 * m.y == t + m.y, m.y), lambda t: t),
     "fixed side": (lambda m, t: pair(m.fixed_one >= 0, m.y >= t), lambda t: t),
     "fixed level": (lambda m, t: pair(pyo.inequality(0, m.fixed_one, 2), m.y - t), lambda t: t),
 }

@@ -202,3 +202,15 @@ def test_progress_is_silent_in_a_pipe_and_live_in_a_terminal(problem, capfd, mon
     solve(problem, progress=True)
     assert "residual" in terminal.getvalue()
     assert "\x1b[2K" in terminal.getvalue()
+
+
+def test_a_reference_and_a_model_with_no_pairs_are_stored(tmp_path):
+    m = kink_problem().model
+    m.reply.deactivate()
+    m.cost.expr, m.alias = (m.x - m.d) ** 2, pyo.Reference([m.x])
+    problem = pysmpec.here_and_now(
+        m, pysmpec.Scenarios({"d": [1, 3]}), leader=[m.alias], recourse_cost=1
+    )
+    solve(problem, starts=1).save(tmp_path / "a")
+    loaded = load_result(tmp_path / "a")
+    assert (loaded["alias"], loaded.leader) == (pytest.approx([2]), {"x": pytest.approx(2)})

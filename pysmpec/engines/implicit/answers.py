@@ -8,7 +8,16 @@ from pysmpec.basics.risk import mixture
 from pysmpec.engines.continuation import Run
 from pysmpec.engines.implicit.cluster import Cluster
 from pysmpec.engines.implicit.reduction import Reduction
-from pysmpec.engines.implicit.shards import Pool, Request, Shards, solve_followers, sum_over
+from pysmpec.engines.implicit.shards import (
+    COST,
+    RECOURSE,
+    RELATIVE,
+    Pool,
+    Request,
+    Shards,
+    solve_followers,
+    sum_over,
+)
 from pysmpec.symbolic.instance import Instance
 
 #: At this mu the followers' solution is exact to rounding.
@@ -36,7 +45,7 @@ def followers_at(
     pool = make_pool(run, reduction, instance, reduction.system.start, remote=False)
     local = pool.solutions(request)
     return (
-        reduction.audit(local, request.leader, instance.data)[:, 4:]
+        reduction.audit(local, request.leader, instance.data)[:, RECOURSE]
         if reduction.recourse
         else local
     )
@@ -68,8 +77,10 @@ def merit_function(
     def merit(shared: np.ndarray) -> float:
         request = _request(reduction, shared, mu)
         table = reduction.audit(pool.solutions(request), request.leader, instance.data)
-        violation = np.maximum(table[:, 2].max() - 2 * mu, 0)  # The smoothing explains that much.
-        value = mixture(instance.risk, table[:, 3], instance.probabilities) + 100 * violation
+        violation = np.maximum(
+            table[:, RELATIVE].max() - 2 * mu, 0
+        )  # The smoothing explains that much.
+        value = mixture(instance.risk, table[:, COST], instance.probabilities) + 100 * violation
         return float(value) if np.isfinite(value) else np.inf
 
     return merit

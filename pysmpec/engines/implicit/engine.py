@@ -12,7 +12,7 @@ from pysmpec.engines.implicit.answers import EXACT_MU, make_pool
 from pysmpec.engines.implicit.leader import LeaderNlp
 from pysmpec.engines.implicit.master import Master
 from pysmpec.engines.implicit.reduction import Reduction
-from pysmpec.engines.implicit.shards import Audit, Pool, Request
+from pysmpec.engines.implicit.shards import COST, RECOURSE, Audit, Pool, Request
 from pysmpec.engines.judge import Measure
 from pysmpec.symbolic.instance import Instance, Point
 
@@ -132,8 +132,8 @@ class Implicit:
         local, measure = self._pool.solutions(self._request), self._audit().measure
         if self._reduction.program.hinges.numel():
             table = self._reduction.audit(local, x, instance.data)
-            local = table[:, 4:] if self._reduction.recourse else local
-            objective = mixture(instance.risk, table[:, 3], instance.probabilities)
+            local = table[:, RECOURSE] if self._reduction.recourse else local
+            objective = mixture(instance.risk, table[:, COST], instance.probabilities)
             measure = Measure(objective if np.isfinite(objective) else np.inf, *measure[1:])
         point, status = Point(x[: self._reduction.decisions], local), verdict(status, measure, run)
         is_feasible = measure.is_feasible(run.options.tolerance)
@@ -176,7 +176,7 @@ class Implicit:
         """Start CVaR's threshold at the value at risk of a sample."""
         sample, x, reduction = self._instance.sample(4096, 0), self._master.x, self._reduction
         pool = make_pool(self._run, reduction, sample, reduction.system.start, remote=False)
-        costs = reduction.audit(pool.solutions(self._request), x, sample.data)[:, 3]
+        costs = reduction.audit(pool.solutions(self._request), x, sample.data)[:, COST]
         assert sample.risk is not None
         x[-1] = quantile(np.nan_to_num(costs), sample.probabilities, sample.risk.alpha)
         self._needs_threshold = False

@@ -129,7 +129,7 @@ class Master:
     def _options(self, mu: float, broken: float, is_dear: bool) -> dict[str, Any]:
         # Rounding errors in the gradient grow as 1 / mu.
         tolerance = max(1e-6 if is_dear else 1e-9, 1e-4 * mu, 1e-14 / mu)
-        barrier = max(mu**2 / 1000, 1e-11)
+        barrier = max(mu**2 / 1000, 1e-11) if is_dear or mu > 1e-4 else 1e-13
         options = {
             "tol": tolerance,
             "compl_inf_tol": 10 * barrier,

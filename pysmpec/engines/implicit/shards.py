@@ -22,6 +22,9 @@ _SHARD_WORK = 5e6  # Some tens of milliseconds, so that the clock is read often.
 
 T = TypeVar("T")
 
+#: The columns of an audit's table. The last are the recourse of each pair.
+OBJECTIVE, RESIDUAL, RELATIVE, COST, RECOURSE = 0, 1, 2, 3, slice(4, None)
+
 
 class Request(NamedTuple):
     """Where, and how closely, to solve the followers."""
@@ -149,9 +152,11 @@ class Shards:
             local, weights = self._local[shard], self._weights[shard]
             table = self._audit(local, request.leader, self._data[shard])
             means = np.einsum("i,ij->j", weights, table)
-            objective = means[0] if np.isfinite(means[0]) else np.inf
-            measure = Measure(objective, largest(table[:, 1]), largest(table[:, 2]))
-            return Audit(measure, np.concatenate([np.einsum("i,ij->j", weights, local), means[4:]]))
+            objective = means[OBJECTIVE] if np.isfinite(means[OBJECTIVE]) else np.inf
+            measure = Measure(objective, largest(table[:, RESIDUAL]), largest(table[:, RELATIVE]))
+            return Audit(
+                measure, np.concatenate([np.einsum("i,ij->j", weights, local), means[RECOURSE]])
+            )
 
         return total_audit(self._map(one))
 
