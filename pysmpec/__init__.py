@@ -75,7 +75,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
-        raise AttributeError(f"module 'pysmpec' has no attribute {name!r}")
+        hint = " It is a method: problem.check()." if name == "check" else ""
+        raise AttributeError(f"module 'pysmpec' has no attribute {name!r}.{hint}")
     module = import_module(f"pysmpec.{_LAZY[name]}")
     return module if _LAZY[name] == name else getattr(module, name)
 

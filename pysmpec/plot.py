@@ -27,7 +27,10 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     history = result.history
     if history.empty:
         raise DataError("This result has no stages to plot. Pass one from solve.")
-    ax, stages = _axes(ax, "Convergence by stage"), np.arange(1, len(history) + 1)
+    ax, stages = (
+        _axes(ax, "Convergence by stage, before the polish"),
+        np.arange(1, len(history) + 1),
+    )
     gap = abs(history["objective"] - result.objective) / max(abs(result.objective), 1e-12)
     ax.semilogy(
         stages, gap.clip(lower=1e-16), "o-", color=_BLUE, label="objective, relative to the final"
@@ -57,12 +60,17 @@ def outcomes(result: Result, *, alpha: float | None = None, ax: Axes | None = No
         bins = int(np.clip(np.sqrt(len(values)), 10, 60))
         ax.hist(values, bins, weights=weights, color=_BLUE, alpha=0.6, edgecolor="white")
     else:
-        levels, places = np.unique(values.astype(np.float32), return_inverse=True)
-        ax.stem(levels, np.bincount(places, weights), basefmt=" ")
+        # Outcomes too close to tell apart share a stem.
+        _, places = np.unique(
+            np.round(100 * (values - values.min()) / (np.ptp(values) or 1)), return_inverse=True
+        )
+        heights = np.bincount(places, weights)
+        ax.stem(np.bincount(places, weights * values) / heights, heights, basefmt=" ")
     tail = result.tail_mean(alpha)
-    ax.axvline(result.mean, color="black", label=f"mean: {result.mean:,.6g}")
+    ax.axvline(result.mean, ymax=0.8, color="black", label=f"mean: {result.mean:,.6g}")
     ax.axvline(
         tail,
+        ymax=0.8,
         color=_RED,
         linestyle="--",
         label=f"CVaR, the worst {100 * (1 - alpha):.3g}%: {tail:,.6g}",
@@ -90,7 +98,8 @@ def landscape(
     if points is not None:
         require_count("points", points, least=2)
     grid, heights = survey(problem, result, over, points)
-    ax, names, optima = _axes(ax, "The leader's objective"), list(grid), result.local_optima
+    held = ", with the rest as in the answer" if result.leader.keys() - grid else ""
+    ax, names, optima = _axes(ax, f"The leader's objective{held}"), list(grid), result.local_optima
     columns = [f"{name} (Var)" if f"{name} (Var)" in optima else name for name in names]
     if len(grid) == 1:
         ax.plot(grid[names[0]], heights, color=_BLUE)
@@ -168,7 +177,7 @@ def comparison(frame: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     for place, row, wins in zip(places, frame.itertuples(), is_best, strict=True):
         label = row.status.replace("_", " ")
         if row.status == "converged":
-            label = f"{row.objective:,.7g}" + (", the best" if wins else ", worse")
+            label = f"objective {row.objective:,.7g}" + ("" if wins else ", worse")
         elif row.violation > 0:
             label += f", violation {row.violation:.0e}"
         end = (np.fmax(row.seconds, left), place)

@@ -130,7 +130,8 @@ def declared(problem: Problem) -> Problem:
     if not isinstance(problem.scenarios, Scenarios | None):
         raise DataError(
             f"scenarios must be a pysmpec.Scenarios; got this {type(problem.scenarios).__name__}. "
-            "Wrap it, as in Scenarios({'demand': [1, 2]}), or use read_scenarios for a file."
+            "Wrap it, as in Scenarios({'demand': [1, 2]}), or use Scenarios.from_frame for a "
+            "DataFrame, or read_scenarios for a file."
         )
     if not isinstance(problem.risk, CVaR | None):
         raise DataError(f"risk must be a pysmpec.CVaR, or None; got {problem.risk!r}.")

@@ -7,7 +7,7 @@ from reference import kink, kink_problem, printed
 
 import pysmpec
 from models import picnic
-from pysmpec.baselines import programs
+from pysmpec.baselines import isolation, programs
 
 needs_ipopt = pytest.mark.skipif(not programs.locate("ipopt"), reason="needs the ipopt program")
 
@@ -16,6 +16,7 @@ def test_each_solver_gets_a_rechecked_row():
     problem = kink_problem()
     before, frame = printed(problem.model), pysmpec.compare(problem)
     assert printed(problem.model) == before
+    assert "-0.5625" in str(frame)
     assert frame.loc["mpec_path", "status"] == "not_applicable"
     for name in ("sipp", "mpec_minlp", *(["mpec_nlp_tuned"] if programs.locate("ipopt") else [])):
         assert tuple(frame.loc[name, ["status", "objective"]]) == (
@@ -70,3 +71,12 @@ def test_presets(tmp_path):
         (tmp_path / "mine.toml").write_text(text)
         with pytest.raises(pysmpec.DataError, match=message):
             pysmpec.preset(tmp_path / "mine.toml")
+
+
+def test_ctrl_c_keeps_the_finished_rows(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(isolation, "run", interrupted)
+    frame = pysmpec.compare(kink(), ["local", "mpec_minlp", "sipp"])
+    assert list(frame["status"]) == ["converged", "interrupted", "interrupted"]

@@ -105,6 +105,7 @@ def test_not_converging_exits_with_one(run):
         (f"solve {SELLER} --cvar 95", "alpha must be"),
         (f"solve {SELLER} --config mpec_nlp", "Use it with compare"),
         (f"solve {SELLER} --output market.csv", "would overwrite an input"),
+        (f"solve {SELLER} --output plot.png", "cannot write .png"),
         ("reproduce 7", "no table '7'"),
     ],
 )

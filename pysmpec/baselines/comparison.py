@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pysmpec.baselines import isolation, programs
 from pysmpec.baselines.worker import Job, Reply
-from pysmpec.basics.errors import DataError
+from pysmpec.basics.display import wrapped
+from pysmpec.basics.errors import DataError, logger
 from pysmpec.basics.files import PathLike
 from pysmpec.basics.options import require_positive
 from pysmpec.basics.status import Status
@@ -20,9 +23,7 @@ from pysmpec.presets import SetUp, set_up
 from pysmpec.problem import Problem, read
 from pysmpec.solving import solve
 from pysmpec.symbolic.lowering import Lowering
-
-if TYPE_CHECKING:
-    import pandas as pd
+from pysmpec.symbolic.scaling import scaled
 
 DEFAULT_SOLVERS = ("sipp", "mpec_nlp", "mpec_nlp_tuned", "mpec_minlp", "mpec_path")
 _CLAIMS = {
@@ -42,6 +43,25 @@ class _Row(NamedTuple):
     violation: float = np.nan
     seconds: float = np.nan
     message: str = ""
+
+
+class _Table(pd.DataFrame):
+    """Prints its messages below, since pandas would drop the numbers to make room for them."""
+
+    def __repr__(self) -> str:
+        if not set(_Row._fields) <= set(self.columns):
+            return super().__repr__()
+        formats = {
+            "objective": "{:.7g}".format,
+            "violation": "{:.1e}".format,
+            "seconds": "{:.2f}".format,
+        }
+        table = (
+            self.drop(columns="message").rename_axis(None).to_string(formatters=formats, na_rep="-")
+        )
+        return "\n".join(
+            [table, "", *(wrapped(f"{k}: {v}", "  ") for k, v in self["message"].items())]
+        )
 
 
 def compare(
@@ -71,32 +91,35 @@ def compare(
         ``seconds`` and ``message``. The status is that of a Result, or ``unavailable`` or
         ``not_applicable``. It is ``converged`` only if the point passes the recheck.
     """
-    import pandas as pd
-
     require_positive("time_limit", time_limit)
     require_positive("tolerance", tolerance)
     set_ups = [set_up(each) for each in ([solvers] if isinstance(solvers, str | Path) else solvers)]
     problem = problem if isinstance(problem, Problem) else Problem(problem, None, None)
     lowering, rows = Lowering(read(problem)), []
-    for each in set_ups:
-        if each.solver != "sipp":
-            rows.append(_baseline(lowering, each, time_limit, tolerance))
-            continue
-        options: dict[str, Any] = each.settings | {"time_limit": time_limit, "tolerance": tolerance}
-        found = solve(problem, **options)
-        if found.status == Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        rows.append(
-            _Row(str(found.status), found.objective, found.residual, found.seconds, found.message)
-        )
-    frame = pd.DataFrame(
-        rows, pd.Index([each.name for each in set_ups], name="solver"), _Row._fields
-    )
+    try:
+        for each in set_ups:
+            logger.info("Running %s, for up to %g s.", each.name, time_limit)
+            run = _ours if each.solver == "sipp" else _baseline
+            rows.append(run(problem, lowering, each, time_limit, tolerance))
+            if rows[-1].status == Status.INTERRUPTED:
+                break
+    except KeyboardInterrupt:
+        pass
+    rows += [_Row(str(Status.INTERRUPTED), message="Ctrl-C.")] * (len(set_ups) - len(rows))
+    frame = _Table(rows, pd.Index([each.name for each in set_ups], name="solver"), _Row._fields)
     frame.attrs["sense"] = "minimise" if lowering.model.structure.template.sense > 0 else "maximise"
     return frame
 
 
-def _baseline(lowering: Lowering, each: SetUp, time_limit: float, tolerance: float) -> _Row:
+def _ours(problem: Problem, _: Lowering, each: SetUp, time_limit: float, tolerance: float) -> _Row:
+    options: dict[str, Any] = each.settings | {"time_limit": time_limit, "tolerance": tolerance}
+    found = solve(problem, **options)
+    return _Row(str(found.status), found.objective, found.residual, found.seconds, found.message)
+
+
+def _baseline(
+    _: Problem, lowering: Lowering, each: SetUp, time_limit: float, tolerance: float
+) -> _Row:
     if each.solver == "mpec_path" and not _is_square(lowering):
         return _Row(
             "not_applicable", message="PATH needs a square system, with nothing to optimise."
@@ -120,19 +143,33 @@ def _attempt(
     lowering: Lowering, each: SetUp, subsolver: str, time_limit: float, tolerance: float
 ) -> _Row:
     place = Path(programs.locate(subsolver) or "")
+    options = dict(each.settings.get("options", {}))
+    if each.solver == "mpec_minlp" and "bigM" not in options:
+        program = scaled(lowering.instance).program
+        options["bigM"] = float(
+            f"{20 * np.r_[program.first.units, program.second.units, 50].max():.0e}"
+        )
+    advice = (
+        f" It had bigM = {options['bigM']:g}; a TOML file can set another."
+        if "bigM" in options
+        else ""
+    )
     try:
         built = build(lowering.model)
         name = "path" if subsolver == "pathampl" else subsolver
-        job = Job(built.model, each.solver, name, each.settings.get("options", {}), time_limit)
+        job = Job(built.model, each.solver, name, options, time_limit)
         folder = place.parent if place.is_file() else None
         reply = isolation.run(job, folder, each.settings.get("ipopt_options", {}))
     except DataError as error:
         return _Row("not_applicable", message=str(error))
     except (isolation.Crashed, RecursionError) as error:
+        if re.search("NoFeasibleSolution|feasible solution was not found", str(error)):
+            return _Row("failed", message=f"{subsolver} found no feasible point.{advice}")
         return _Row("failed", message=f"It crashed, with {subsolver}: {error}")
     if reply is None:
         return _Row("time_limit", seconds=time_limit, message="It was stopped, with no point.")
-    return _rechecked(lowering, built, reply, tolerance)
+    row = _rechecked(lowering, built, reply, tolerance)
+    return row._replace(message=row.message + advice)
 
 
 def _is_square(lowering: Lowering) -> bool:
@@ -156,6 +193,7 @@ def _rechecked(lowering: Lowering, built: Built, reply: Reply, tolerance: float)
     message = f"The solver reported {reply.claim!r}."
     if not measure.residual <= tolerance:
         status = "infeasible" if status == "converged" else status
-        message += f" Its point violates {judge.worst(instance, point)[0]!r}."
+        name = judge.worst(instance, point)[0]
+        message += f" Its point misses {name!r} by more than tolerance={tolerance:g}."
     objective = measure.objective * instance.program.objective_unit
     return _Row(status, objective, measure.residual, reply.seconds, message)

@@ -33,7 +33,13 @@ def work(job: Job) -> Reply:
     Path(STARTED).touch()
     began = time.perf_counter()
     # At its own limit Pyomo kills Ipopt and raises, so Ipopt gets the limit as an option instead.
-    solver.solve(job.model, timelimit=None if job.subsolver == "ipopt" else 0.9 * job.time_limit)
+    limit = None if job.subsolver == "ipopt" else 0.9 * job.time_limit
+    try:
+        solver.solve(job.model, timelimit=limit)
+    except ValueError:
+        # If Ipopt fails on a tight relaxation, the point of the one before is still loaded.
+        if not (job.solver == "mpec_nlp" and getattr(solver, "results", None)):
+            raise
     seconds = time.perf_counter() - began
     # These solvers report "unknown" themselves, but keep their subsolver's results.
     inner = solver.results[-1] if isinstance(solver.results, list) else solver.results

@@ -1,6 +1,7 @@
 """One layout for everything that prints a summary: as text, and as HTML in a notebook."""
 
 import html
+import shutil
 import textwrap
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -28,7 +29,7 @@ class Summarised:
         lines = []
         for title, rows in sections:
             lines += [title, *(f"  {label:<{width}}  {value}".rstrip() for label, value in rows)]
-        return "\n".join([*lines, *(textwrap.fill(note, 100) for note in self._notes())])
+        return "\n".join([*lines, *map(wrapped, self._notes())])
 
     def _repr_html_(self) -> str:
         left, rows = 'style="text-align:left"', []
@@ -53,3 +54,8 @@ class Summarised:
 
 def number(value: float) -> str:
     return f"{value + 0.0:.7g}"
+
+
+def wrapped(text: str, indent: str = "") -> str:
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    return textwrap.fill(text, width, subsequent_indent=indent)

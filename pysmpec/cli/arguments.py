@@ -24,7 +24,10 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         if wrong := re.search(r"invalid choice: '(.*?)' \(choose from (.*)\)", message):
-            message += "." + did_you_mean(wrong[1], re.findall(r"[\w-]+", wrong[2]))
+            choices = re.findall(r"[\w-]+", wrong[2])
+            message = f"there is no choice {wrong[1]!r}.{did_you_mean(wrong[1], choices)}"
+        if "required: MODEL.py" in message:
+            message += ". Put it before the flags."
         self.exit(2, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
 
 
@@ -63,6 +66,9 @@ def parser() -> argparse.ArgumentParser:
     compare.add_argument("--solvers", nargs="+", metavar="NAME", help="presets or TOML files")
     compare.add_argument(
         "--time-limit", type=float, default=60.0, metavar="SECONDS", help="for each"
+    )
+    compare.add_argument(
+        "--tolerance", type=float, default=1e-6, help="the violation that is allowed"
     )
     command("check", "report sizes, scaling and the P0 assumption, without solving")
     command("info", "list the versions in use, and the solvers that were found", takes_model=False)

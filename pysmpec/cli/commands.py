@@ -1,8 +1,9 @@
 """The commands solve, compare, check and info. Each prints to ``out``, and says if it went well."""
 
 import json
+import logging
 import math
-import textwrap
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any, TextIO
@@ -10,7 +11,7 @@ from typing import Any, TextIO
 from pysmpec import solving
 from pysmpec.baselines import comparison, programs
 from pysmpec.basics import versions
-from pysmpec.basics.errors import DataError
+from pysmpec.basics.errors import DataError, logger
 from pysmpec.basics.files import replacing
 from pysmpec.basics.status import Status
 from pysmpec.cli.model_file import problem_of
@@ -51,19 +52,14 @@ def solve(flags: Namespace, out: TextIO) -> bool:
 
 def compare(flags: Namespace, out: TextIO) -> bool:
     solvers = flags.solvers or comparison.DEFAULT_SOLVERS
-    frame = comparison.compare(problem_of(flags), solvers, time_limit=flags.time_limit)
-    if flags.json:
-        print(to_json({"solvers": frame.reset_index().to_dict("records")}), file=out)
-    else:
-        formats = {
-            "objective": "{:.7g}".format,
-            "violation": "{:.1e}".format,
-            "seconds": "{:.2f}".format,
-        }
-        table = frame.drop(columns="message").rename_axis(None)
-        print(table.to_string(formatters=formats, na_rep="-"), end="\n\n", file=out)
-        for name, message in frame["message"].items():
-            print(textwrap.fill(f"{name}: {message}", 100, subsequent_indent="  "), file=out)
+    if sys.stderr.isatty():
+        logger.setLevel(logging.INFO)  # Names each solver as it starts.
+    limits = {"time_limit": flags.time_limit, "tolerance": flags.tolerance}
+    frame = comparison.compare(problem_of(flags), solvers, **limits)
+    print(
+        to_json({"solvers": frame.reset_index().to_dict("records")}) if flags.json else frame,
+        file=out,
+    )
     return bool((frame["status"] == Status.CONVERGED).any())
 
 
@@ -108,6 +104,11 @@ def _writable(path: Path, flags: Namespace) -> Path:
     """Refuse a bad --output before the solve, and not after it."""
     if path.is_dir() or not path.expanduser().parent.is_dir():
         raise DataError(f"--output {path} must name a file, in a folder that exists.")
+    if path.suffix.lower() in (".png", ".svg", ".pdf", ".jpg", ".txt", ".tsv", ".xls", ".html"):
+        raise DataError(
+            f"--output cannot write {path.suffix}. Use .csv, .xlsx, .json, or .smpec for the whole "
+            "result, which pysmpec.load_result opens and pysmpec.plot draws."
+        )
     inputs = [Path(each) for each in (flags.model, flags.scenarios, flags.config) if each]
     if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
         raise DataError(f"--output {path} would overwrite an input. Choose another name.")

@@ -10,7 +10,7 @@ from typing import Any
 
 from pyomo.core.base.block import BlockData
 
-from pysmpec.basics.errors import DataError, ModelError
+from pysmpec.basics.errors import DataError, ModelError, logger
 from pysmpec.basics.risk import CVaR
 from pysmpec.problem import Problem, declared
 from pysmpec.scenarios import read_scenarios
@@ -38,6 +38,8 @@ def problem_of(flags: Namespace) -> Problem:
     if flags.scenarios is None:
         if given := [name for name, value in reading.items() if value is not None]:
             raise DataError(f"--{given[0]} needs --scenarios FILE.")
+        if problem.scenarios is None and problem.leader is not None:
+            logger.warning("There is no --scenarios, so the Params keep the model's own values.")
         return declared(problem)
     return with_scenarios(problem, read_scenarios(flags.scenarios, **reading))
 

@@ -68,6 +68,14 @@ def check(model: StochasticModel) -> Check:
     used = {id(v) for v in structure.template.variables}
     if idle := [v.name for v in structure.leader if id(v) not in used and not v.fixed]:
         warnings.append(f"The leader's {listing(idle)} is in no constraint, pair or objective.")
+    template = structure.template
+    params = {id(p.parent_component()): p.parent_component() for p in template.uncertain}
+    if certain := [
+        p.name
+        for p in template.params
+        if id(p.parent_component()) in params and not template.is_uncertain(p)
+    ]:
+        warnings.append(f"The scenarios leave {listing(certain)} at the model's own value.")
     for warning in warnings:
         logger.warning(warning)
 

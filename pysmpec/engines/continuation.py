@@ -56,6 +56,8 @@ class Candidate:
     #: For each pair, whether its second side is the one held at zero.
     pattern: np.ndarray | None = None
     ties: Ties = Ties.NONE
+    #: The biactive pairs, where their multipliers suggest a gain that one flip did not give.
+    doubtful: np.ndarray | None = None
     history: tuple[Record, ...] = ()
 
     @property

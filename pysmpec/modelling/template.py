@@ -51,6 +51,7 @@ class Template:
         used = self._used(constraints, sources)
         #: The variables that the model uses and that are not fixed.
         self.variables = [leaf for leaf in used if is_free(leaf)]
+        self.params = [leaf for leaf in used if not is_variable(leaf)]
 
         conditions = [read_pair(source, self.known) for source in sources]
         if not recourse:

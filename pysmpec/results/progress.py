@@ -20,8 +20,8 @@ _TICK = 0.25
 
 def line_of(row: dict[str, Any]) -> str:
     return (
-        f"stage {row['stage']:<3} mu {row['mu']:.0e}  objective {row['objective']:<13.7g} "
-        f"residual {row['residual']:.1e}  scenarios {row['scenarios']:,}"
+        f"stage {row['stage']:<3} mu {row['mu']:.0e}  objective {row['objective']:<10.7g}  "
+        f"residual {row['residual']:.0e}  n {row['scenarios']}"
     )
 
 

@@ -53,7 +53,11 @@ def report(
 
     sentences = [(_ENDINGS | ({} if decision is None else _EVALUATED))[status]]
     sentences += _explanation(status, judge, lowering, answer, point, table, tolerance)
-    if candidate.method == "relaxation" and candidate.engine == "extensive":
+    if (candidate.method, candidate.engine, status) == (
+        "relaxation",
+        "extensive",
+        Status.CONVERGED,
+    ):
         sentences.append("Scholtes' relaxation, not smoothing, gave this point.")
     if candidate.ties and status == Status.CONVERGED:
         sentences.append("Where the followers were indifferent, the tie went to the leader.")

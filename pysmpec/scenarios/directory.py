@@ -130,8 +130,26 @@ class Directory:
             if name in params:
                 hint = did_you_mean(key, self._members_of(name)[0] or [name])
                 return f"but the Param {name!r} has no such index.{hint}"
+        mutable = [name for name in params if self._components[name].mutable]
+        members = [member for name in mutable for member in self._members_of(name)[0]]
+        # "Demand night", or "night" alone, means demand[night]; "Spot (EUR)" means spot.
+        words = set(_words(key))
+        for name in (*members, *mutable):
+            own = _words(name)
+            if set(own) <= words or (name in members and set(own[1:]) == words):
+                return f"but the model has no such Param. Did you mean {name!r}?"
         hint = did_you_mean(key, params) or " Declare it with Param(..., mutable=True)."
+        if "Did you mean" not in hint:
+            example = f", or a member such as {members[0]!r}" if members else ""
+            hint += (
+                " In a file, each row is a scenario, and each column is headed 'scenario', "
+                f"'probability', or a Param{example}."
+            )
         return f"but the model has no such Param.{hint}"
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.casefold()) or [name]
 
 
 def _indices(component: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from pysmpec.engines.obstacles import obstacle
 from pysmpec.search import extensive, implicit
 from pysmpec.search.descent import NEAR_MU, WIDE_MU, Descent
 from pysmpec.search.limits import BLIND_BUDGET, BUDGET, MEDIUM, SMALL, budget
-from pysmpec.search.ranking import beats, distinct
+from pysmpec.search.ranking import beats, best, distinct
 from pysmpec.search.response import OTHER_EQUILIBRIA, Responder
 from pysmpec.symbolic.instance import Instance, Point
 
@@ -38,10 +38,15 @@ def explore(run: Run, instance: Instance, warm: Point | None, searches: bool) ->
                 _fall_back(descent, holder, start, mu, others)
             elif searches and options.local_solves > 1 and options.engine == "auto":
                 _second_opinion(descent, holder, start, mu)
+    extensive.climb(descent, descent.best(), BLIND_BUDGET, stays=True)
     found = descent.best()
     is_refuted = any(each.status == Status.INFEASIBLE for each in descent.whole())
-    is_infeasible = is_refuted and not (found.is_feasible or found.is_runaway)
-    return replace(found, status=Status.INFEASIBLE) if is_infeasible else found
+    if not is_refuted or found.is_feasible or found.is_runaway:
+        return found
+    # Where the followers are at an equilibrium, what is violated is the constraint at fault.
+    answered = [c for c in descent.whole() if c.engine == "implicit" and c.measure.relative < 1e3]
+    run.notes.clear()
+    return replace(best(answered or [found]), status=Status.INFEASIBLE)
 
 
 def _cold_start(run: Run, instance: Instance) -> Point:

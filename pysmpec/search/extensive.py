@@ -1,6 +1,9 @@
 """The search by the extensive engine."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from pysmpec.basics.status import Status
 from pysmpec.engines.continuation import Candidate
@@ -13,7 +16,7 @@ from pysmpec.symbolic.instance import Point
 
 
 def search(descent: Descent, start: Point, mu: float, others: int) -> None:
-    """Solve from ``start`` and then, if that was cheap, from ``others`` more and on other branches."""
+    """Solve from ``start``. If that was cheap, try ``others`` more starts, and other branches."""
     run, instance = descent.run, descent.instance
     before = run.clock.effort
     by_both_methods(descent, start, mu, always=others > 0)
@@ -41,11 +44,14 @@ def by_both_methods(descent: Descent, start: Point, mu: float, always: bool) -> 
         descent.extensive(start, "relaxation", mu)
 
 
-def climb(descent: Descent, start: Candidate, effort: float) -> None:
+def climb(descent: Descent, start: Candidate, effort: float, stays: bool = False) -> None:
+    def solve(near: Candidate, pattern: np.ndarray) -> Candidate:
+        end = descent.extensive(near.point, near.method, 0, pattern)
+        descent.run.found[-1] = replace(end, history=near.history)
+        return descent.run.found[-1]
+
     with budget(descent.run, effort):
-        patterns.climb(
-            start, lambda near, each: descent.extensive(near.point, near.method, 0, each)
-        )
+        patterns.climb(start, solve, stays)
 
 
 def _answered(descent: Descent, count: int) -> Iterator[Point]:

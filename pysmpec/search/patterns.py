@@ -9,23 +9,30 @@ from pysmpec.engines.continuation import Candidate
 from pysmpec.search.ranking import beats
 
 
-def climb(start: Candidate, solve: Callable[[Candidate, np.ndarray], Candidate]) -> None:
-    """Try every branch, the nearest to the best so far first. Run this under a budget."""
-    if start.pattern is None:
-        return
-    tried = {start.pattern.tobytes()}
-    holder, untried = start, _neighbours(start.pattern)
+def climb(
+    start: Candidate, solve: Callable[[Candidate, np.ndarray], Candidate], stays: bool = False
+) -> None:
+    """Try every branch, the nearest to the best so far first. Run this under a budget.
+
+    If it ``stays``, it tries only those through the best point, and only while that is in doubt.
+    """
+    tried = set() if start.pattern is None else {start.pattern.tobytes()}
+    holder, untried = start, _neighbours(start, stays)
     while (pattern := next(untried, None)) is not None:
         if pattern.tobytes() not in tried:
             tried.add(pattern.tobytes())
             challenger = solve(holder, pattern)
             if challenger.pattern is not None and beats(challenger, holder):
-                holder, untried = challenger, _neighbours(challenger.pattern)
+                holder, untried = challenger, _neighbours(challenger, stays)
 
 
-def _neighbours(pattern: np.ndarray) -> Iterator[np.ndarray]:
-    for distance in range(1, len(pattern) + 1):
-        for places in combinations(range(len(pattern)), distance):
-            neighbour = pattern.copy()
-            neighbour[list(places)] ^= True
+def _neighbours(centre: Candidate, stays: bool) -> Iterator[np.ndarray]:
+    if centre.pattern is None:
+        return
+    movable = centre.doubtful if stays else np.ones(len(centre.pattern))
+    places = np.flatnonzero([] if movable is None else movable)
+    for distance in range(1, len(places) + 1):
+        for flipped in combinations(places.tolist(), distance):
+            neighbour = centre.pattern.copy()
+            neighbour[list(flipped)] ^= True
             yield neighbour

@@ -19,7 +19,7 @@ class Point(NamedTuple):
     local: np.ndarray  #: A row for each scenario.
 
     def nudged(self) -> Point:
-        """A start moved a little, since Newton's method never leaves a maximum that it begins on."""
+        """A start moved a little, since Newton's method never leaves a maximum it begins on."""
         shared, local = (
             part + 1e-3 * np.cos(np.arange(len(part))) for part in (self.shared, self.local[0])
         )

@@ -95,7 +95,11 @@ def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     if worst == _P:
         return Verdict("holds", True, "the followers' Jacobian is a P-matrix")
     if worst == _P0:
-        return Verdict("holds", False, "the followers' Jacobian is P0, but has singular parts")
+        return Verdict(
+            "holds",
+            False,
+            "the Jacobian is P0 but not P, as with linear costs or limits that have duals",
+        )
     return Verdict("unknown", None, f"no counter-example was found at {len(points)} points")
 
 

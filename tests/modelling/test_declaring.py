@@ -175,3 +175,19 @@ def test_bad_matrices_are_refused(given, message):
     good = {"N": [[-1]], "M": [[1]], "q": [[1], [3]], "objective": lambda x, y: x[0] ** 2}
     with pytest.raises(DataError, match=message):
         pysmpec.from_matrices(**good | given)
+
+
+@pytest.mark.parametrize(
+    ("header", "hint"),
+    [
+        ("Need north", r"mean 'need\[north\]'"),
+        ("south", r"mean 'need\[south\]'"),
+        ("D (EUR)", "mean 'd'"),
+        ("Likelihood", "headed 'scenario', 'probability'"),
+    ],
+)
+def test_a_header_that_names_no_param_gets_a_hint(header, hint):
+    m = kink()
+    m.need = pyo.Param(["north", "south"], initialize=0, mutable=True)
+    with pytest.raises(ModelError, match=hint):
+        wait_and_see(m, Scenarios({header: [1, 2]}), leader=[m.x])

@@ -21,7 +21,7 @@ _BRANCH = {
     "bound_relax_factor": 1e-12,
 }
 _AT_ZERO = 1e-6
-_MOST_BRANCHES, _MOST_IDLE_BRANCHES = 30, 4
+_MOST_FLIPS = 20
 
 
 class Extensive:
@@ -44,6 +44,7 @@ class Extensive:
         self._polished: np.ndarray | None = None
         self._status = Status.ITERATION_LIMIT
         self._failed_stages = self._failures = 0
+        self._doubtful: np.ndarray | None = None
 
     @property
     def shared(self) -> np.ndarray:
@@ -93,36 +94,30 @@ class Extensive:
             status = Status.ITERATION_LIMIT
         point = self._lifted.unpack(x)
         is_feasible = measure.is_feasible(self._run.options.tolerance)
-        return Candidate(
-            point, measure, status, is_feasible, "extensive", self._method, self._pattern
-        )
+        how = "extensive", self._method, self._pattern
+        return Candidate(point, measure, status, is_feasible, *how, doubtful=self._doubtful)
 
     def _descend(self, pattern: np.ndarray) -> None:
         """Solve a branch. Where both sides of a pair are zero, the next branch may gain more."""
-        pending, idle, x = [pattern], 0, self._x
-        tried: set[bytes] = set()
-        while pending and len(tried) < _MOST_BRANCHES and idle < _MOST_IDLE_BRANCHES:
-            if (pattern := pending.pop()).tobytes() in tried:
-                continue
-            nlp, outcome = self._branch(pattern, x)
-            is_solved, reached = self._is_solved(outcome), outcome.iterate.x
-            gains = (
-                is_solved and self._measure(reached).objective < self._measure(x).objective - 1e-9
-            )
-            if is_taken := not tried or gains or outcome.status == Status.UNBOUNDED:
-                self._polished, self._status, self._pattern = reached, outcome.status, pattern
-                x, pending = reached, []
-            idle = 0 if is_taken else idle + 1
-            tried.add(pattern.tobytes())
+        nlp, outcome = self._branch(pattern, self._x)
+        for _ in range(_MOST_FLIPS):
+            self._polished, self._status, self._pattern = outcome.iterate.x, outcome.status, pattern
+            self._doubtful = None
             self._run.clock.check()
-            if is_solved:
-                pulls = self._lifted.pulls(nlp, reached, outcome.iterate.rows)
-                pulls = np.where(pattern, pulls[1], pulls[0])
-                flips = (self._lifted.sides(reached).max(axis=0) <= _AT_ZERO) & (pulls > 1e-8)
-                # Try all at once first. At a degenerate point that may fail, and one alone succeed.
-                strongest = np.flatnonzero(flips)[np.argsort(pulls[flips])[-2:]]
-                pending += [pattern ^ (np.arange(len(pattern)) == k) for k in strongest]
-                pending.append(pattern ^ flips)
+            if not self._is_solved(outcome):
+                return
+            x, pulls = outcome.iterate.x, self._lifted.pulls(nlp, *outcome.iterate[:2])
+            biactive = self._lifted.sides(x).max(axis=0) <= _AT_ZERO
+            flips = biactive & (np.where(pattern, pulls[1], pulls[0]) > 1e-8)
+            if not flips.any():
+                return
+            pattern, self._doubtful = pattern ^ flips, biactive
+            nlp, outcome = self._branch(pattern, x)
+            gain = self._measure(x).objective - self._measure(outcome.iterate.x).objective
+            if outcome.status != Status.UNBOUNDED and not (
+                self._is_solved(outcome) and gain > 1e-9
+            ):
+                return
 
     def _branch(self, pattern: np.ndarray, x: np.ndarray) -> tuple[Nlp, Outcome]:
         nlp, bounds = self._lifted.branch(pattern)
