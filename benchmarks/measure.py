@@ -32,7 +32,7 @@ def apart(function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
         return pool.submit(function, *arguments, **named).result()
 
 
-def timed(work: Callable[[], Any], enough: float = 8.0) -> tuple[float, Any]:
+def timed(work: Callable[[], Any], enough: float = 12.0) -> tuple[float, Any]:
     """The best of up to five runs, or of as many as begin within ``enough`` seconds."""
     times: list[float] = []
     while len(times) < 5 and sum(times) < enough:

@@ -16,15 +16,9 @@ def growth() -> tuple[dict[int, Timing], dict[int, float]]:
     extensive = {
         size: apart(measure.solve, "market", size, engine="extensive") for size in SIZES[:3]
     }
-    rows = {
-        size: pysmpec.compare(families.market(size), "mpec_nlp", time_limit=90).iloc[0]
-        for size in SIZES[:3]
-    }
-    pyomo = {
-        size: row["seconds"]
-        for size, row in rows.items()
-        if row["violation"] >= 0 and row["status"] != "time_limit"
-    }
+    limits = {"time_limit": 90, "tolerance": 1e-3}
+    rows = {n: pysmpec.compare(families.market(n), "mpec_nlp", **limits).iloc[0] for n in SIZES[:3]}
+    pyomo = {size: row["seconds"] for size, row in rows.items() if row["status"] == "converged"}
 
     def line(size: int, found: Timing) -> list[str]:
         optimum, other = families.MARKET_OPTIMUM.get((size, 10)), rows.get(size)

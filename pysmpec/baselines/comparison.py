@@ -166,8 +166,8 @@ def _attempt(
         if re.search("NoFeasibleSolution|feasible solution was not found", str(error)):
             return _Row("failed", message=f"{subsolver} found no feasible point.{advice}")
         return _Row("failed", message=f"It crashed, with {subsolver}: {error}")
-    if reply is None:
-        return _Row("time_limit", seconds=time_limit, message="It was stopped, with no point.")
+    if reply is None or not reply.values:
+        return _Row("time_limit", seconds=time_limit, message="It had no point by then.")
     row = _rechecked(lowering, built, reply, tolerance)
     return row._replace(message=row.message + advice)
 

@@ -36,7 +36,9 @@ def work(job: Job) -> Reply:
     limit = None if job.subsolver == "ipopt" else 0.9 * job.time_limit
     try:
         solver.solve(job.model, timelimit=limit)
-    except ValueError:
+    except Exception:
+        if limit and (seconds := time.perf_counter() - began) >= limit:
+            return Reply({}, "maxTimeLimit", seconds)  # Pyomo raises if there is no point to load.
         # If Ipopt fails on a tight relaxation, the point of the one before is still loaded.
         if not (job.solver == "mpec_nlp" and getattr(solver, "results", None)):
             raise
