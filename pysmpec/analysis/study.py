@@ -94,7 +94,7 @@ def convergence_study(
         results = [uninterrupted(solve(each, **options)) for each in samples(size)]
         solved = [each for each in results if each.status == Status.CONVERGED]
         tested = [uninterrupted(evaluate(test, solved[0])) for test in tests] if solved else []
-        row = {
+        row: dict[str, Any] = {
             "scenarios": size,
             **_estimate("objective", solved, level),
             **_estimate("tested", tested, level),

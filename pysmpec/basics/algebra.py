@@ -73,8 +73,8 @@ class Evaluator:
         self._output = np.zeros(max(self._size, 1))
         self._buffer, self._run = self.function.buffer()
         for k, array in enumerate(self._inputs):
-            self._buffer.set_arg(k, memoryview(array))
-        self._buffer.set_res(0, memoryview(self._output))
+            self._buffer.set_arg(k, array.data)
+        self._buffer.set_res(0, self._output.data)
 
     def __call__(self, *values: Any) -> np.ndarray:
         for array, value in zip(self._inputs, values, strict=True):

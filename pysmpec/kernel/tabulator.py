@@ -35,8 +35,8 @@ class Tabulator:
             arguments = [local.ravel(), np.tile(shared, count), data.ravel()]
             for k, argument in enumerate(arguments):
                 if argument.size:
-                    buffer.set_arg(k, memoryview(argument))
-            buffer.set_res(0, memoryview(table.reshape(-1)))
+                    buffer.set_arg(k, argument.data)
+            buffer.set_res(0, table.reshape(-1).data)
             run()
         return table
 
