@@ -87,7 +87,8 @@ def run(
         "calc_lam_p": False,
         "print_time": False,
         "show_eval_warnings": False,
-        "ipopt": dict(options),
+        # CasADi rejects a NaN itself, and Ipopt's own check then reads values that were never set.
+        "ipopt": {**options, "check_derivatives_for_naninf": "no"},
     }
     problem = {"x": symbol, "f": objective(symbol), "g": constraints(symbol)}
     try:

@@ -260,3 +260,14 @@ def test_the_polish_gets_past_a_degenerate_point():
     m.cap = pyo.Constraint(expr=m.y[0] + m.y[1] <= 1.5 + m.x[0])
     result = solve(replace(problem, risk=CVaR(0.6, 0.7)), engine="extensive", starts=1)
     assert result.objective == pytest.approx(6.18125)
+
+
+@pytest.mark.parametrize("back_end", ["cyipopt", "casadi"])
+def test_a_step_to_where_a_constraint_is_undefined_is_shortened(back_end, monkeypatch):
+    pytest.importorskip(back_end)
+    monkeypatch.setenv("PYSMPEC_IPOPT", back_end)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=50)
+    m.root, m.cost = pyo.Constraint(expr=pyo.log(m.x) == -3), pyo.Objective(expr=m.x)
+    assert pyo.check_optimal_termination(pyo.SolverFactory("sipp").solve(m))
+    assert m.x.value == pytest.approx(math.exp(-3))
