@@ -87,7 +87,7 @@ def dask(scenarios: int) -> dict[str, float]:
     """What travels to and from two local workers in one solve."""
     import distributed
 
-    from pysmpec.engines.implicit.cluster import Cluster
+    from pysmpec.sweep.cluster import Cluster
 
     ask, trips = Cluster._ask, []
 

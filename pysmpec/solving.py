@@ -10,17 +10,17 @@ from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError
 from pysmpec.basics.options import Options
 from pysmpec.basics.schedule import Schedule
-from pysmpec.engines.continuation import Run
 from pysmpec.problem import Problem, declared, read
+from pysmpec.program.lowering import Lowering
 from pysmpec.results.decisions import point_of
 from pysmpec.results.progress import Progress, watching
 from pysmpec.results.report import report
 from pysmpec.results.result import Result
+from pysmpec.rewrites.scaling import scaled
 from pysmpec.scenarios import Scenarios
 from pysmpec.search.response import Responder
 from pysmpec.search.strategy import Answer, find
-from pysmpec.symbolic.lowering import Lowering
-from pysmpec.symbolic.scaling import scaled
+from pysmpec.smoothing.continuation import Run
 
 
 def solve(

@@ -9,14 +9,14 @@ import numpy as np
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError, ModelError, listing
 from pysmpec.basics.options import Options
-from pysmpec.engines.continuation import Run
 from pysmpec.modelling.stochastic import variables_in
 from pysmpec.problem import Problem, read
+from pysmpec.program.lowering import Lowering
 from pysmpec.results.decisions import point_of
 from pysmpec.results.result import Result
+from pysmpec.rewrites.scaling import scaled
 from pysmpec.search.response import Responder
-from pysmpec.symbolic.lowering import Lowering
-from pysmpec.symbolic.scaling import scaled
+from pysmpec.smoothing.continuation import Run
 
 _MOST_SCENARIOS = 1024
 

@@ -17,13 +17,13 @@ from pysmpec.basics.errors import DataError, logger
 from pysmpec.basics.files import PathLike
 from pysmpec.basics.options import require_positive
 from pysmpec.basics.status import Status
-from pysmpec.engines.judge import Judge
 from pysmpec.modelling.extensive_form import Built, build
 from pysmpec.presets import SetUp, set_up
 from pysmpec.problem import Problem, read
+from pysmpec.program.judge import Judge
+from pysmpec.program.lowering import Lowering
+from pysmpec.rewrites.scaling import scaled
 from pysmpec.solving import solve
-from pysmpec.symbolic.lowering import Lowering
-from pysmpec.symbolic.scaling import scaled
 
 DEFAULT_SOLVERS = ("sipp", "mpec_nlp", "mpec_nlp_tuned", "mpec_minlp", "mpec_path")
 _CLAIMS = {

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pysmpec.basics.display import Section, Summarised, number
-from pysmpec.engines.judge import Judge, with_risk_variables
-from pysmpec.symbolic.instance import Instance, Point
-from pysmpec.symbolic.lowering import Lowering
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Judge, with_risk_variables
+from pysmpec.program.lowering import Lowering
 
 _MEANINGS = {
     "S": "S (strong): no direction improves the point, to first order",

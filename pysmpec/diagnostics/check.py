@@ -9,12 +9,12 @@ import numpy as np
 
 from pysmpec.basics.display import Section, Summarised
 from pysmpec.basics.errors import listing, logger
-from pysmpec.engines.obstacles import obstacle
 from pysmpec.modelling.overview import overview, sizes_of
 from pysmpec.modelling.stochastic import StochasticModel
-from pysmpec.symbolic import uniqueness
-from pysmpec.symbolic.lowering import Lowering
-from pysmpec.symbolic.scaling import scaled
+from pysmpec.program import uniqueness
+from pysmpec.program.lowering import Lowering
+from pysmpec.rewrites.scaling import scaled
+from pysmpec.smoothing.obstacles import obstacle
 
 _OPTIMISTIC = "The answer is then the optimistic one: the equilibrium that the leader likes best."
 

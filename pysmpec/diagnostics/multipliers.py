@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pysmpec.basics.algebra import column, constant, depends, derivative, nonzeros, pattern
-from pysmpec.engines.judge import tabulator
-from pysmpec.symbolic.instance import Instance, Point
-from pysmpec.symbolic.program import Program, Vector
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import tabulator
+from pysmpec.program.program import Program, Vector
 
 #: In scaled units, a row this close to zero is active.
 ACTIVE = 1e-6

@@ -6,12 +6,12 @@ import numpy as np
 from pysmpec.basics.algebra import column, pick
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.status import Status
-from pysmpec.engines.pieces import Symbolic
 from pysmpec.followers import Statement
 from pysmpec.ipopt.adapter import Ipopt
 from pysmpec.ipopt.nlp import Bounds, Iterate
-from pysmpec.symbolic.instance import Point
-from pysmpec.symbolic.lowering import Lowering
+from pysmpec.ipopt.parts import Symbolic
+from pysmpec.program.instance import Point
+from pysmpec.program.lowering import Lowering
 
 _MOST_SCENARIOS = 200
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pysmpec.basics.algebra import column, depends, pick
-from pysmpec.engines.judge import tabulator
 from pysmpec.modelling.stochastic import StochasticModel
-from pysmpec.symbolic.instance import Instance, Point
-from pysmpec.symbolic.program import Vector
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import tabulator
+from pysmpec.program.program import Vector
 
 _BINDS = 1e-6
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from pysmpec.basics.errors import DataError, ModelError, listing
 from pysmpec.modelling.stochastic import variables_in
+from pysmpec.program.instance import Point
+from pysmpec.program.lowering import Lowering
 from pysmpec.results.result import Result, contents_of
 from pysmpec.results.values import VARIABLE_ROLES
 from pysmpec.scenarios.keys import members, name_of, pairs_of
-from pysmpec.symbolic.instance import Point
-from pysmpec.symbolic.lowering import Lowering
 
 
 def point_of(lowering: Lowering, decision: Any, is_whole: bool) -> Point:

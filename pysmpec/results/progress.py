@@ -8,8 +8,8 @@ from typing import Any
 
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError, logger
-from pysmpec.engines.continuation import Record
 from pysmpec.results.report import row_of
+from pysmpec.smoothing.continuation import Record
 
 Progress = bool | Callable[[dict[str, Any]], object] | None
 Observer = Callable[[Record], None]

@@ -9,12 +9,12 @@ import pyomo.environ as pyo
 
 from pysmpec.basics.algebra import column
 from pysmpec.basics.errors import ModelError
-from pysmpec.engines.judge import tabulator
 from pysmpec.followers.block import is_table
 from pysmpec.modelling.expressions import leaves
+from pysmpec.program.instance import Point
+from pysmpec.program.judge import tabulator
+from pysmpec.program.lowering import Lowering
 from pysmpec.results.values import Quantity
-from pysmpec.symbolic.instance import Point
-from pysmpec.symbolic.lowering import Lowering
 
 
 def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:

@@ -12,8 +12,9 @@ from pysmpec.basics.risk import mixture
 from pysmpec.basics.status import Status
 from pysmpec.diagnostics.certificate import Subject
 from pysmpec.diagnostics.tails import tail_warning
-from pysmpec.engines.continuation import Record, Run
-from pysmpec.engines.judge import Judge, largest
+from pysmpec.program.instance import Point
+from pysmpec.program.judge import Judge, largest
+from pysmpec.program.lowering import Lowering
 from pysmpec.results.contents import Contents, Table
 from pysmpec.results.quantities import quantities
 from pysmpec.results.result import Result
@@ -21,8 +22,7 @@ from pysmpec.results.storage import json_ready
 from pysmpec.results.values import Values
 from pysmpec.search.response import Responder
 from pysmpec.search.strategy import Answer
-from pysmpec.symbolic.instance import Point
-from pysmpec.symbolic.lowering import Lowering
+from pysmpec.smoothing.continuation import Record, Run
 
 _ENDINGS = {
     Status.CONVERGED: "Converged to a feasible point that no small step improves.",

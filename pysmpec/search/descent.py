@@ -10,17 +10,17 @@ import numpy as np
 
 from pysmpec.basics.schedule import Stage, stages_of
 from pysmpec.basics.status import Status
-from pysmpec.engines.continuation import Candidate, Run, Ties, complete, follow
-from pysmpec.engines.extensive.engine import Extensive
-from pysmpec.engines.extensive.lifted import Lifted
-from pysmpec.engines.judge import tabulator
+from pysmpec.program import uniqueness
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import tabulator
 from pysmpec.search.limits import LARGE, SMALL
 from pysmpec.search.ranking import best, is_near
-from pysmpec.symbolic import uniqueness
-from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.smoothing.continuation import Candidate, Run, Ties, complete, follow
+from pysmpec.smoothing.extensive.engine import Extensive
+from pysmpec.smoothing.extensive.lifted import Lifted
 
 if TYPE_CHECKING:
-    from pysmpec.engines.implicit.reduction import Reduction
+    from pysmpec.sweep.reduction import Reduction
 
 #: A larger mu would forget a good start.
 NEAR_MU = 1e-3
@@ -43,7 +43,7 @@ class Descent:
     @cached_property
     def reduction(self) -> Reduction:
         # Imported here, so that Numba is loaded only where the kernel runs.
-        from pysmpec.engines.implicit.reduction import Reduction
+        from pysmpec.sweep.reduction import Reduction
 
         return Reduction(self.instance, self.run.clock)
 
@@ -101,8 +101,8 @@ class Descent:
         depth: int | None = None,
     ) -> Candidate:
         """Go through the stages from ``mu`` down, and through the first ``depth`` levels."""
-        from pysmpec.engines.implicit.engine import Implicit
-        from pysmpec.engines.implicit.recourse import HereAndNow
+        from pysmpec.smoothing.implicit.engine import Implicit
+        from pysmpec.smoothing.implicit.recourse import HereAndNow
 
         (level, *later), stages, run = self.levels[:depth], self.stages(mu), self.run
         arguments = run, self.reduction, level, shared, mu < np.inf, level is self.instance
@@ -125,7 +125,7 @@ class Descent:
 
     def _without_ties(self, tied: Candidate, level: Instance) -> Candidate:
         """Indifferent followers do what the leader likes, which only the extensive form finds."""
-        from pysmpec.engines.implicit.answers import ties_at
+        from pysmpec.smoothing.implicit.answers import ties_at
 
         run = self.run
         if level.size > _SETTLED_AT_ONCE and tied.ties == Ties.AT_POINT:

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from pysmpec.basics.status import Status
-from pysmpec.engines.continuation import Candidate, Run
-from pysmpec.engines.judge import Judge
-from pysmpec.engines.obstacles import obstacle
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Judge
 from pysmpec.search import extensive, implicit
 from pysmpec.search.descent import NEAR_MU, WIDE_MU, Descent
 from pysmpec.search.limits import BLIND_BUDGET, BUDGET, MEDIUM, SMALL, budget
 from pysmpec.search.ranking import beats, best, distinct
 from pysmpec.search.response import OTHER_EQUILIBRIA, Responder
-from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.smoothing.continuation import Candidate, Run
+from pysmpec.smoothing.obstacles import obstacle
 
 
 def explore(run: Run, instance: Instance, warm: Point | None, searches: bool) -> Candidate:

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pysmpec.basics.status import Status
-from pysmpec.engines.continuation import Candidate
-from pysmpec.engines.obstacles import obstacle
+from pysmpec.program.instance import Point
 from pysmpec.search import patterns, starts
 from pysmpec.search.descent import NEAR_MU, WIDE_MU, Descent
 from pysmpec.search.implicit import screened
 from pysmpec.search.limits import BLIND_BUDGET, BUDGET, MEDIUM, budget
-from pysmpec.symbolic.instance import Point
+from pysmpec.smoothing.continuation import Candidate
+from pysmpec.smoothing.obstacles import obstacle
 
 
 def search(descent: Descent, start: Point, mu: float, others: int) -> None:
@@ -56,7 +56,7 @@ def climb(descent: Descent, start: Candidate, effort: float, stays: bool = False
 
 def _answered(descent: Descent, count: int) -> Iterator[Point]:
     """Screened starts, each with the followers' answer to it."""
-    from pysmpec.engines.implicit.answers import followers_at
+    from pysmpec.smoothing.implicit.answers import followers_at
 
     for x in screened(descent, count):
         yield Point(x, followers_at(descent.run, descent.reduction, descent.instance, x, NEAR_MU))

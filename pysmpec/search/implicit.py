@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pysmpec.engines.continuation import Candidate
 from pysmpec.search import patterns, starts
 from pysmpec.search.descent import NEAR_MU, Descent
 from pysmpec.search.limits import BUDGET, budget
 from pysmpec.search.ranking import best, distinct, is_same
+from pysmpec.smoothing.continuation import Candidate
 
 _MOST_STARTS = 40
 _SCREENING_WORK = 3e8
@@ -35,7 +35,7 @@ def search(descent: Descent, shared: np.ndarray, mu: float, others: int) -> None
 
 def screened(descent: Descent, count: int, centre: np.ndarray | None = None) -> np.ndarray:
     """The most promising Sobol points, judged with the followers' answer on a sample."""
-    from pysmpec.engines.implicit.answers import merit_function
+    from pysmpec.smoothing.implicit.answers import merit_function
 
     options, program, sample = descent.run.options, descent.instance.program, descent.levels[0]
     sample = sample if len(descent.reduction.rows) else sample.sample(256, options.seed)

@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from pysmpec.engines.continuation import Run
+from pysmpec.smoothing.continuation import Run
 
 # Sizes of the extensive form, in variables, up to which it is worth solving...
 SMALL = 1_000  # ...for a second opinion,

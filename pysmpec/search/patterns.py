@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from pysmpec.engines.continuation import Candidate
 from pysmpec.search.ranking import beats
+from pysmpec.smoothing.continuation import Candidate
 
 
 def climb(

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pysmpec.basics.status import Status
-from pysmpec.engines.continuation import Candidate
+from pysmpec.smoothing.continuation import Candidate
 
 _SAME_OBJECTIVE = 1e-8
 _SAME_POINT = 1e-3

@@ -7,13 +7,13 @@ import numpy as np
 
 from pysmpec.basics.clock import Stop
 from pysmpec.basics.status import Status
-from pysmpec.engines.continuation import Candidate, Run
-from pysmpec.engines.judge import Judge
-from pysmpec.engines.obstacles import obstacle
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Judge
 from pysmpec.search.descent import NEAR_MU, WIDE_MU, Descent
 from pysmpec.search.limits import LARGE, SMALL
 from pysmpec.search.ranking import best
-from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.smoothing.continuation import Candidate, Run
+from pysmpec.smoothing.obstacles import obstacle
 
 OTHER_EQUILIBRIA = (
     "The followers have other equilibria that the leader would prefer, and there are too many "
@@ -103,7 +103,7 @@ class Responder:
         return not np.array_equal(before, self._local, equal_nan=True)
 
     def _by_kernel(self) -> None:
-        from pysmpec.engines.implicit.answers import followers_at, ties_at
+        from pysmpec.smoothing.implicit.answers import followers_at, ties_at
 
         arguments = self._run, self._descent.reduction, self._instance, self._shared
         local = followers_at(*arguments)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pysmpec.basics.algebra import Evaluator, column, jacobian
-from pysmpec.symbolic.instance import Instance, Point
-from pysmpec.symbolic.program import Program
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.program import Program
 
 _WIDEST_BOX = 1e3  # In the variable's units. A wider one is as good as none.
 _BLIND_REACH = 3.0

@@ -7,13 +7,13 @@ import numpy as np
 
 from pysmpec.basics.clock import Stop
 from pysmpec.basics.status import Status
-from pysmpec.engines.continuation import Candidate, Run
+from pysmpec.program.instance import Instance, Point
+from pysmpec.rewrites.scaling import FAR, refitted, scaled
 from pysmpec.search.explorer import explore
 from pysmpec.search.limits import SMALL
 from pysmpec.search.ranking import beats, distinct
 from pysmpec.search.response import stopped_at
-from pysmpec.symbolic.instance import Instance, Point
-from pysmpec.symbolic.scaling import FAR, refitted, scaled
+from pysmpec.smoothing.continuation import Candidate, Run
 
 _FENCE = 1e5  # In scaled units.
 _REFITS = 3

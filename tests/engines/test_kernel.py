@@ -18,13 +18,13 @@ import pysmpec
 from benchmarks import families
 from models import stackelberg_cournot
 from pysmpec.basics.clock import Clock
-from pysmpec.engines.implicit.reduction import Reduction
-from pysmpec.engines.implicit.shards import Request, Shards
 from pysmpec.kernel import newton
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.problem import read
-from pysmpec.symbolic.lowering import Lowering
-from pysmpec.symbolic.scaling import scaled
+from pysmpec.program.lowering import Lowering
+from pysmpec.rewrites.scaling import scaled
+from pysmpec.sweep.reduction import Reduction
+from pysmpec.sweep.shards import Request, Shards
 
 
 def check_derivatives(problem, mu=0.05):

@@ -92,7 +92,7 @@ def test_dask_gives_the_same_answers_and_survives_a_killed_worker(client):
     import os
     import signal
 
-    from pysmpec.engines.implicit.cluster import Cluster
+    from pysmpec.sweep.cluster import Cluster
 
     victim, sweep, calls = next(iter(client.run(os.getpid).values())), Cluster.sweep, []
 

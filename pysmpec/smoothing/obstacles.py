@@ -3,7 +3,7 @@
 import numpy as np
 
 from pysmpec.basics.algebra import depends
-from pysmpec.symbolic.instance import Instance
+from pysmpec.program.instance import Instance
 
 
 def obstacle(instance: Instance) -> str | None:

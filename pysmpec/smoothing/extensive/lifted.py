@@ -14,11 +14,11 @@ from pysmpec.basics.algebra import Evaluator, column, jacobian, pick
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.smoothing import fischer_burmeister, penalty
-from pysmpec.engines.extensive.flatten import flatten
-from pysmpec.engines.judge import Judge, with_risk_variables
-from pysmpec.engines.pieces import Stacked, Symbolic
 from pysmpec.ipopt.nlp import Bounds, Nlp, lagrangian_gradient
-from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.ipopt.parts import Stacked, Symbolic
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Judge, with_risk_variables
+from pysmpec.smoothing.extensive.flatten import flatten
 
 
 class Lifted:

@@ -5,8 +5,8 @@ import numpy as np
 
 from pysmpec.basics import memory
 from pysmpec.basics.algebra import column, constant, pick
-from pysmpec.symbolic.instance import Instance
-from pysmpec.symbolic.program import Program, Vector
+from pysmpec.program.instance import Instance
+from pysmpec.program.program import Program, Vector
 
 #: Measured, for the expression graphs of the derivatives and Ipopt's factorisation together.
 _BYTES_PER_OPERATION = 1500

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pysmpec.basics.risk import mixture
-from pysmpec.engines.continuation import Run
-from pysmpec.engines.implicit.cluster import Cluster
-from pysmpec.engines.implicit.reduction import Reduction
-from pysmpec.engines.implicit.shards import (
+from pysmpec.program.instance import Instance
+from pysmpec.smoothing.continuation import Run
+from pysmpec.sweep.cluster import Cluster
+from pysmpec.sweep.reduction import Reduction
+from pysmpec.sweep.shards import (
     COST,
     RECOURSE,
     RELATIVE,
@@ -18,7 +19,6 @@ from pysmpec.engines.implicit.shards import (
     solve_followers,
     sum_over,
 )
-from pysmpec.symbolic.instance import Instance
 
 #: At this mu the followers' solution is exact to rounding.
 EXACT_MU = 1e-13

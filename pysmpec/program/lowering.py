@@ -10,9 +10,9 @@ from pysmpec.basics.algebra import column, depends, pick
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.modelling.pairs import Box, Row
 from pysmpec.modelling.stochastic import StochasticModel
-from pysmpec.symbolic.instance import Instance, Point
-from pysmpec.symbolic.program import Program, Vector
-from pysmpec.symbolic.translate import Translator
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.program import Program, Vector
+from pysmpec.program.translate import Translator
 
 
 class Lowering:

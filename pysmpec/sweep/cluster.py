@@ -9,10 +9,10 @@ import numpy as np
 
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError, Error
-from pysmpec.engines.implicit.shards import Audit, Request, Shards, total, total_audit
 from pysmpec.kernel.sensitivity import Sums
 from pysmpec.kernel.system import System
 from pysmpec.kernel.tabulator import Tabulator
+from pysmpec.sweep.shards import Audit, Request, Shards, total, total_audit
 
 _POLL = 0.2
 _ATTEMPTS = 4

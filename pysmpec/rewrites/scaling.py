@@ -22,8 +22,8 @@ from pysmpec.basics.algebra import (
     nonzeros,
     pattern,
 )
-from pysmpec.symbolic.instance import Instance, Point
-from pysmpec.symbolic.program import Program, Vector
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.program import Program, Vector
 
 #: A value this many times its unit, or this many times less, shows that the unit is wrong.
 FAR = 1e3

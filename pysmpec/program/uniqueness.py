@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from pysmpec.basics.algebra import column, depends, derivative, jacobian, nonzeros, pick
-from pysmpec.symbolic.instance import Instance
+from pysmpec.program.instance import Instance
 
 _ZERO = 1e-10
 _ALL_MINORS_UP_TO = 10

@@ -8,8 +8,8 @@ import numpy as np
 from pysmpec.basics.algebra import column, constant, pick
 from pysmpec.basics.risk import is_averse, mixture, quantile
 from pysmpec.kernel.tabulator import Tabulator
-from pysmpec.symbolic.instance import Instance, Point
-from pysmpec.symbolic.program import Program
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.program import Program
 
 _CHUNK = 65536
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from pysmpec.basics.algebra import column, constant, depends, pick
 from pysmpec.basics.clock import Clock
-from pysmpec.engines.implicit.shards import load_kernel
-from pysmpec.engines.judge import audit
-from pysmpec.engines.pieces import Symbolic
+from pysmpec.ipopt.parts import Symbolic
 from pysmpec.kernel import system
 from pysmpec.kernel.system import Equations, System
 from pysmpec.kernel.tabulator import Tabulator
-from pysmpec.symbolic.instance import Instance
-from pysmpec.symbolic.program import Program, Vector
+from pysmpec.program.instance import Instance
+from pysmpec.program.judge import audit
+from pysmpec.program.program import Program, Vector
+from pysmpec.sweep.shards import load_kernel
 
 
 class Reduction:

@@ -13,9 +13,9 @@ from pysmpec.basics.clock import Clock
 from pysmpec.basics.options import Options
 from pysmpec.basics.schedule import Stage, stages_after
 from pysmpec.basics.status import Status
-from pysmpec.engines.judge import Measure
 from pysmpec.ipopt.adapter import Ipopt
-from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Measure
 
 
 class Snapshot(NamedTuple):

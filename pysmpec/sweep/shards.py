@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from pysmpec.basics.clock import Clock
-from pysmpec.engines.judge import Measure, largest
 from pysmpec.kernel.interpreter import tabulate
 from pysmpec.kernel.jit import LANES
 from pysmpec.kernel.newton import equilibrate
 from pysmpec.kernel.sensitivity import Sums, differentiate
 from pysmpec.kernel.system import System, work_of
 from pysmpec.kernel.tabulator import Tabulator
+from pysmpec.program.judge import Measure, largest
 
 _SHARD_WORK = 5e6  # Some tens of milliseconds, so that the clock is read often.
 

@@ -7,14 +7,14 @@ import numpy as np
 from pysmpec.basics.risk import mixture, quantile
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
-from pysmpec.engines.continuation import Candidate, Run, Snapshot, Ties, verdict
-from pysmpec.engines.implicit.answers import EXACT_MU, make_pool
-from pysmpec.engines.implicit.leader import LeaderNlp
-from pysmpec.engines.implicit.master import Master
-from pysmpec.engines.implicit.reduction import Reduction
-from pysmpec.engines.implicit.shards import COST, RECOURSE, Audit, Pool, Request
-from pysmpec.engines.judge import Measure
-from pysmpec.symbolic.instance import Instance, Point
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Measure
+from pysmpec.smoothing.continuation import Candidate, Run, Snapshot, Ties, verdict
+from pysmpec.smoothing.implicit.answers import EXACT_MU, make_pool
+from pysmpec.smoothing.implicit.leader import LeaderNlp
+from pysmpec.smoothing.implicit.master import Master
+from pysmpec.sweep.reduction import Reduction
+from pysmpec.sweep.shards import COST, RECOURSE, Audit, Pool, Request
 
 _DEAR = 1e7  # From this many operations a Newton step on, sweeps are worth saving.
 _SINGULAR = 1e8  # A multiplier this large shows a singular Jacobian.

@@ -6,12 +6,12 @@ import numpy as np
 
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
-from pysmpec.engines.implicit.leader import LeaderNlp, Stuck, Watched
-from pysmpec.engines.implicit.reduction import Reduction
-from pysmpec.engines.implicit.safeguards import Damped, Descending, Penalised
-from pysmpec.engines.pieces import Stacked
 from pysmpec.ipopt.adapter import Ipopt, Outcome, warm
 from pysmpec.ipopt.nlp import Bounds, Iterate, Nlp, lagrangian_gradient
+from pysmpec.ipopt.parts import Stacked
+from pysmpec.smoothing.implicit.leader import LeaderNlp, Stuck, Watched
+from pysmpec.smoothing.implicit.safeguards import Damped, Descending, Penalised
+from pysmpec.sweep.reduction import Reduction
 
 _MOST_ROUNDS = 50
 

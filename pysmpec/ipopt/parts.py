@@ -1,4 +1,4 @@
-"""NLPs made of pieces, whose objectives add up and whose rows stack."""
+"""NLPs made of parts, whose objectives add up and whose rows stack."""
 
 from collections.abc import Sequence
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pysmpec.basics.algebra import depends
 from pysmpec.basics.risk import CVaR
-from pysmpec.symbolic.program import Program
+from pysmpec.program.program import Program
 
 
 class Point(NamedTuple):

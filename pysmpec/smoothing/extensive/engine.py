@@ -4,12 +4,12 @@ import numpy as np
 
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
-from pysmpec.engines.continuation import Candidate, Run, Snapshot, verdict
-from pysmpec.engines.extensive.lifted import Lifted
-from pysmpec.engines.judge import Measure
 from pysmpec.ipopt.adapter import Outcome, warm
 from pysmpec.ipopt.nlp import Iterate, Nlp
-from pysmpec.symbolic.instance import Point
+from pysmpec.program.instance import Point
+from pysmpec.program.judge import Measure
+from pysmpec.smoothing.continuation import Candidate, Run, Snapshot, verdict
+from pysmpec.smoothing.extensive.lifted import Lifted
 
 _STAGE = {"tol": 1e-8, "max_iter": 300, "bound_relax_factor": 0.0}
 _BRANCH = {

@@ -11,10 +11,10 @@ import numpy as np
 from pysmpec.basics.algebra import Evaluator
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
-from pysmpec.engines.continuation import Candidate, Run
-from pysmpec.engines.implicit.engine import Implicit
-from pysmpec.engines.implicit.reduction import Reduction
-from pysmpec.symbolic.instance import Instance
+from pysmpec.program.instance import Instance
+from pysmpec.smoothing.continuation import Candidate, Run
+from pysmpec.smoothing.implicit.engine import Implicit
+from pysmpec.sweep.reduction import Reduction
 
 _AT_ZERO = 1e-6
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pysmpec.engines.implicit.reduction import Reduction
-from pysmpec.engines.implicit.shards import Pool, Request, solve_followers, sum_over
 from pysmpec.kernel.sensitivity import Sums
+from pysmpec.sweep.reduction import Reduction
+from pysmpec.sweep.shards import Pool, Request, solve_followers, sum_over
 
 _STALE = 0.05
 _MOST_DEAD_ENDS = 150

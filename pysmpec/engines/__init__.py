@@ -1,1 +1,0 @@
-"""The local methods: one continuation loop, and the engines that it drives."""

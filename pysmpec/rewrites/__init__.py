@@ -1,0 +1,1 @@
+"""Rewrites of an Instance, each with the way back."""

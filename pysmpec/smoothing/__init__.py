@@ -1,0 +1,1 @@
+"""Local solves by smoothing: one loop over mu, and the two forms that it drives."""

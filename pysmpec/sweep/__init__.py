@@ -1,0 +1,1 @@
+"""Works through the scenarios with the kernel, on threads or on Dask workers."""

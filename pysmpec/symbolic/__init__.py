@@ -1,1 +1,0 @@
-"""The problem as CasADi expressions, which give the engines exact derivatives."""
