@@ -6,6 +6,7 @@ dependencies:
   - pip
   - casadi>=3.7,<3.9
   - cyipopt
+  - highspy>=1.12
   - ipopt  # also the program that the pyomo.mpec baselines call
   - numba>=0.61
   - numpy>=2.0
@@ -16,7 +17,6 @@ dependencies:
   - threadpoolctl>=3.2
   # extras
   - distributed>=2025.1
-  - highspy>=1.9
   - matplotlib-base>=3.8
   - openpyxl>=3.1
   # development

@@ -10,17 +10,15 @@ from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError
 from pysmpec.basics.options import Options
 from pysmpec.basics.schedule import Schedule
+from pysmpec.engines.strategy import find, respond
 from pysmpec.problem import Problem, declared, read
 from pysmpec.program.lowering import Lowering
 from pysmpec.results.decisions import point_of
 from pysmpec.results.progress import Progress, watching
 from pysmpec.results.report import report
 from pysmpec.results.result import Result
-from pysmpec.rewrites.scaling import scaled
+from pysmpec.run import Run
 from pysmpec.scenarios import Scenarios
-from pysmpec.search.response import Responder
-from pysmpec.search.strategy import Answer, find
-from pysmpec.smoothing.continuation import Run
 
 
 def solve(
@@ -129,9 +127,7 @@ def evaluate(
 
     def work(run: Run, lowering: Lowering) -> Result:
         point = point_of(lowering, decision, is_whole=True)
-        instance = scaled(lowering.instance)
-        found = Responder(run, instance).respond(instance.converted(point, lowering.instance))
-        return report(run, lowering, Answer(instance, found, [], tuple(run.notes)), point.shared)
+        return report(run, lowering, respond(run, lowering.instance, point), point.shared)
 
     return _run(problem, options, work)
 
@@ -159,6 +155,6 @@ def _run(
 ) -> Result:
     clock = Clock(options.time_limit)
     with clock.catching_interrupts(), watching(progress, clock) as observer:
-        lowering, run = Lowering(read(problem)), Run(options, clock, observer, client)
+        lowering, run = Lowering(read(problem)), Run(options, clock, (observer,), client)
         with run.ipopt.single_threaded():
             return work(run, lowering)

@@ -9,14 +9,16 @@ import numpy as np
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError, ModelError, listing
 from pysmpec.basics.options import Options
+from pysmpec.equilibria.response import Responder, assign
 from pysmpec.modelling.stochastic import variables_in
 from pysmpec.problem import Problem, read
+from pysmpec.program.blocks import Anatomy
 from pysmpec.program.lowering import Lowering
 from pysmpec.results.decisions import point_of
 from pysmpec.results.result import Result
+from pysmpec.rewrites import rewritten
 from pysmpec.rewrites.scaling import scaled
-from pysmpec.search.response import Responder
-from pysmpec.smoothing.continuation import Run
+from pysmpec.run import Run
 
 _MOST_SCENARIOS = 1024
 
@@ -55,12 +57,15 @@ def survey(
             np.isfinite([lower, upper]), [lower, upper], centre[k] + np.array([-reach, reach])
         )
         axes[name] = np.linspace(ends[0], ends[1], points)
-    instance = scaled(lowering.instance).sample(_MOST_SCENARIOS, 0)
-    units, run = instance.program.variables.units[: len(names)], Run(Options(), Clock())
-    responder, heights = Responder(run, instance, is_thorough=False), []
+    sample = lowering.instance.sample(_MOST_SCENARIOS, 0)
+    steps = rewritten(sample)
+    instance, run, heights = scaled(steps.instance), Run(Options(), Clock()), []
+    anatomy = Anatomy(instance)
+    responder = Responder(run, anatomy, assign(anatomy))
     with run.ipopt.single_threaded():
         for values in product(*axes.values()):
             centre[places] = values
-            found = responder.respond(instance.at(centre / units))
+            point = instance.converted(steps.forth(sample.at(centre)), steps.instance)
+            found = responder.respond(point.shared)
             heights.append(found.measure.objective if found.is_feasible else np.nan)
     return axes, instance.program.objective_unit * np.reshape(heights, [points] * len(axes))

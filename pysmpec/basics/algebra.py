@@ -7,6 +7,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+#: Operations that jump, though their derivative is zero.
+JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
 _LONG_ROW, _ROWS_AT_ONCE = 32, 8
 
 
@@ -41,6 +43,54 @@ def depends(vector: ca.SX, symbols: ca.SX) -> np.ndarray:
     if not (vector.numel() and symbols.numel()):
         return np.zeros(vector.numel(), dtype=bool)
     return np.array(ca.which_depends(vector, symbols, 1, True), dtype=bool)
+
+
+def incidence(vector: ca.SX, symbols: ca.SX) -> sparse.csc_array:
+    """Marks which entries of a column mention which symbols."""
+    shape = vector.numel(), symbols.numel()
+    if not all(shape):
+        return sparse.csc_array(shape)
+    rows, columns = ca.jacobian_sparsity(vector, symbols).get_triplet()
+    return sparse.csc_array((np.ones(len(rows)), (rows, columns)), shape)
+
+
+def operations(function: ca.Function) -> list[int]:
+    return list(map(function.instruction_id, range(function.n_instructions())))
+
+
+def passes_through(vector: ca.SX, symbols: ca.SX, codes: set[int]) -> np.ndarray:
+    """Which entries of a column apply one of these operations to any of the symbols."""
+    function = ca.Function("scan", [symbols], [vector], {"allow_free": True})
+    found, steps = np.zeros(vector.numel(), dtype=bool), operations(function)
+    level: dict[int, int] = {}  # 1 where a value holds a symbol, and 2 once that has passed.
+    for k, code in enumerate(steps if codes.intersection(steps) else ()):
+        sources, targets = function.instruction_input(k), function.instruction_output(k)
+        if code == ca.OP_OUTPUT:
+            found[targets[1]] = level[sources[0]] == 2
+        elif code in (ca.OP_INPUT, ca.OP_CONST, ca.OP_PARAMETER):
+            level[targets[0]] = int(code == ca.OP_INPUT)
+        else:
+            inner = max(level[each] for each in sources)
+            level[targets[0]] = 2 if inner and code in codes else inner
+    return found
+
+
+def is_affine(vector: ca.SX, symbols: ca.SX) -> bool:
+    is_curved = depends(nonzeros(derivative(vector, symbols)), symbols).any()
+    return not (is_curved or passes_through(vector, symbols, JUMPS).any())
+
+
+def independent(rows: np.ndarray) -> np.ndarray:
+    """Which rows of a matrix are no combination of those before them."""
+    rows = np.nan_to_num(rows, posinf=0, neginf=0)
+    basis, adds = np.zeros((min(rows.shape), rows.shape[1])), np.zeros(len(rows), dtype=bool)
+    count = 0
+    for k, row in enumerate(rows):
+        rest = row - (basis[:count] @ row) @ basis[:count]
+        rest -= (basis[:count] @ rest) @ basis[:count]
+        if count < len(basis) and np.linalg.norm(rest) > 1e-8 * np.linalg.norm(row):
+            basis[count], adds[k], count = rest / np.linalg.norm(rest), True, count + 1
+    return adds
 
 
 def derivative(vector: ca.SX, symbols: ca.SX) -> ca.SX:

@@ -22,6 +22,10 @@ class _Spent(Exception):
     """Unwinds to the enclosing ``Clock.budget``."""
 
 
+class Budget:
+    is_spent = False
+
+
 class Clock:
     """The time since a solve began, and whether it must stop.
 
@@ -41,6 +45,10 @@ class Clock:
         return time.perf_counter() - self._began
 
     @property
+    def remaining(self) -> float:
+        return self._deadline - time.perf_counter()
+
+    @property
     def expired(self) -> bool:
         return self._interrupted or time.perf_counter() > self._deadline
 
@@ -54,13 +62,14 @@ class Clock:
             raise _Spent
 
     @contextmanager
-    def budget(self, effort: float) -> Iterator[None]:
+    def budget(self, effort: float) -> Iterator[Budget]:
         """Abandon the enclosed work once it has spent this much."""
         outer, self._allowed = self._allowed, min(self._allowed, self.effort + effort)
+        budget = Budget()
         try:
-            yield
+            yield budget
         except _Spent:
-            pass
+            budget.is_spent = True
         finally:
             self._allowed = outer
 

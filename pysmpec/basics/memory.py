@@ -10,6 +10,10 @@ _ASSUMED = 16 * 2**30  # Where the system does not tell.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+class MemoryLimitError(DataError):
+    """A request would not fit."""
+
+
 def limit() -> int:
     """The bytes that one request may take: half of the machine's or the container's memory."""
     total = _ASSUMED
@@ -24,7 +28,7 @@ def limit() -> int:
 def require(size: float, what: str, alternative: str) -> None:
     """Raise a DataError if ``what``, of about ``size`` bytes, is past the limit."""
     if size > limit():
-        raise DataError(
+        raise MemoryLimitError(
             f"{what} would take about {size / 1e9:,.1f} GB of memory, and the limit is "
             f"{limit() / 1e9:,.1f} GB (half of this machine's). {alternative}"
         )

@@ -65,3 +65,13 @@ def shares(risk: CVaR | None, costs: np.ndarray, probabilities: np.ndarray) -> n
 def mixture(risk: CVaR | None, costs: np.ndarray, probabilities: np.ndarray) -> float:
     """The exact objective, for costs that are to be minimised."""
     return float(np.sum(probabilities * shares(risk, costs, probabilities)))
+
+
+def tail_weights(risk: CVaR | None, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """The weights under which the mean of these costs is the exact objective."""
+    if risk is None or not is_averse(risk):
+        return probabilities
+    threshold = quantile(costs, probabilities, risk.alpha)
+    above, at = probabilities * (costs > threshold), probabilities * (costs == threshold)
+    tail = above + at * (1 - risk.alpha - above.sum()) / max(at.sum(), 1e-300)
+    return (1 - risk.weight) * probabilities + risk.weight * tail / (1 - risk.alpha)

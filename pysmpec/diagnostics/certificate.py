@@ -99,7 +99,7 @@ def certify(subject: Subject, regret: bool) -> Certificate:
     name, position, violation = Judge(plain.program).worst(plain, plain_point)
     found = Certificate(violation, (name, model.name_of(position)), [], None, "none", {})
     if regret:
-        gains, count = regrets(lowering, plain_point)
+        gains, count = regrets(lowering, instance, plain_point)
         found = replace(found, regret=gains, regret_scenarios=count)
     if not violation <= tolerance:
         return found

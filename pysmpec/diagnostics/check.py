@@ -9,12 +9,15 @@ import numpy as np
 
 from pysmpec.basics.display import Section, Summarised
 from pysmpec.basics.errors import listing, logger
+from pysmpec.basics.options import Options
+from pysmpec.engines.plan import plan_for
 from pysmpec.modelling.overview import overview, sizes_of
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.program import uniqueness
+from pysmpec.program.blocks import Anatomy
 from pysmpec.program.lowering import Lowering
+from pysmpec.rewrites import rewritten
 from pysmpec.rewrites.scaling import scaled
-from pysmpec.smoothing.obstacles import obstacle
 
 _OPTIMISTIC = "The answer is then the optimistic one: the equilibrium that the leader likes best."
 
@@ -83,7 +86,7 @@ def check(model: StochasticModel) -> Check:
     scaling = {name: (float(u.min()), float(u.max())) for name, u in units.items() if len(u)}
     conditions = sizes["pairs"] + sizes["equalities"]
     unique = {True: "unique", False: "may not be unique", None: "not known to be unique"}
-    why = obstacle(plain)
+    plan = plan_for(Anatomy(scaled(rewritten(plain).instance)), Options())
     facts = [
         (
             "count",
@@ -91,13 +94,13 @@ def check(model: StochasticModel) -> Check:
         ),
         ("P0 assumption", f"{verdict.p0}: {verdict.reason}"),
         ("equilibrium", unique[verdict.is_unique]),
-        ("engine", f"extensive, as {why}" if why else "implicit"),
     ]
     ranges = [(name, f"{low:.2g} to {high:.2g}") for name, (low, high) in scaling.items()]
     ranges.append(("objective", f"{abs(program.objective_unit):.2g}"))
     shown = (
         overview(model),
         Section("Followers", facts),
+        Section("Plan", plan.described()),
         Section("Units that scaling divides by", ranges),
     )
     return Check(sizes, verdict.p0, verdict.is_unique, scaling, [*model.warnings, *warnings], shown)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pysmpec.basics.algebra import column, constant, depends, derivative, nonzeros, pattern
+from pysmpec.basics.algebra import column, depends, derivative, nonzeros, pattern
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import tabulator
 from pysmpec.program.program import Program, Vector
@@ -41,22 +41,11 @@ class Equations:
     is_partial: bool
 
 
-def all_rows(program: Program) -> Vector:
-    """The pairs' sides, the equalities, the inequalities, and then the bounds."""
-    parts = [program.rows]
-    for sign, bounds, end in ((1, program.lower, "lower"), (-1, program.upper, "upper")):
-        finite = np.isfinite(bounds)
-        own = program.variables[finite]
-        names = tuple(f"{name} ({end} bound)" for name in own.names)
-        parts.append(Vector(sign * (own.values - constant(bounds[finite])), names, own.units))
-    return Vector.joined(parts)
-
-
 class Linearised:
     """A program's rows at a point, in every scenario."""
 
     def __init__(self, program: Program, instance: Instance, point: Point) -> None:
-        self.program, self.rows = program, all_rows(program)
+        self.program, self.rows = program, Vector.joined([program.rows, program.bound_rows])
         self._instance, self._point, pairs = instance, point, len(program.first)
         symbols, count = program.variables.values, len(self.rows)
         slopes = derivative(self.rows.values, symbols)

@@ -45,12 +45,13 @@ class FollowerData(BlockData):
         super().construct(data)
 
     def dual(self, constraint: Any) -> Any:
-        """The multiplier of one of this follower's constraints, for use in any expression.
+        """The multiplier of one of this follower's constraints or bounds, for use in any expression.
 
         Parameters
         ----------
         constraint
-            A Constraint of this follower, or one member of an indexed one.
+            A Constraint of this follower, or one member of an indexed one. A Var, or a member,
+            stands for its bounds, which count as a range.
 
         Returns
         -------
@@ -69,11 +70,11 @@ class FollowerData(BlockData):
         >>> print(m.market.dual(m.market.balance) * m.market.supply)
         market.duals[balance]*market.supply
         """
-        self._require_own(constraint, pyo.Constraint, "dual")
+        self._require_own(constraint, (pyo.Constraint, pyo.Var), "dual")
         if constraint.is_indexed():
             members = {index: self.dual(each) for index, each in constraint.items()}
             return pyo.Reference(members, ctype=pyo.Var)
-        if _may_be_swapped(constraint.expr):
+        if constraint.ctype is pyo.Constraint and _may_be_swapped(constraint.expr):
             logger.warning(
                 f"Python may have swapped the sides of {constraint.name!r}, and so the sign of "
                 f"its dual: Pyomo holds it as {constraint.expr}. To settle the sign, write "
@@ -103,7 +104,7 @@ class FollowerData(BlockData):
         >>> d.trips = pyo.Constraint(expr=d.flow["bridge"] + d.flow["tunnel"] == 10)
         >>> d.set_mapping(d.flow, {"bridge": 1 + d.flow["bridge"], "tunnel": 6})
         """
-        self._require_own(variable, pyo.Var, "set_mapping")
+        self._require_own(variable, (pyo.Var,), "set_mapping")
         if is_numeric_data(expression) or is_potentially_variable(expression):
             mapping = _table(self, "mapping", pyo.Expression)
             for each in variable.values() if variable.is_indexed() else [variable]:
@@ -121,9 +122,10 @@ class FollowerData(BlockData):
                 f"one for each index of an indexed Var; got {type(expression).__name__}."
             )
 
-    def _require_own(self, component: Any, ctype: type, method: str) -> None:
-        wanted = f"{self.name}.{method}() takes a {ctype.__name__} declared in {self.name!r}"
-        if getattr(component, "ctype", None) is not ctype:
+    def _require_own(self, component: Any, ctypes: tuple[type, ...], method: str) -> None:
+        kinds = " or a ".join(each.__name__ for each in ctypes)
+        wanted = f"{self.name}.{method}() takes a {kinds} declared in {self.name!r}"
+        if getattr(component, "ctype", None) not in ctypes:
             raise ModelError(f"{wanted}; got {type(component).__name__}.")
         owner = owner_of(component)
         if owner is not self:
@@ -153,7 +155,7 @@ def key_of(component: Any, follower: FollowerData) -> str:
 
 
 def duals_of(follower: FollowerData) -> Any:
-    """The sparse Var of multipliers, keyed by :func:`key_of` each constraint."""
+    """The sparse Var of multipliers, keyed by :func:`key_of` each constraint or variable."""
     return _table(follower, "duals", pyo.Var, dense=False)
 
 

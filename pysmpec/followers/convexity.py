@@ -26,14 +26,21 @@ class _Need(NamedTuple):
     remedy: str
 
 
-def check_convexity(problems: list[Problem], ranges: Ranges) -> list[str]:
-    """Raise on proof that a follower is not convex. Return a warning for each one in doubt."""
+class Doubts(NamedTuple):
+    followers: set[str]  #: The names of those that are proved neither convex nor otherwise.
+    warnings: list[str]
+
+
+def check_convexity(problems: list[Problem], ranges: Ranges) -> Doubts:
+    """Raise on proof that a follower is not convex."""
     doubts: dict[str, list[str]] = {}
+    doubted = set()
     for problem in problems:
         shapes = _shapes(problem, ranges)
         for need in _needs(problem):
             if doubt := _judge(need, problem, shapes):
                 doubts.setdefault(problem.follower.parent_component().name, []).append(doubt)
+                doubted.add(problem.follower.name)
     warnings = []
     for name, (first, *rest) in doubts.items():
         more = f" The same goes for {len(rest)} more." if rest else ""
@@ -42,7 +49,7 @@ def check_convexity(problems: list[Problem], ranges: Ranges) -> list[str]:
             "be only a stationary point of its problem. Tighter bounds on the variables may "
             "settle it."
         )
-    return warnings
+    return Doubts(doubted, warnings)
 
 
 def _shapes(problem: Problem, ranges: Ranges) -> Shapes:

@@ -34,6 +34,8 @@ class Statement:
     mapping: tuple[Expr, ...] | None  #: Aligned with ``variables``; None with an objective.
     constraints: tuple[Any, ...]  #: Those that were active; the inequalities no longer are.
     conditions: tuple[Any, ...]  #: The derived ComplementarityData and ConstraintData.
+    is_doubtful: bool  #: Whether its convexity is unproved.
+    bound_duals: dict[str, Expr]  #: By key, those that have no Var, since none was asked for.
 
 
 def derive(
@@ -83,8 +85,8 @@ def derive(
     doubts = check_convexity(problems, known)
     conditions = [_conditions(problem, known) for problem in problems]
     for problem, each in zip(problems, conditions, strict=True):
-        _install(problem, each)
-    return doubts
+        _install(problem, *each, problem.follower.name in doubts.followers)
+    return doubts.warnings
 
 
 def has_followers(model: BlockData) -> bool:
@@ -129,11 +131,14 @@ def _by_id(model: BlockData, ranges: Mapping[str, tuple[float, float]]) -> Range
 
 def _check_duals(model: BlockData, problems: list[Problem]) -> None:
     """Refuse a dual that is in use, but that no condition would determine."""
-    rows = {id(problem.follower): problem.rows for problem in problems}
+    owners = {
+        id(each.follower): [*(row.constraint for row in each.rows), *each.variables.values()]
+        for each in problems
+    }
     orphans: dict[int, str] = {}
     for follower in followers_in(model, active=None):
         if not _is_derived(follower) and len(duals := duals_of(follower)):
-            live = {key_of(row.constraint, follower) for row in rows.get(id(follower), ())}
+            live = {key_of(each, follower) for each in owners.get(id(follower), ())}
             orphans |= {id(duals[key]): f"{follower.name}.{key}" for key in set(duals) - live}
     if not orphans:
         return
@@ -147,13 +152,16 @@ def _check_duals(model: BlockData, problems: list[Problem]) -> None:
         for part in parts(expressions):
             if id(part) in orphans and not part.fixed:
                 raise ModelError(
-                    f"{name!r} uses the dual of {orphans[id(part)]!r}, which is deactivated or "
-                    "deleted. Activate the constraint and its follower, or fix the dual at 0."
+                    f"{name!r} uses the dual of {orphans[id(part)]!r}, which is deactivated, "
+                    "deleted, fixed or unused. Bring it and its follower back into play, or fix "
+                    "the dual at 0."
                 )
 
 
-def _conditions(problem: Problem, ranges: Ranges) -> dict[str, dict[str, Any]]:
-    """What each of the new components will hold, by key."""
+def _conditions(
+    problem: Problem, ranges: Ranges
+) -> tuple[dict[str, dict[str, Any]], dict[str, Expr]]:
+    """What each of the new components will hold, and the duals of bounds left out, by key."""
     follower = problem.follower
     conditions: dict[str, dict[str, Any]] = {name: {} for name in _COMPONENTS}
     for name in _COMPONENTS:
@@ -176,11 +184,19 @@ def _conditions(problem: Problem, ranges: Ranges) -> dict[str, dict[str, Any]]:
             for key, slope in row.slopes.items():
                 terms[key].append(sign * slope * dual)
 
+    unasked = {}
     for key, var in problem.variables.items():
-        condition = _stationarity(var, sum(terms[key]), ranges)
-        name = "stationarity" if isinstance(condition, tuple) else "free_stationarity"
-        conditions[name][key_of(var, follower)] = condition
-    return conditions
+        name, slope = key_of(var, follower), sum(terms[key])
+        condition = _stationarity(var, slope, ranges)
+        is_bounded = isinstance(condition, tuple)
+        conditions["stationarity" if is_bounded else "free_stationarity"][name] = condition
+        dual = problem.sense * slope if is_bounded else 0
+        if name in duals_of(follower):
+            definition = EqualityExpression((duals_of(follower)[name], dual))
+            conditions["free_stationarity"][f"dual of {name}"] = definition
+        elif is_bounded:
+            unasked[name] = dual
+    return conditions, unasked
 
 
 def _slackness(row: Row, dual: Any, sense: int) -> tuple[int, Any]:
@@ -217,7 +233,12 @@ def _between(lower: Expr, body: Expr, upper: Expr) -> Any:
     return RangedExpression((lower, body, upper), False)
 
 
-def _install(problem: Problem, conditions: dict[str, dict[str, Any]]) -> None:
+def _install(
+    problem: Problem,
+    conditions: dict[str, dict[str, Any]],
+    bound_duals: dict[str, Expr],
+    is_doubtful: bool,
+) -> None:
     follower, objective = problem.follower, problem.objective
     added = []
     for name, members in conditions.items():
@@ -232,7 +253,7 @@ def _install(problem: Problem, conditions: dict[str, dict[str, Any]]) -> None:
             dual.fix(0)
         elif dual.value is None:
             dual.set_value(0)
-        # A constraint whose variables are all fixed stays, since it must still hold.
+        # A constraint with none of the follower's free variables stays, and binds the leader.
         limitless = row.lower is None and row.upper is None
         if limitless or (row.binds and not row.constraint.equality):
             row.constraint.deactivate()
@@ -249,4 +270,6 @@ def _install(problem: Problem, conditions: dict[str, dict[str, Any]]) -> None:
         mapping=mapping,
         constraints=tuple(row.constraint for row in problem.rows),
         conditions=tuple(added),
+        is_doubtful=is_doubtful,
+        bound_duals=bound_duals,
     )

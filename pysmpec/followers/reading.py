@@ -67,7 +67,7 @@ def read(follower: FollowerData, ranges: Ranges) -> Problem:
             "inside its Block."
         )
     free = {key: var for key, var in own.items() if not var.fixed}
-    rows = [_row(each, own, free, ranges) for each in _declared(follower, pyo.Constraint)]
+    rows = [_row(each, free, ranges) for each in _declared(follower, pyo.Constraint)]
     used = {key for row in rows if row.binds for key in row.slopes}
 
     objective = _objective(follower)
@@ -157,7 +157,7 @@ def _mapping(follower: FollowerData, free: dict[int, Any], used: set[int]) -> di
     return mapping
 
 
-def _row(constraint: Any, own: dict[int, Any], free: dict[int, Any], ranges: Ranges) -> Row:
+def _row(constraint: Any, free: dict[int, Any], ranges: Ranges) -> Row:
     relation = constraint.expr
     if isinstance(relation, RangedExpression) and not all(map(pyo.is_fixed, relation.args[::2])):
         raise ModelError(
@@ -168,11 +168,6 @@ def _row(constraint: Any, own: dict[int, Any], free: dict[int, Any], ranges: Ran
     if all(map(is_number, relation.args)) and pyo.value(relation):  # Constraint.Feasible
         return Row(constraint, None, body, None, {})
     slopes = dict(_slopes(constraint, body, free))
-    if not slopes and not any(id(part) in own for part in parts([relation])):
-        raise ModelError(
-            f"Constraint {constraint.name!r} has none of its follower's variables, so the "
-            "follower cannot meet it. Move it out of the follower, where it binds the leader."
-        )
     lower, upper = limit(lower, -math.inf, ranges), limit(upper, math.inf, ranges)
     return Row(constraint, lower, body, upper, slopes)
 

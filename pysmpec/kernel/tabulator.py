@@ -6,26 +6,34 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pysmpec.basics.algebra import column
+from pysmpec.basics.algebra import column, incidence, pick
+from pysmpec.basics.factored import Factored, Local, alike_together, columns_of
 from pysmpec.kernel.tape import Recorder
 
 #: Below this many operations CasADi is quick enough, and Numba need not even be imported.
 _FEW_OPERATIONS = 1e6
+_CHUNK_ENTRIES = 2**19
 
 
 class Tabulator:
     """``outputs`` as a function of a scenario's local values, the shared ones, and its data."""
 
-    def __init__(self, local: ca.SX, shared: ca.SX, data: ca.SX, outputs: ca.SX) -> None:
+    def __init__(
+        self, local: ca.SX, shared: ca.SX, data: ca.SX, outputs: ca.SX, is_often_used: bool = False
+    ) -> None:
+        self._is_often_used = is_often_used
         self._function = ca.Function("table", [local, shared, data], [column([outputs])])
 
-    def __call__(self, local: np.ndarray, shared: np.ndarray, data: np.ndarray) -> np.ndarray:
+    def __call__(self, local: Local, shared: np.ndarray, data: np.ndarray) -> np.ndarray:
         """A row for each scenario, and a column for each output."""
+        if isinstance(local, Factored):
+            return self._in_chunks(local, shared, data)
         count, function = len(data), self._function
         local, shared, data = (
             np.require(each, float, ["C", "W"]) for each in (local, shared, data)
         )
-        if count > 4096 or (count > 64 and count * function.n_instructions() > _FEW_OPERATIONS):
+        is_long = count > 64 and count * function.n_instructions() > _FEW_OPERATIONS
+        if self._is_often_used or count > 4096 or is_long:
             from pysmpec.kernel.interpreter import tabulate
 
             return tabulate(*self._recording, local, shared, data)
@@ -39,6 +47,22 @@ class Tabulator:
             buffer.set_res(0, table.reshape(-1).data)
             run()
         return table
+
+    def _in_chunks(self, local: Factored, shared: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """Work out only the columns that are needed, and few enough rows to stay in the cache."""
+        needed, narrower = self._narrowed
+        part, size = columns_of(local, needed), max(_CHUNK_ENTRIES // max(len(needed), 1), 1)
+        table, order = np.empty((len(data), self._function.numel_out(0))), alike_together(part)
+        for rows in np.array_split(order, -(-len(data) // size)):
+            table[rows] = narrower(part[rows], shared, data[rows])
+        return table
+
+    @cached_property
+    def _narrowed(self) -> tuple[np.ndarray, "Tabulator"]:
+        local, shared, data = inputs = self._function.sx_in()
+        (outputs,) = self._function.call(inputs)
+        needed = np.flatnonzero(incidence(outputs, local).sum(axis=0))
+        return needed, Tabulator(pick(local, needed), shared, data, outputs)
 
     @cached_property
     def _recording(self) -> tuple[Any, np.ndarray, np.ndarray]:

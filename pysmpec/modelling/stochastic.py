@@ -43,6 +43,10 @@ class StochasticModel:
         support = self.support
         return self.names[position if isinstance(support, slice) else support[position]]
 
+    def where(self, position: int) -> str:
+        """The words that name a scenario in a message, if anything is uncertain."""
+        return f" in scenario {self.name_of(position)!r}" if self.data.shape[1] else ""
+
 
 def read(
     model: Any,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -12,7 +13,7 @@ from pysmpec.basics.errors import ModelError, listing
 from pysmpec.modelling.expressions import Expr, is_free, is_variable, leaves
 from pysmpec.modelling.pairs import Box, Limit, Pair, Row, arguments, finite, read_pair, simplified
 
-PENALTY_SUFFIX = "sipp_penalty"
+PENALTY_SUFFIX, SCALING_SUFFIX = "sipp_penalty", "scaling_factor"
 
 _UNDERSTOOD = {
     *("Block", "Var", "Param", "Set", "RangeSet", "SetOf", "Expression", "Constraint"),
@@ -64,6 +65,8 @@ class Template:
 
         suffixes = (each for each in self._suffixes() if each.local_name == PENALTY_SUFFIX)
         self._penalised = {id(key) for suffix in suffixes for key in suffix}
+        suffixes = (each for each in self._suffixes() if each.local_name == SCALING_SUFFIX)
+        self._factors = {id(key): value for suffix in suffixes for key, value in suffix.items()}
 
     def active(self, kind: type) -> list[Any]:
         return list(self.model.component_data_objects(kind, active=True, descend_into=pyo.Block))
@@ -79,6 +82,22 @@ class Template:
 
     def is_penalised(self, row: Row) -> bool:
         return bool({id(row.source), id(row.source.parent_component())} & self._penalised)
+
+    def unit(self, component: Any) -> float:
+        """The unit that the user's scaling factors give a component, or else NaN."""
+        if self._factors and component.parent_component().local_name == "slackness":
+            component = component.parent_block().find_component(component.index()) or component
+        factor = self._factors.get(id(component))
+        if (
+            factor is None
+            and (factor := self._factors.get(id(component.parent_component()))) is None
+        ):
+            return math.nan
+        if not (isinstance(factor, Real) and 0 < abs(factor) < math.inf):
+            raise ModelError(
+                f"The scaling_factor of {component.name!r} is {factor!r}. Give it a positive number."
+            )
+        return 1 / abs(float(factor))
 
     def limits(self, variable: Any) -> list[Limit]:
         """A variable's own finite bounds."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysmpec.basics.algebra import depends
+from pysmpec.basics.factored import Local
 from pysmpec.basics.risk import CVaR
 from pysmpec.program.program import Program
 
@@ -16,7 +17,7 @@ class Point(NamedTuple):
     """Values in the Program's units."""
 
     shared: np.ndarray
-    local: np.ndarray  #: A row for each scenario.
+    local: Local
 
     def nudged(self) -> Point:
         """A start moved a little, since Newton's method never leaves a maximum it begins on."""
@@ -34,8 +35,7 @@ class Instance:
     data: np.ndarray  #: A row for each scenario.
     probabilities: np.ndarray
     risk: CVaR | None = None
-    #: Whether some local variables are the leader's, so that no equations settle them.
-    has_second_stage: bool = False
+    has_roles: bool = True  #: False for a plain MPEC, whose variables are all shared.
 
     def __len__(self) -> int:
         return len(self.probabilities)
@@ -43,6 +43,10 @@ class Instance:
     @property
     def has_recourse(self) -> bool:
         return self.program.hinges.numel() > 0
+
+    @property
+    def has_second_stage(self) -> bool:
+        return not self.program.is_following[self.program.shared :].all()
 
     @property
     def size(self) -> int:
@@ -59,6 +63,10 @@ class Instance:
         ratios = source.program.variables.units / self.program.variables.units
         shared, local = np.split(ratios, [self.program.shared])
         return Point(point.shared * shared, point.local * local)
+
+    def with_program(self, program: Program) -> Instance:
+        """A part of the problem in the same scenarios. Its best is the best at any risk."""
+        return replace(self, program=program, risk=None)
 
     def subset(self, which: Any, weights: np.ndarray | None = None) -> Instance:
         weights = self.probabilities[which] if weights is None else weights

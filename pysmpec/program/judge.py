@@ -44,22 +44,13 @@ def with_risk_variables(instance: Instance, point: Point) -> Point:
 
 def violations(program: Program) -> tuple[tuple[str, ...], ca.SX, ca.SX]:
     """Each condition's name, and its violation in the user's units and in the Program's."""
-    variables, first, second = program.variables, program.first, program.second
-    floors, ceilings = np.isfinite(program.lower), np.isfinite(program.upper)
-    low, high = variables[floors], variables[ceilings]
+    first, second, bounds = program.first, program.second, program.bound_rows
     plain = [
         (program.equalities, ca.fabs(program.equalities.values)),
         (program.inequalities, _short(program.inequalities.values)),
-        (low, _short(low.values - constant(program.lower[floors]))),
-        (high, _short(constant(program.upper[ceilings]) - high.values)),
+        (bounds, _short(bounds.values)),
     ]
-    names = (
-        *first.names,
-        *program.equalities.names,
-        *program.inequalities.names,
-        *(f"{name} (lower bound)" for name in low.names),
-        *(f"{name} (upper bound)" for name in high.names),
-    )
+    names = (*first.names, *(name for vector, _ in plain for name in vector.names))
     a, b = first.values, second.values
     pairs = _gap(a * constant(first.units), b * constant(second.units))
     absolute = column([pairs, *(gap * constant(vector.units) for vector, gap in plain)])
@@ -103,11 +94,20 @@ class Judge:
         objective = objective if np.isfinite(objective) else np.inf
         return Measure(objective, largest(residuals), largest(relatives))
 
+    def holds(self, instance: Instance, point: Point, tolerance: float) -> bool:
+        """Whether no condition is known to be violated. One that is undefined may yet hold."""
+        return not (self.table(instance, point)[:, 1:] > tolerance).any()
+
     def worst(
-        self, instance: Instance, point: Point, relative: bool = False
+        self,
+        instance: Instance,
+        point: Point,
+        relative: bool = False,
+        table: np.ndarray | None = None,
     ) -> tuple[str | None, int, float]:
         """The most violated condition, the scenario in which it is, and the violation."""
-        scenario = int(np.argmax(self.table(instance, point)[:, 1 + relative]))  # Or the first NaN.
+        table = self.table(instance, point) if table is None else table
+        scenario = int(np.argmax(table[:, 1 + relative]))  # Or the first NaN.
         names, each = self._each(relative)
         if not names:
             return None, scenario, 0.0

@@ -1,12 +1,14 @@
 """Turns a declared Pyomo model into a Program."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pysmpec.basics.algebra import column, depends, pick
+from pysmpec.followers.block import owner_of
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.modelling.pairs import Box, Row
 from pysmpec.modelling.stochastic import StochasticModel
@@ -50,7 +52,7 @@ class Lowering:
             model.data[model.support],
             model.probabilities[model.support],
             model.risk,
-            has_second_stage=bool(later) or not structure.has_roles,
+            structure.has_roles,
         )
 
     def point(self, shared: np.ndarray, local: np.ndarray) -> Point:
@@ -100,7 +102,54 @@ class Lowering:
             second=second,
             hinges=hinges,
             box_tops=tuple(self._box_tops),
+            second_stage=frozenset(v.name for v in self._structure.second_stage),
+            players=self._players(),
+            origins=dict(self._origins()),
+            stated=frozenset(
+                row.source.name for row in template.rows if owner_of(row.source) is not None
+            ),
+            given_units={name: unit for name, unit in self._units() if not math.isnan(unit)},
         )
+
+    def _players(self) -> dict[str, str]:
+        convex = {
+            each.name
+            for each in self.model.followers
+            if each.objective is not None and not each.is_doubtful
+        }
+        conditions = (each.source for each in (*self._template.rows, *self._template.pairs))
+        owners = ((each, owner_of(each)) for each in (*self.variables, *conditions) if convex)
+        names = {each.name: owner.name for each, owner in owners if owner is not None}
+        for pair in self._template.pairs:
+            if isinstance(pair, Box) and (name := pair.source.name) in names:
+                names[f"{name} (upper bound)"] = names[f"multiplier of {name}"] = names[name]
+        return {name: owner for name, owner in names.items() if owner in convex}
+
+    def _origins(self) -> Iterator[tuple[str, tuple[str, str]]]:
+        for each in (*self._template.rows, *self._template.pairs):
+            if (owner := owner_of(source := each.source)) is None:
+                continue
+            table, name = source.parent_component().local_name, source.name
+            if table not in ("stationarity", "free_stationarity", "slackness"):
+                yield name, (name, "constraint")
+                continue
+            origin = f"{owner.name}.{source.index()}"
+            # A range is a box like a variable's, with the bound on its first side.
+            is_bound_first = table != "slackness" or isinstance(each, Box)
+            yield name, (origin, "variable" if is_bound_first else "constraint")
+            yield f"{name} (upper bound)", (origin, "constraint")
+
+    def _units(self) -> Iterator[tuple[str, float]]:
+        template = self._template
+        if template.objective is not None:
+            yield "", template.unit(template.objective)
+        for variable in self.variables:
+            if not math.isnan(unit := template.unit(variable)):
+                yield variable.name, unit
+        for source in (each.source for each in (*template.rows, *template.pairs)):
+            if not source.is_variable_type() and not math.isnan(unit := template.unit(source)):
+                for end in ("", " (lower bound)", " (upper bound)"):
+                    yield source.name + end, unit
 
     def _add_row(self, row: Row) -> None:
         name, body = row.source.name, self.translate(row.body, row.source)

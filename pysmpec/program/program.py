@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
-from pysmpec.basics.algebra import Evaluator, column, depends, derivative, nonzeros, pattern, pick
+from pysmpec.basics.algebra import (
+    Evaluator,
+    column,
+    constant,
+    depends,
+    derivative,
+    incidence,
+    independent,
+    jacobian,
+    nonzeros,
+    pattern,
+    pick,
+)
 from pysmpec.basics.risk import CVaR, is_averse, share
 
 
@@ -81,6 +94,18 @@ class Program:
     hinges: ca.SX
     #: The pairs that hold the upper bound of a box, whose first side is its multiplier.
     box_tops: tuple[int, ...] = ()
+    #: The local variables that the leader decides, by name.
+    second_stage: frozenset[str] = frozenset()
+    #: For each variable and condition of a Follower that is proved convex, that Follower's name.
+    players: Mapping[str, str] = field(default_factory=dict)
+    #: For each condition of a Follower, the name of what it came from, and "variable" if its
+    #: first side is that's bound or "constraint" if its second is.
+    origins: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    stated: frozenset[str] = frozenset()  #: The equalities that stand in a Follower.
+    #: Whether any solution of the local conditions is known to be as good as any other.
+    is_settled: bool = False
+    #: The units that the user chose, by name. The objective's name is empty.
+    given_units: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def local(self) -> int:
@@ -90,9 +115,111 @@ class Program:
     def local_symbols(self) -> ca.SX:
         return pick(self.variables.values, slice(self.shared, None))
 
-    @property
+    @cached_property
     def rows(self) -> Vector:
         return Vector.joined([self.first, self.second, self.equalities, self.inequalities])
+
+    @cached_property
+    def is_following(self) -> np.ndarray:
+        """Which variables are local, and not the leader's."""
+        chosen = np.array([name in self.second_stage for name in self.variables.names], dtype=bool)
+        return (np.arange(len(chosen)) >= self.shared) & ~chosen
+
+    @cached_property
+    def bound_rows(self) -> Vector:
+        """The finite bounds, as rows that must not be negative."""
+        parts = []
+        for sign, bounds, end in ((1, self.lower, "lower"), (-1, self.upper, "upper")):
+            finite = np.isfinite(bounds)
+            own = self.variables[finite]
+            names = tuple(f"{name} ({end} bound)" for name in own.names)
+            parts.append(Vector(sign * (own.values - constant(bounds[finite])), names, own.units))
+        return Vector.joined(parts)
+
+    @cached_property
+    def settling(self) -> np.ndarray:
+        """Which equalities make up the followers' equilibrium. The others bind the leader.
+
+        There may be some to spare, as when a numeraire is fixed. Then a Follower's own count
+        first, those that hold a second-stage variable count last, and none that adds nothing.
+        """
+        unknowns, rows = pick(self.variables.values, self.is_following), self.equalities
+        own, wanted = depends(rows.values, unknowns), unknowns.numel() - len(self.first)
+        if own.sum() <= wanted or self.hinges.numel():
+            return own
+        settling = own & np.array([name in self.stated for name in rows.names], dtype=bool)
+        if settling.sum() >= wanted:
+            return settling
+        random = np.random.default_rng(0)
+        mixed = (
+            self.first.values + constant(1 + random.random(len(self.first))) * self.second.values
+        )
+        point = self.inside(self.start + random.random(len(self.start)), 0.1)
+        slopes = jacobian(column([mixed, rows.values]), self.variables.values, self.data)
+        matrix = slopes(point, 1 + random.random(self.data.numel()))[:, self.is_following]
+        chosen = pick(self.local_symbols, ~self.is_following[self.shared :])
+        order = np.flatnonzero(own)
+        order = order[np.lexsort([depends(rows.values, chosen)[order], ~settling[order]])]
+        adds = independent(matrix[np.r_[: len(self.first), len(self.first) + order]].toarray())
+        others = ~settling[order]
+        order = order[others][np.argsort(~adds[len(self.first) :][others], kind="stable")]
+        settling[order[: wanted - settling.sum()]] = True
+        return settling
+
+    def within(self, local: np.ndarray, objective: Any = None) -> Program:
+        """The part that concerns these local variables. Others must not share a row with them."""
+        kept = np.r_[: self.shared, self.shared + local]
+        if len(local) == self.local and objective is None:
+            return self
+        if objective is None:
+            rest = np.setdiff1d(np.arange(len(self.variables)), kept)
+            values = constant(self.inside(self.start, 0.1)[rest])
+            objective = ca.substitute(self.objective, pick(self.variables.values, rest), values)
+        touched = np.zeros(len(self.rows), dtype=bool)
+        touched[self.incidence[:, local].indices] = True
+        first, second, equalities, inequalities = np.split(
+            touched, np.cumsum([len(self.first), len(self.first), len(self.equalities)])
+        )
+        pairs = first | second
+        return replace(
+            self,
+            variables=self.variables[kept],
+            lower=self.lower[kept],
+            upper=self.upper[kept],
+            start=self.start[kept],
+            objective=ca.SX(objective),
+            equalities=self.equalities[equalities],
+            inequalities=self.inequalities[inequalities],
+            penalised=self.penalised[inequalities],
+            first=self.first[pairs],
+            second=self.second[pairs],
+            box_tops=tuple(np.flatnonzero(np.isin(np.flatnonzero(pairs), self.box_tops)).tolist()),
+        )
+
+    @cached_property
+    def incidence(self) -> sparse.csc_array:
+        """Which rows hold which local variables."""
+        return incidence(self.rows.values, self.local_symbols)
+
+    def reordered(self, order: np.ndarray, shared: int) -> Program:
+        return replace(
+            self,
+            variables=self.variables[order],
+            shared=shared,
+            lower=self.lower[order],
+            upper=self.upper[order],
+            start=self.start[order],
+        )
+
+    def with_locals(self, added: Vector, lower: float = -np.inf) -> Program:
+        """The program with more local variables, which start at zero."""
+        return replace(
+            self,
+            variables=Vector.joined([self.variables, added]),
+            lower=np.pad(self.lower, (0, len(added)), constant_values=lower),
+            upper=np.pad(self.upper, (0, len(added)), constant_values=np.inf),
+            start=np.pad(self.start, (0, len(added))),
+        )
 
     def varies(self, vector: Vector) -> np.ndarray:
         """Which entries may differ by scenario."""

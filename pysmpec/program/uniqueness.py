@@ -19,6 +19,8 @@ _ZERO = 1e-10
 _ALL_MINORS_UP_TO = 10
 _LARGEST = 1500  # Unknowns.
 _WORK = 2e9
+_MOST_POINTS = 200
+_IS_P = "the followers' Jacobian is a P-matrix"
 
 # What is known of one matrix, from worst to best.
 _FAILS, _UNKNOWN, _P0, _P = range(4)
@@ -28,13 +30,14 @@ class Verdict(NamedTuple):
     p0: str  #: "holds", "fails" or "unknown".
     is_unique: bool | None  #: False where the test shows that some data give several equilibria.
     reason: str
+    is_monotone: bool = False  #: Whether that is proved. The equilibria then form a convex set.
 
 
 def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
-    """``followers`` marks their variables, which by default are the local ones."""
-    program = scaled.program
+    """``followers`` marks their variables, which by default are local and not the leader's."""
+    program, settling = scaled.program, scaled.program.settling
     if followers is None:
-        followers = np.arange(len(program.variables)) >= program.shared
+        followers = program.is_following
     # A box is as regular as its level and its push are, though its multiplier makes it singular.
     tops = np.isin(np.arange(len(program.first)), program.box_tops)
     followers = followers.copy()
@@ -42,6 +45,7 @@ def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     program = replace(program, first=program.first[~tops], second=program.second[~tops])
     unknowns, pairs = pick(program.variables.values, followers), len(program.first)
     own = depends(program.equalities.values, unknowns)
+    own &= settling | (not scaled.program.is_following.any() or scaled.has_recourse)
     if pairs + own.sum() != unknowns.numel():
         return Verdict("unknown", None, "the followers have more conditions than variables")
     if unknowns.numel() > _LARGEST:
@@ -52,7 +56,7 @@ def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     # Monotony depends on the pairs' units, so try both ours and the user's.
     weights = [np.ones(pairs), program.first.units * program.second.units]
 
-    def grade(at: np.ndarray, exactly: bool) -> int:
+    def grade(at: np.ndarray, weights: list[np.ndarray], exactly: bool) -> int:
         matrix = slopes(at)[:, np.flatnonzero(followers)].toarray()
         first, second, equalities = np.split(matrix, [pairs, 2 * pairs])
         return _grade(first, second, equalities, weights, exactly)
@@ -62,44 +66,48 @@ def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     matters[derivative(entries, inputs).sparsity().get_col()] = True
     count, affordable = len(followers), max(int(_WORK / (1e6 + 10 * len(followers) ** 3)), 2)
     is_linear = not matters[:count].any()
-    _, distinct = np.unique(scaled.data[:100_000, matters[count:]], axis=0, return_index=True)
     random = np.random.default_rng(0)
-    points = [
-        np.r_[program.inside(program.start + random.normal(size=count), 0.01), scaled.data[k]]
-        for k in np.resize(distinct, min(len(distinct) if is_linear else 200, affordable // 4 + 1))
-    ]
-    grades = [grade(point, exactly=True) for point in points]
+
+    def near(data: np.ndarray) -> np.ndarray:
+        return np.r_[program.inside(program.start + random.normal(size=count), 0.01), data]
+
+    # Monotony holds throughout a box if it holds at its corners, where B is affine and A is fixed.
+    fixed = column([program.first.values, program.equalities[own].values])
+    is_fixed = not depends(nonzeros(derivative(fixed, unknowns)), inputs).any()
+    is_affine = not depends(nonzeros(derivative(entries, inputs)), inputs).any()
+    lower, upper = program.box
+    varying = scaled.data[:, matters[count:]]
+    ends = np.array(
+        [
+            np.r_[lower[matters[:count]], varying.min(axis=0)],
+            np.r_[upper[matters[:count]], varying.max(axis=0)],
+        ]
+    )
+    monotone, corner = _UNKNOWN, near(scaled.data[0])
+    is_provable = (is_fixed and is_affine) or not matters.any()
+    if is_provable and np.isfinite(ends).all() and 2 ** int(matters.sum()) <= affordable:
+        for weight in weights:
+            found = _P
+            for values in product(*ends.T):
+                corner[matters] = values
+                if (found := min(found, grade(corner, [weight], exactly=False))) == _UNKNOWN:
+                    break
+            if (monotone := max(monotone, found)) == _P:
+                return Verdict("holds", True, _IS_P, True)
+
+    _, distinct = np.unique(varying[:100_000], axis=0, return_index=True)
+    tested = min(len(distinct) if is_linear else _MOST_POINTS, affordable // 4 + 1)
+    points = [near(scaled.data[k]) for k in np.resize(distinct, tested)]
+    grades = [grade(point, weights, exactly=True) for point in points]
     if _FAILS in grades:
         return Verdict("fails", False, "the followers' Jacobian has a negative principal minor")
     is_whole = len(points) == len(distinct) and (len(scaled) <= 100_000 or not matters.any())
-    worst = min(grades) if is_linear and is_whole else _UNKNOWN
-
-    # Monotony holds throughout a box if it holds at its corners, where B is affine and A is fixed.
-    is_fixed = (
-        not depends(nonzeros(derivative(sides[:pairs], unknowns)), inputs).any() if pairs else True
-    )
-    is_fixed &= not depends(
-        nonzeros(derivative(program.equalities[own].values, unknowns)), inputs
-    ).any()
-    is_affine = not depends(nonzeros(derivative(entries, inputs)), inputs).any()
-    lower, upper = program.box
-    ends = np.array([np.r_[lower, scaled.data.min(axis=0)], np.r_[upper, scaled.data.max(axis=0)]])
-    if worst == _UNKNOWN and is_fixed and is_affine and np.isfinite(ends[:, matters]).all():
-        corner = points[0].copy()
-        for weight in list(weights) if 2 ** matters.sum() <= affordable else []:
-            weights[:], found = [weight], []
-            for values in product(*ends[:, matters].T):
-                corner[matters] = values
-                found.append(grade(corner, exactly=False))
-            worst = max(worst, min(found))
+    worst = max(min(grades) if is_linear and is_whole else _UNKNOWN, monotone)
     if worst == _P:
-        return Verdict("holds", True, "the followers' Jacobian is a P-matrix")
+        return Verdict("holds", True, _IS_P, monotone > _UNKNOWN)
     if worst == _P0:
-        return Verdict(
-            "holds",
-            False,
-            "the Jacobian is P0 but not P, as with linear costs or limits that have duals",
-        )
+        reason = "the Jacobian is P0 but not P, as with linear costs or limits that have duals"
+        return Verdict("holds", False, reason, monotone > _UNKNOWN)
     return Verdict("unknown", None, f"no counter-example was found at {len(points)} points")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError, logger
 from pysmpec.results.report import row_of
-from pysmpec.smoothing.continuation import Record
+from pysmpec.run import Record
 
 Progress = bool | Callable[[dict[str, Any]], object] | None
 Observer = Callable[[Record], None]

@@ -9,6 +9,8 @@ import pyomo.environ as pyo
 
 from pysmpec.basics.algebra import column
 from pysmpec.basics.errors import ModelError
+from pysmpec.basics.factored import Local
+from pysmpec.basics.threads import slices
 from pysmpec.followers.block import is_table
 from pysmpec.modelling.expressions import leaves
 from pysmpec.program.instance import Point
@@ -24,15 +26,19 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
     roles = {id(v): "second_stage" for v in structure.second_stage}
     roles |= {id(v): "leader" for v in structure.leader}
     other = "follower" if structure.has_roles else "leader"
-    own = [*point.shared[:, None], *point.local.T]
-    known = dict(
-        zip(map(id, [*template.uncertain, *lowering.variables]), [*data.T, *own], strict=False)
-    )
+    first, local = len(template.uncertain) + program.shared, point.local
+    leaves_in_order = [*template.uncertain, *lowering.variables]
+    places = {id(leaf): k for k, leaf in enumerate(leaves_in_order)}
+    known = [*data.T, *point.shared[:, None]]
 
     def stored(component: Any, members: Sequence[Any], role: Callable[[Any], str]) -> Quantity:
         varies = tuple(map(structure.varies, members))
-        columns = [known[id(m)] if id(m) in known else _current(m) for m in members]
-        evaluate = partial(_stacked, columns, len(data) if any(varies) else 1)
+        at = np.array([places.get(id(member), -1) for member in members], dtype=int)
+        columns = [
+            _current(m) if k < 0 else known[k] if k < first else 0
+            for m, k in zip(members, at, strict=True)
+        ]
+        evaluate = partial(_stacked, columns, len(data) if any(varies) else 1, local, at - first)
         return _quantity(component, members, tuple(map(role, members)), varies, evaluate)
 
     # A Block that is solved alone may use Vars from outside it.
@@ -59,8 +65,8 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
         )
 
     def evaluated(values: Any, varies: bool) -> np.ndarray:
-        rows = slice(None) if varies else slice(1)
-        return tabulator(program, values)(point.local[rows], point.shared, data[rows])
+        lanes = (local, data) if varies else (local[:1], data[:1])
+        return tabulator(program, values)(lanes[0], point.shared, lanes[1])
 
     for kind in (pyo.Expression, pyo.Objective):
         for component, members in _components(template.model, kind):
@@ -105,8 +111,13 @@ def _current(leaf: Any) -> float:
     return np.nan if value is None or isinstance(value, str) else value
 
 
-def _stacked(columns: Sequence[Any], rows: int) -> np.ndarray:
+def _stacked(columns: Sequence[Any], rows: int, local: Local, places: np.ndarray) -> np.ndarray:
+    """A member with a place among the local variables takes its column from those."""
     table = np.empty((rows, len(columns)), order="F")
-    for j, values in enumerate(columns):
-        table[:, j] = values
+    for j in np.flatnonzero(places < 0):
+        table[:, j] = columns[j]
+    own = np.flatnonzero(places >= 0)
+    wanted, repeats = np.unique(places[own], return_inverse=True)
+    for part in slices(rows if len(own) else 0, 4096):
+        table[part, own] = local[part, wanted][:, repeats]
     return table

@@ -11,32 +11,19 @@ from pysmpec.basics.errors import logger
 from pysmpec.basics.risk import mixture
 from pysmpec.basics.status import Status
 from pysmpec.diagnostics.certificate import Subject
+from pysmpec.diagnostics.doubts import doubts
 from pysmpec.diagnostics.tails import tail_warning
+from pysmpec.engines.strategy import Answer, respond
 from pysmpec.program.instance import Point
 from pysmpec.program.judge import Judge, largest
 from pysmpec.program.lowering import Lowering
 from pysmpec.results.contents import Contents, Table
+from pysmpec.results.messages import ending, explanation
 from pysmpec.results.quantities import quantities
 from pysmpec.results.result import Result
 from pysmpec.results.storage import json_ready
 from pysmpec.results.values import Values
-from pysmpec.search.response import Responder
-from pysmpec.search.strategy import Answer
-from pysmpec.smoothing.continuation import Record, Run
-
-_ENDINGS = {
-    Status.CONVERGED: "Converged to a feasible point that no small step improves.",
-    Status.INFEASIBLE: "No feasible point was found.",
-    Status.UNBOUNDED: "The problem looks unbounded.",
-    Status.ITERATION_LIMIT: "The schedule or Ipopt's iterations ran out.",
-    Status.TIME_LIMIT: "The time limit was reached; this is the best point so far.",
-    Status.INTERRUPTED: "Interrupted; this is the best point so far.",
-    Status.FAILED: "The solve did not converge.",
-}
-_EVALUATED = {
-    Status.CONVERGED: "The decision is feasible in every scenario.",
-    Status.INFEASIBLE: "The decision is not feasible in every scenario.",
-}
+from pysmpec.run import Record, Run
 
 
 def report(
@@ -51,17 +38,12 @@ def report(
     if status == Status.CONVERGED and not (residual <= tolerance and np.isfinite(costs).all()):
         status = Status.FAILED
 
-    sentences = [(_ENDINGS | ({} if decision is None else _EVALUATED))[status]]
-    sentences += _explanation(status, judge, lowering, answer, point, table, tolerance)
-    if (candidate.method, candidate.engine, status) == (
-        "relaxation",
-        "extensive",
-        Status.CONVERGED,
-    ):
-        sentences.append("Scholtes' relaxation, not smoothing, gave this point.")
-    if candidate.ties and status == Status.CONVERGED:
-        sentences.append("Where the followers were indifferent, the tie went to the leader.")
-    message = " ".join([*sentences, *answer.notes])
+    sentences = []
+    if status != Status.CONVERGED:
+        sentences = explanation(judge, lowering, answer, point, table, tolerance)
+    status, doubted = doubts(lowering, answer.instance, point, status, int(table[:, 1].argmax()))
+    first = ending(status, candidate, is_evaluation=decision is not None)
+    message = " ".join([first, *sentences, *doubted, *candidate.notes])
     if status != Status.CONVERGED:
         logger.warning("%s: %s", status, message)
     elif decision is None and (warning := tail_warning(model, answer.instance, candidate.point)):
@@ -104,7 +86,7 @@ def report(
 
 def row_of(record: Record) -> dict[str, Any]:
     """One stage, in the user's terms."""
-    (measure, _, instance), stage = record.snapshot, record.stage
+    (measure, _, instance, _), stage = record.snapshot, record.stage
     return {
         "mu": stage.mu,
         "rho": stage.rho,
@@ -125,7 +107,8 @@ def _tidied(
         point = plain.converted(found, answer.instance)
         if is_tidy:
             for part, scaled in zip(point, found, strict=True):
-                part[(scaled < 1e-12) & (scaled > -1e-12)] = 0
+                if isinstance(part, np.ndarray):
+                    part[(scaled < 1e-12) & (scaled > -1e-12)] = 0
             lower, upper = (end[: len(point.shared)] for end in plain.program.box)
             np.clip(point.shared, lower, upper, out=point.shared)
         point = point if decision is None else Point(decision, point.local)
@@ -133,45 +116,6 @@ def _tidied(
         if not is_tidy or (largest(table[:, 1]) <= tolerance and np.isfinite(table[:, 0]).all()):
             break
     return point, table
-
-
-def _explanation(
-    status: Status,
-    judge: Judge,
-    lowering: Lowering,
-    answer: Answer,
-    point: Point,
-    table: np.ndarray,
-    tolerance: float,
-) -> list[str]:
-    model, program = lowering.model, lowering.program
-
-    def where(position: int) -> str:
-        return f" in scenario {model.name_of(position)!r}" if model.data.shape[1] else ""
-
-    if status == Status.UNBOUNDED:
-        shared, local = answer.best.point
-        far = program.variables.names[np.argmax(np.r_[abs(shared), abs(local).max(axis=0)])]
-        return [f"The objective keeps improving as {far!r} runs away. Is a bound missing?"]
-    if status == Status.CONVERGED:
-        return []
-    name, position, violation = judge.worst(lowering.instance, point)
-    if np.isnan(point.local[position]).any():
-        return [f"No equilibrium of the followers was found{where(position)}."]
-    if np.isinf(violation):
-        return [f"{name!r} is undefined{where(position)}. Give its variables bounds or a start."]
-    if (undefined := ~np.isfinite(table[:, 0])).any():
-        return [f"The objective is undefined{where(int(undefined.argmax()))}. Check its domain."]
-    if violation > tolerance:
-        sentences = [f"The worst violation is {violation:.3g}, of {name!r}{where(position)}."]
-        if answer.best.measure.relative < 1e-12:
-            sentences.append("That is a rounding error at its size: raise tolerance, or rescale.")
-        return sentences
-    if not answer.best.is_feasible:
-        scaled = answer.instance
-        name, position, _ = Judge(scaled.program).worst(scaled, answer.best.point, relative=True)
-        return [f"{name!r} is violated{where(position)}, by little, but its terms are tiny too."]
-    return ["The point is feasible."]
 
 
 def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Point) -> Point:
@@ -184,9 +128,9 @@ def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Poin
     if answer.best.is_feasible:
         impossible = model.probabilities == 0
         weights = np.full(impossible.sum(), 1 / impossible.sum())
-        rest = replace(answer.instance, data=model.data[impossible], probabilities=weights)
-        found = Responder(run, rest).respond(rest.at(answer.best.point.shared)).point
-        local[impossible] = lowering.instance.converted(found, rest).local
+        rest = replace(lowering.instance, data=model.data[impossible], probabilities=weights)
+        found = respond(run, rest, rest.at(point.shared))
+        local[impossible] = rest.converted(found.best.point, found.instance).local
     return Point(point.shared, local)
 
 

@@ -2,9 +2,11 @@
 
 A row's terms are usually of like size, so we fit the logarithms of the units to make them so
 (Curtis and Reid's method). A row's constant, and the bounds, tie the fit to actual magnitudes.
-Multiplying a row or the objective by a number changes only its own unit.
+Multiplying a row or the objective by a number changes only its own unit. A bound far
+beyond what the rest suggests is taken as written for "none", and sets no scale.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,19 +35,38 @@ _OBJECTIVE_WEIGHT = 0.2  # An objective's slopes say less of a variable's size t
 _CURVED_WEIGHT = 0.2  # A slope that varies says less than one that does not.
 _BOUND_WEIGHT = 0.3
 _UNIT_WEIGHT = 1e-3  # Where nothing else speaks, the unit is one.
+_FAINT = 1e-2  # The weight of what is not yet trusted.
+#: A bound this large stands for none, whatever the rest of the model suggests.
+HUGE = 1e11
+_FAR_SIDE = 1e7
+_MOST_ROUNDS = 30
 
 
 def scaled(plain: Instance) -> Instance:
     """The instance in fitted units."""
     program = plain.program
-    terms, units = _Terms(program, plain.data), np.ones(len(program.variables))
+    terms = _Terms(program, plain.data)
+    units = _fitted(program, terms, np.ones(len(program.variables)), None)
+    ceilings = FAR * units
     # A curved term's slope depends on the units themselves, and a high power would make them swing.
-    for damping in (1.0, 0.5, 0.3, 0.3):
-        change = _fitted(program, terms, units) / units
-        units = units * change**damping
-        if not terms.is_curved.any() or np.all((change > 0.3) & (change < 3)):
+    for done in range(_MOST_ROUNDS):
+        change = _fitted(program, terms, units, ceilings) / units
+        if not terms.is_curved.any():
+            units = units * change
+            break
+        units = units * np.clip(change**0.5, 0.5, 2)
+        if np.all((change > 0.3) & (change < 3)) or (
+            done > 8 and np.median(abs(np.log(change))) < 1
+        ):
             break
     return replace(plain, program=_in_units(program, terms, units, 1.0))
+
+
+def farthest_bound(program: Program) -> float:
+    """The largest number that a bound or a limit holds."""
+    rows = column([program.rows.values, program.bound_rows.values])
+    values = Evaluator([program.variables.values, program.data], rows)(0.0, 0.0)
+    return float(abs(values[np.isfinite(values)]).max(initial=0))
 
 
 def refitted(plain: Instance, instance: Instance, point: Point) -> Instance | None:
@@ -111,36 +132,56 @@ def _typical(samples: tuple[np.ndarray, ...]) -> np.ndarray:
     return np.where(defined, sizes, 0).sum(axis=0) / np.maximum(defined.sum(axis=0), 1)
 
 
-def _fitted(program: Program, terms: _Terms, units: np.ndarray) -> np.ndarray:
-    """Solve ``log(slope) + log(unit) = log(row's size)`` in the least absolute errors."""
+def _fitted(
+    program: Program, terms: _Terms, units: np.ndarray, ceilings: np.ndarray | None
+) -> np.ndarray:
+    """Solve ``log(slope) + log(unit) = log(row's size)`` in the least absolute errors.
+
+    A bound counts only up to its variable's ceiling. The first fit has no ceilings yet, and so
+    barely counts the bounds at all, nor the curved terms, which may be flat at the start.
+    """
     n, count = len(units), terms.count
     if not n:
         return units
     slopes, constants, _ = terms.measure(units)
     lower, upper = program.box
     reach = np.maximum(abs(lower), abs(upper))
-    hints = np.where(np.isfinite(reach), reach / 2, abs(program.start))
     row_weights = np.where(np.arange(count) < count - n, 1.0, _OBJECTIVE_WEIGHT)
-
     curved = np.bincount(terms.rows, terms.is_curved, count) > 0
+    sizes = [2 * len(program.first), len(program.equalities), len(program.inequalities), n]
+    kinds = np.repeat(["side", "equality", "inequality", "gradient"], sizes)
+    is_lone = np.bincount(terms.rows, minlength=count) == 1
+    is_limit = (kinds == "inequality") | ((kinds == "side") & is_lone & ~curved)
+
+    def largest(of_variables: np.ndarray) -> np.ndarray:
+        return _largest(terms, slopes * of_variables[terms.columns])
+
+    is_huge = (is_limit | (kinds == "side")) & ~curved & (constants >= HUGE * largest(np.ones(n)))
+    if ceilings is None:
+        is_hint, bound_weight = reach < HUGE, _FAINT
+        slope_weights = np.where(terms.is_curved, 0.0, 1.0)
+        constant_weights = np.where(is_limit, _FAINT, np.where(curved, 0.5, 1.0))
+    else:
+        is_hint, bound_weight = reach < np.minimum(ceilings, HUGE), _BOUND_WEIGHT
+        slope_weights = _CURVED_WEIGHT**terms.is_curved
+        constant_weights = np.where(curved, 0.5, 1.0)
+        is_huge |= is_limit & ~curved & (constants > largest(ceilings))
+    given = np.array([program.given_units.get(name, 0.0) for name in program.variables.names])
 
     # The unknowns are the variables' units, the rows' sizes, and last the number one.
     one, variables, rows = n + count, np.arange(n), n + np.arange(count)
     groups: list[tuple[Any, ...]] = [
-        (
-            terms.columns,
-            n + terms.rows,
-            slopes,
-            row_weights[terms.rows] * _CURVED_WEIGHT**terms.is_curved,
-        ),
-        (one, rows, constants, row_weights * np.where(curved, 0.5, 1)),
-        (one, variables, hints, _BOUND_WEIGHT),
+        (terms.columns, n + terms.rows, slopes, row_weights[terms.rows] * slope_weights),
+        (one, rows, constants, row_weights * constant_weights * ~is_huge),
+        (one, variables, np.where(is_hint, reach / 2, 0), bound_weight),
+        (one, variables, np.where(is_hint, 0, abs(program.start)), _BOUND_WEIGHT),
+        (one, variables, given, 1e3),
         (one, variables, 1.0, _UNIT_WEIGHT),
     ]
     small, large, ratios, weights = map(
         np.concatenate, zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
     )
-    keep = ratios > 0
+    keep = (ratios > 0) & (weights > 0)
     logs, weights, edges = np.log(ratios[keep]), weights[keep], np.tile(np.arange(keep.sum()), 2)
     signs = np.repeat([1.0, -1.0], len(logs))
     links = sparse.csc_array(
@@ -156,15 +197,36 @@ def _fitted(program: Program, terms: _Terms, units: np.ndarray) -> np.ndarray:
     return np.minimum(np.exp(np.clip(fit[:n], -40, 40)), np.where(reach > 0, reach, np.inf))
 
 
+def _largest(terms: _Terms, sizes: np.ndarray) -> np.ndarray:
+    """The largest of each row's terms."""
+    largest = np.zeros(terms.count)
+    np.maximum.at(largest, terms.rows, sizes)
+    return largest
+
+
+def _given(program: Program, names: Sequence[str], units: np.ndarray) -> np.ndarray:
+    """The user's own units, where there are any."""
+    if not program.given_units:
+        return units
+    return np.array([program.given_units.get(*each) for each in zip(names, units, strict=True)])
+
+
 def _in_units(program: Program, terms: _Terms, units: np.ndarray, reach: float) -> Program:
     """Rows and objective take their units from their terms, within ``reach`` of the start."""
-    slopes, _, gradient = terms.measure(reach * units)
-    row_units = np.zeros(terms.count)
-    np.maximum.at(row_units, terms.rows, slopes * units[terms.columns])
+    units = _given(program, program.variables.names, units)
+    slopes, constants, gradient = terms.measure(reach * units)
+    row_units = _largest(terms, slopes * units[terms.columns])
     row_units[row_units == 0] = 1
+    # A side that is far from zero would be lost to rounding as a variable of the extensive form.
+    pairs, rows = len(program.first), len(program.rows)
+    is_far = (constants > _FAR_SIDE * row_units) & (np.arange(terms.count) < rows)
+    is_far[2 * pairs : 2 * pairs + len(program.equalities)] = False
+    row_units = np.where(is_far, constants, row_units)
+    row_units[pairs:rows] = _given(program, program.rows.names[pairs:], row_units[pairs:rows])
     sizes = (gradient * units)[gradient > 0]
     # Between the largest term and a typical one, so that neither is lost to a tolerance.
     objective_unit = float(np.sqrt(sizes.max() * np.median(sizes))) if len(sizes) else 1.0
+    objective_unit = program.given_units.get("", objective_unit)
 
     symbols = program.variables.values
     new = program.substituted(symbols, symbols * constant(units))

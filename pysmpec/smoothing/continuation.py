@@ -1,72 +1,25 @@
-"""The one loop over mu and rho, and what an engine must offer it."""
+"""The one loop over mu and rho, and what a local solve must offer it."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
-from pysmpec.basics.clock import Clock
-from pysmpec.basics.options import Options
-from pysmpec.basics.schedule import Stage, stages_after
+from pysmpec.basics.clock import Stop
+from pysmpec.basics.schedule import Schedule, Stage, stages_after, stages_of
 from pysmpec.basics.status import Status
-from pysmpec.ipopt.adapter import Ipopt
-from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Measure
+from pysmpec.run import Candidate, Record, Run, Snapshot, Unfinished
+
+#: A larger mu would forget a good start.
+NEAR_MU = 1e-3
+#: A relaxation this wide all but drops the pairs, and so can reach any equilibrium.
+WIDE_MU = 3.0
 
 
-class Snapshot(NamedTuple):
-    """Where an engine stands."""
-
-    measure: Measure
-    expected: np.ndarray  #: The shared variables, then the local ones' expected values.
-    instance: Instance
-
-
-class Record(NamedTuple):
-    """One row of the history."""
-
-    stage: Stage
-    snapshot: Snapshot
-    iterations: int
-    seconds: float
-
-
-class Ties(IntEnum):
-    """Whether the followers have other answers, which the leader might prefer."""
-
-    NONE = 0
-    AT_POINT = 1  #: The leader's point is where they become indifferent.
-    LASTING = 2  #: They stay indifferent whatever the leader does nearby.
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """The end of one local solve."""
-
-    point: Point
-    measure: Measure
-    status: Status
-    is_feasible: bool
-    engine: str
-    method: str = "smoothing"
-    #: For each pair, whether its second side is the one held at zero.
-    pattern: np.ndarray | None = None
-    ties: Ties = Ties.NONE
-    #: The biactive pairs, where their multipliers suggest a gain that one flip did not give.
-    doubtful: np.ndarray | None = None
-    history: tuple[Record, ...] = ()
-
-    @property
-    def is_runaway(self) -> bool:
-        """Whether it diverged, and stayed feasible for all that rounding can tell at that size."""
-        return self.status == Status.UNBOUNDED and self.measure.relative <= 1e-2
-
-
-class Engine(Protocol):
+class LocalSolve(Protocol):
     """One local solve in progress."""
 
     @property
@@ -89,55 +42,53 @@ class Engine(Protocol):
         """The point as it stands, judged. This must work after a Stop, too."""
 
 
-@dataclass(eq=False)
-class Run:
-    """What all the local solves of one call share."""
+class Continuation:
+    """Takes one local solve through its stages."""
 
-    options: Options
-    clock: Clock
-    observer: Callable[[Record], None] | None = None  #: Hears of each stage.
-    client: Any = None
-    notes: list[str] = field(default_factory=list)  #: For the result's message.
-    found: list[Candidate] = field(default_factory=list)
-    #: The unfinished local solve, for when the clock stops it.
-    active: Engine | None = None
-    history: list[Record] = field(default_factory=list)
+    def __init__(self, run: Run, solve: LocalSolve) -> None:
+        self._run, self._solve = run, solve
+        self._history: list[Record] = []
 
-    def __post_init__(self) -> None:
-        self.ipopt = Ipopt(self.clock, self.options.ipopt_options)
+    def follow(self, stages: Sequence[Stage]) -> None:
+        run, solve = self._run, self._solve
+        with self._reporting():
+            for stage in stages:
+                run.clock.check()
+                began = run.clock.seconds
+                iterations = solve.advance(stage)
+                record = Record(stage, solve.snapshot(), iterations, run.clock.seconds - began)
+                self._history.append(record)
+                run.announce(record)
+                if solve.is_lost and run.options.schedule.polish:
+                    return
 
-    def note(self, sentence: str) -> None:
-        if sentence not in self.notes:
-            self.notes.append(sentence)
+    def complete(self, stages: Sequence[Stage] = ()) -> Candidate:
+        """Follow the stages, and then as many more as the polish needs."""
+        self.follow(stages)
+        with self._reporting():
+            if self._run.options.schedule.polish:
+                further = stages_after(self._history[-1].stage) if self._history else []
+                while not self._solve.polish() and further:
+                    self.follow([further.pop(0)])
+            return self._candidate()
+
+    def _candidate(self) -> Candidate:
+        return replace(self._solve.candidate(), history=tuple(self._history))
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except Stop as stop:
+            raise Unfinished(stop.status, self._solve.shared, self._candidate) from None
 
 
-def follow(run: Run, engine: Engine, stages: Sequence[Stage]) -> None:
-    """Take an engine through the stages."""
-    if run.active is not engine:
-        run.active, run.history = engine, []
-    for stage in stages:
-        run.clock.check()
-        began = run.clock.seconds
-        iterations = engine.advance(stage)
-        record = Record(stage, engine.snapshot(), iterations, run.clock.seconds - began)
-        run.history.append(record)
-        if run.observer:
-            run.observer(record)
-        if engine.is_lost and run.options.schedule.polish:
-            return
-
-
-def complete(run: Run, engine: Engine, stages: Sequence[Stage]) -> Candidate:
-    """End a local solve: follow the stages, and then as many more as the polish needs."""
-    follow(run, engine, stages)
-    if run.options.schedule.polish:
-        further = stages_after(run.history[-1].stage) if run.history else []
-        while not engine.polish() and further:
-            follow(run, engine, [further.pop(0)])
-    candidate = replace(engine.candidate(), history=tuple(run.history))
-    run.found.append(candidate)
-    run.active = None
-    return candidate
+def stages_from(schedule: Schedule, largest: float = np.inf) -> list[Stage]:
+    """The schedule from ``largest`` down, or at least its last stage."""
+    stages = stages_of(schedule)
+    if largest == WIDE_MU:
+        stages = [Stage.at(mu) for mu in (WIDE_MU, 0.5) if mu > stages[0].mu] + stages
+    return [s for s in stages if s.mu <= largest or not schedule.polish] or stages[-1:]
 
 
 def verdict(solver: Status, measure: Measure, run: Run) -> Status:

@@ -9,10 +9,6 @@ import numpy as np
 
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError, Error
-from pysmpec.kernel.sensitivity import Sums
-from pysmpec.kernel.system import System
-from pysmpec.kernel.tabulator import Tabulator
-from pysmpec.sweep.shards import Audit, Request, Shards, total, total_audit
 
 _POLL = 0.2
 _ATTEMPTS = 4
@@ -20,7 +16,7 @@ _WAIT_FOR_WORKERS = 60.0
 
 
 class Cluster:
-    """A Pool with one part of the scenarios for each worker thread.
+    """Holds one part of the scenarios for each worker thread, as ``build(*arguments(rows))``.
 
     Every request is complete in itself, and a part's state is only a warm start. So a part that
     is lost with its worker is sent again from here, and the request repeated.
@@ -28,34 +24,18 @@ class Cluster:
 
     def __init__(
         self,
-        system: System,
-        audit: Tabulator,
-        data: np.ndarray,
-        weights: np.ndarray,
-        start: np.ndarray,
+        build: Callable[..., Any],
+        arguments: Callable[[slice], tuple[Any, ...]],
+        count: int,
         client: Any,
         clock: Clock,
     ) -> None:
         self._client, self._clock = client, clock
-        start = np.broadcast_to(start, (len(data), system.unknowns))
         seats = self._seats()
-        cuts = np.linspace(0, len(data), min(len(seats), len(data)) + 1).astype(int)
-        self._offsets = cuts[:-1].tolist()
-        self._recipes = [
-            # A start that every scenario shares travels once.
-            (system, audit, data[a:b], weights[a:b], start[a:b] if start.strides[0] else start[0])
-            for a, b in pairwise(cuts)
-        ]
+        cuts = np.linspace(0, count, min(len(seats), count) + 1).astype(int)
+        self.offsets = cuts[:-1].tolist()
+        self._recipes = [_Recipe(build, arguments(slice(a, b))) for a, b in pairwise(cuts)]
         self._parts = [self._send(k, seats) for k in range(len(self._recipes))]
-
-    def sweep(self, request: Request) -> Sums:
-        return total(self._ask(Shards.sweep, request), self._offsets)
-
-    def audit(self, request: Request) -> Audit:
-        return total_audit(self._ask(Shards.audit, request))
-
-    def solutions(self, request: Request) -> np.ndarray:
-        return np.concatenate(self._ask(Shards.solutions, request))
 
     def _seats(self) -> list[str]:
         """A worker's address for each of its threads."""
@@ -71,14 +51,13 @@ class Cluster:
         """The future of part k, or None if its worker died meanwhile."""
         seat = [seats[k % len(seats)]]
         try:
-            (recipe,) = self._client.scatter(
-                [_Recipe(self._recipes[k])], seat, hash=False, timeout=5
-            )
+            (recipe,) = self._client.scatter([self._recipes[k]], seat, hash=False, timeout=5)
         except (OSError, TimeoutError, KeyError):
             return None
         return self._client.submit(_Recipe.build, recipe, pure=False)
 
-    def _ask(self, method: Callable[[Shards, Request], Any], request: Request) -> list[Any]:
+    def ask(self, method: Callable[[Any, Any], Any], request: Any) -> list[Any]:
+        """What ``method(part, request)`` gives for each part."""
         answers: dict[int, Any] = {}
         for _ in range(_ATTEMPTS):
             asked = {
@@ -117,18 +96,17 @@ class Cluster:
 
 
 class _Recipe:
-    """The arguments of Shards, wrapped so that Dask leaves the tuples inside as they are."""
+    """A part's arguments, wrapped so that Dask leaves the tuples inside as they are."""
 
-    def __init__(self, arguments: tuple[Any, ...]) -> None:
-        self._arguments = arguments
+    def __init__(self, build: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self._build, self._arguments = build, arguments
 
-    def build(self) -> Shards:
-        system, *rest = self._arguments
-        return Shards(_writable(system), *rest)
+    def build(self) -> Any:
+        return self._build(*map(_writable, self._arguments))
 
 
 def _writable(value: Any) -> Any:
     """Arrays can arrive read-only, which Numba takes for a new type, to be compiled afresh."""
-    if isinstance(value, tuple):
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
         return type(value)(*map(_writable, value))
-    return np.array(value) if isinstance(value, np.ndarray) else value
+    return np.require(value, requirements="W") if isinstance(value, np.ndarray) else value

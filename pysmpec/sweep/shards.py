@@ -4,12 +4,12 @@ The shards, and the order in which their sums add up, do not depend on the numbe
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from pysmpec.basics.clock import Clock
+from pysmpec.basics.threads import on_threads
 from pysmpec.kernel.interpreter import tabulate
 from pysmpec.kernel.jit import LANES
 from pysmpec.kernel.newton import equilibrate
@@ -180,10 +180,7 @@ class Shards:
             with np.errstate(all="ignore"):
                 return function(shard)
 
-        if self._threads == 1 or len(self._shards) == 1:
-            return list(map(timed, self._shards))
-        with ThreadPoolExecutor(self._threads) as executor:
-            return list(executor.map(timed, self._shards))
+        return on_threads(timed, self._shards, self._threads)
 
     def __sizeof__(self) -> Any:
         """Tells Dask that moving this to another worker is dear."""

@@ -8,7 +8,8 @@ from pysmpec.ipopt.adapter import Outcome, warm
 from pysmpec.ipopt.nlp import Iterate, Nlp
 from pysmpec.program.instance import Point
 from pysmpec.program.judge import Measure
-from pysmpec.smoothing.continuation import Candidate, Run, Snapshot, verdict
+from pysmpec.run import Candidate, Run, Snapshot
+from pysmpec.smoothing.continuation import WIDE_MU, Continuation, stages_from, verdict
 from pysmpec.smoothing.extensive.lifted import Lifted
 
 _STAGE = {"tol": 1e-8, "max_iter": 300, "bound_relax_factor": 0.0}
@@ -22,6 +23,19 @@ _BRANCH = {
 }
 _AT_ZERO = 1e-6
 _MOST_FLIPS = 20
+
+
+def solve_extensive(
+    run: Run,
+    lifted: Lifted,
+    start: Point,
+    method: str,
+    mu: float = np.inf,
+    pattern: np.ndarray | None = None,
+) -> Candidate:
+    """Go through the stages from ``mu`` down. At zero, solve a branch: this, or the nearest."""
+    solve = Extensive(run, lifted, start, method, pattern, mu < WIDE_MU)
+    return Continuation(run, solve).complete(stages_from(run.options.schedule, mu) if mu else [])
 
 
 class Extensive:
@@ -45,6 +59,7 @@ class Extensive:
         self._status = Status.ITERATION_LIMIT
         self._failed_stages = self._failures = 0
         self._doubtful: np.ndarray | None = None
+        self._is_refuted = False
 
     @property
     def shared(self) -> np.ndarray:
@@ -61,6 +76,8 @@ class Extensive:
         options = _STAGE | (warm(stage.mu**2 / 10) if self._last or self._near else {})
         outcome = self._run.ipopt.minimise(nlp, bounds, start, options)
         self._status = outcome.status
+        # Only the relaxation keeps every feasible point, so only its having none is evidence.
+        self._is_refuted = outcome.status == Status.INFEASIBLE and self._method == "relaxation"
         if outcome.status == Status.UNBOUNDED:
             self._given = self._smaller(outcome.iterate.x)  # The polish then tests that branch.
         if outcome.status != Status.UNBOUNDED or not self._run.options.schedule.polish:
@@ -73,7 +90,7 @@ class Extensive:
     def snapshot(self) -> Snapshot:
         instance, point = self._lifted.instance, self._lifted.unpack(self._x)
         expected = np.concatenate([point.shared, instance.probabilities @ point.local])
-        return Snapshot(self._measure(self._x), expected, instance)
+        return Snapshot(self._measure(self._x), expected, instance, point.local)
 
     def polish(self) -> bool:
         if self.is_lost and self._method == "smoothing":  # Relaxation will do better.
@@ -92,6 +109,8 @@ class Extensive:
         status = verdict(self._status, measure, self._run)
         if self._polished is None and self._run.options.schedule.polish:
             status = Status.ITERATION_LIMIT
+        if status == Status.INFEASIBLE and not self._is_refuted and len(self._lifted.flat.first):
+            status = Status.FAILED if self._run.options.schedule.polish else status
         point = self._lifted.unpack(x)
         is_feasible = measure.is_feasible(self._run.options.tolerance)
         how = "extensive", self._method, self._pattern

@@ -57,8 +57,8 @@ class Lifted:
 
     def pack(self, point: Point, margin: float) -> np.ndarray:
         """Ipopt's variables for a point, moved ``margin`` off the bounds."""
-        shared, local = with_risk_variables(self.instance, point)
-        values = self.flat.inside(np.nan_to_num(np.concatenate([shared, local.ravel()])), margin)
+        shared, local = with_risk_variables(self.instance, Point(point.shared, point.local[:]))
+        values = self.flat.inside(np.nan_to_num(np.r_[shared, np.ravel(local)]), margin)
         return np.concatenate([values, np.fmax(self._sides(values), margin)])
 
     def unpack(self, x: np.ndarray) -> Point:

@@ -9,10 +9,11 @@ from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Measure
-from pysmpec.smoothing.continuation import Candidate, Run, Snapshot, Ties, verdict
-from pysmpec.smoothing.implicit.answers import EXACT_MU, make_pool
+from pysmpec.run import Candidate, Run, Snapshot
+from pysmpec.smoothing.continuation import verdict
 from pysmpec.smoothing.implicit.leader import LeaderNlp
 from pysmpec.smoothing.implicit.master import Master
+from pysmpec.sweep.pools import EXACT_MU, make_pool
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import COST, RECOURSE, Audit, Pool, Request
 
@@ -23,7 +24,10 @@ _FINE_MU, _FINEST_MU = 1e-6, 1e-8
 
 
 class Implicit:
-    """``near`` says that the start is close to a solution. ``remote`` allows the use of Dask."""
+    """``near`` says that the start is close to a solution. ``remote`` allows the use of Dask.
+
+    ``local`` starts the followers, on the equilibrium that they are to stay with.
+    """
 
     _nlp: LeaderNlp | None  # Of the last stage, while its sums still hold.
     _converged_mu: float
@@ -37,17 +41,16 @@ class Implicit:
         shared: np.ndarray,
         near: bool = False,
         remote: bool = False,
+        local: np.ndarray | None = None,
     ) -> None:
         self._run, self._reduction, program = run, reduction, reduction.program
         x = program.inside(np.r_[shared, program.start[len(shared) :]], 0 if near else 1e-2)
         self._master = Master(run.ipopt, reduction, x[: program.shared], near)
         self._request = Request(self._master.x, np.zeros(reduction.recourse), EXACT_MU, 0.0, 1e-12)
         self._status, self._failed_stages = Status.ITERATION_LIMIT, 0
-        self._is_settled, self._ties = False, Ties.NONE
+        self._is_settled = False
         self._needs_threshold = program.shared > len(shared)
-        #: Whether the caller will settle any ties, so that a point on one needs no more stages.
-        self.stops_at_ties = False
-        self._take(instance, remote, reduction.system.start)
+        self._take(instance, remote, reduction.system.start if local is None else local)
 
     @property
     def shared(self) -> np.ndarray:
@@ -114,8 +117,8 @@ class Implicit:
         jump = abs(master.slope(exact) - slope)[master.lower < master.upper].max(initial=0)
         is_smooth = jump <= (2e-5 if self._is_dear else 1e-9)
         stiffness = master.watched.stiffness[binds].max(initial=exact.sums(master.x).stiffness)
-        self._ties = max(self._ties, self._ties_near(stiffness, mu, is_smooth))
-        if self._ties and self.stops_at_ties:
+        # A smoothed follower splits a lasting tie evenly, so the point may be no local optimum.
+        if not stiffness < _SINGULAR:
             return True
         self._is_settled = bool(is_smooth or mu <= _FINEST_MU)
         return self._is_settled and self._audit().measure.is_feasible(self._run.options.tolerance)
@@ -137,7 +140,7 @@ class Implicit:
             measure = Measure(objective if np.isfinite(objective) else np.inf, *measure[1:])
         point, status = Point(x[: self._reduction.decisions], local), verdict(status, measure, run)
         is_feasible = measure.is_feasible(run.options.tolerance)
-        return Candidate(point, measure, status, is_feasible, "implicit", ties=self._ties)
+        return Candidate(point, measure, status, is_feasible, "implicit")
 
     @property
     def _is_dear(self) -> bool:
@@ -151,15 +154,6 @@ class Implicit:
 
     def _forget_stages(self) -> None:
         self._nlp, self._converged_mu, self._drift = None, np.inf, None
-
-    def _ties_near(self, stiffness: float, mu: float, is_smooth: bool) -> Ties:
-        if not stiffness < _SINGULAR:
-            return Ties.LASTING
-        if is_smooth or mu > _FINE_MU or not self._reduction.system.pairs:
-            return Ties.NONE
-        # The optimum keeps about mu away from a jump, so it takes a wider mu to feel one.
-        wider = self._pool.sweep(self._request._replace(mu=100 * mu)).stiffness
-        return Ties.AT_POINT if wider > 300 * max(stiffness, 1) else Ties.NONE
 
     def _leader_nlp(self) -> LeaderNlp:
         return LeaderNlp(self._pool, self._master.watched, self._request, self._is_dear)

@@ -12,7 +12,7 @@ from pysmpec.basics.algebra import Evaluator
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
 from pysmpec.program.instance import Instance
-from pysmpec.smoothing.continuation import Candidate, Run
+from pysmpec.run import Candidate, Run
 from pysmpec.smoothing.implicit.engine import Implicit
 from pysmpec.sweep.reduction import Reduction
 

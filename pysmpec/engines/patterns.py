@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from pysmpec.search.ranking import beats
-from pysmpec.smoothing.continuation import Candidate
+from pysmpec.engines.ranking import beats
+from pysmpec.run import Candidate
 
 
 def climb(

@@ -1,30 +1,28 @@
 """Where to start further local solves: Sobol points of the leader's box, screened if possible."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from pysmpec.basics.algebra import Evaluator, column, jacobian
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program
 
 _WIDEST_BOX = 1e3  # In the variable's units. A wider one is as good as none.
-_BLIND_REACH = 3.0
+_REACH, _BLIND_REACH = 100.0, 3.0  # How far to look along an unbounded variable.
 _NEIGHBOURS = 4
 
 
 def blind(instance: Instance, count: int, seed: int) -> list[Point]:
     """Starts that nothing has screened. A second stage starts alike in every scenario."""
     program = instance.program
-    if not instance.has_second_stage:
+    if instance.has_roles and not instance.has_second_stage:
         return list(map(instance.at, across(program, count, seed, _BLIND_REACH)))
     points = across(replace(program, shared=len(program.variables)), count, seed, _BLIND_REACH)
     shape = len(instance), program.local
     return [Point(x[: program.shared], np.broadcast_to(x[program.shared :], shape)) for x in points]
 
 
-def across(program: Program, count: int, seed: int, reach: float) -> np.ndarray:
+def across(program: Program, count: int, seed: int, reach: float = _REACH) -> np.ndarray:
     """Values for the shared variables, over their box or else within ``reach`` of their start."""
     unit, (lower, upper) = _sobol(program, count, seed), (b[: program.shared] for b in program.box)
     is_box = upper - lower <= _WIDEST_BOX
@@ -51,32 +49,8 @@ def _sobol(program: Program, count: int, seed: int) -> np.ndarray:
     return qmc.Sobol(n, rng=rng).random_base2(int(np.ceil(np.log2(count))))[:count]
 
 
-def projected(program: Program, points: np.ndarray) -> np.ndarray:
-    """The points moved towards the leader's own constraints, by a few Gauss-Newton steps."""
-    equalities = program.equalities[~program.varies(program.equalities)]
-    inequalities = program.inequalities[~program.varies(program.inequalities)]
-    rows, n = column([equalities.values, inequalities.values]), program.shared
-    if not rows.numel() or rows.numel() * n > 10_000:
-        return points
-    symbols = program.variables[:n].values
-    values, slopes = Evaluator([symbols], rows), jacobian(rows, symbols)
-    is_equality = np.arange(rows.numel()) < len(equalities)
-    lower, upper = (bound[:n] for bound in program.box)
-    moved = points.copy()
-    for x in moved:
-        for _ in range(12):
-            gaps = values(x)
-            broken = np.where(is_equality, abs(gaps), -gaps) > 1e-9
-            matrix = slopes(x).toarray()[broken]
-            if not (broken.any() and np.isfinite(gaps).all() and np.isfinite(matrix).all()):
-                break
-            x[:] = np.clip(x - np.linalg.lstsq(matrix, gaps[broken])[0], lower, upper)
-    return moved
-
-
-def promising(points: np.ndarray, merit: Callable[[np.ndarray], float], count: int) -> np.ndarray:
+def promising(points: np.ndarray, merits: np.ndarray, count: int) -> np.ndarray:
     """Up to ``count`` points: first those that beat their neighbours, then the best of the rest."""
-    merits = np.array([merit(x) for x in points])
     order = np.argsort(merits, kind="stable")[: np.isfinite(merits).sum()]
     if not len(order):
         return points[:0]

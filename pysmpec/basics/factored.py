@@ -1,0 +1,126 @@
+"""Values by scenario that are worked out on demand, since a million rows of them fill a machine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_SMALL_MAP, _ENTRIES_AT_ONCE = 64, 2**18
+
+
+class Factor(NamedTuple):
+    """Some columns of a table. Its row ``k`` is ``features[k] @ maps[choice[k]]``."""
+
+    columns: np.ndarray
+    features: np.ndarray
+    #: Without these two, the features are the columns themselves.
+    maps: np.ndarray | None = None
+    choice: np.ndarray | None = None
+
+    def values(self, rows: Any, own: Any = slice(None)) -> np.ndarray:
+        features = self.features[rows]
+        if self.maps is None or self.choice is None:
+            return features[:, own]
+        choice, maps = self.choice[rows], self.maps[:, :, own]
+        if maps[0].size <= _SMALL_MAP or len(choice) < 4 * len(maps):
+            return _one_by_one(features, maps, choice)
+        order = np.argsort(choice, kind="stable")
+        values = np.empty((len(choice), maps.shape[2]))
+        for group in np.split(order, np.flatnonzero(np.diff(choice[order])) + 1):
+            if len(group):
+                values[group] = features[group] @ maps[choice[group[0]]]
+        return values
+
+    def taken(self, rows: Any) -> Factor:
+        choice = None if self.choice is None else self.choice[rows]
+        return self._replace(features=self.features[rows], choice=choice)
+
+    def times(self, factors: np.ndarray) -> Factor:
+        if self.maps is None:
+            return self._replace(features=self.features * factors[self.columns])
+        return self._replace(maps=self.maps * factors[self.columns])
+
+
+def _one_by_one(features: np.ndarray, maps: np.ndarray, choice: np.ndarray) -> np.ndarray:
+    values = np.empty((len(choice), maps.shape[2]))
+    size = max(_ENTRIES_AT_ONCE // max(maps[0].size, 1), 1)
+    for begin in range(0, len(choice), size):
+        part = slice(begin, begin + size)
+        np.einsum("kf,kfj->kj", features[part], maps[choice[part]], out=values[part])
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """A table with a row for each scenario. Indexing by rows, or rows and columns, is NumPy's."""
+
+    factors: tuple[Factor, ...]
+    shape: tuple[int, int]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+        if np.isscalar(rows):
+            return self[np.array([rows]), columns][0]
+        if np.isscalar(columns):
+            return self[rows, np.array([columns])][:, 0]
+        wanted = np.arange(self.shape[1])[columns]
+        if len(self.factors) == 1 and np.array_equal(self.factors[0].columns, wanted):
+            return self.factors[0].values(rows)
+        count = len(range(len(self))[rows]) if isinstance(rows, slice) else len(rows)
+        table, place = np.empty((count, len(wanted))), np.full(self.shape[1], -1)
+        place[wanted] = np.arange(len(wanted))
+        for factor in self.factors:
+            own = np.flatnonzero(place[factor.columns] >= 0)
+            if len(own):
+                table[:, place[factor.columns[own]]] = factor.values(rows, own)
+        return table
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        return self[:]
+
+    def __mul__(self, factors: np.ndarray) -> Factored:
+        """Multiply each column by its own number."""
+        return replace(self, factors=tuple(each.times(factors) for each in self.factors))
+
+
+#: A row for each scenario, and a column for each local variable.
+Local = np.ndarray | Factored
+
+
+def compact(table: Factored) -> Local:
+    """The table itself where it saves much room, and else its values."""
+    held = sum(each.features.size + np.size(each.maps) for each in table.factors)  # type: ignore[arg-type]
+    return table if 2 * held < np.prod(table.shape) else table[:]
+
+
+def rows_of(table: Local, rows: np.ndarray) -> Local:
+    if isinstance(table, np.ndarray):
+        return table[rows]
+    return Factored(tuple(each.taken(rows) for each in table.factors), (len(rows), table.shape[1]))
+
+
+def columns_of(table: Local, columns: np.ndarray) -> Local:
+    """These columns, each of which is asked for once."""
+    if isinstance(table, np.ndarray):
+        return table[:, columns]
+    place, factors = np.full(table.shape[1], -1), []
+    place[columns] = np.arange(len(columns))
+    for factor in table.factors:
+        own = np.flatnonzero(place[factor.columns] >= 0)
+        factor = factor._replace(columns=place[factor.columns[own]])
+        if len(own) and factor.maps is None:
+            factors.append(factor._replace(features=factor.features[:, own]))
+        elif len(own) and factor.maps is not None:
+            factors.append(factor._replace(maps=factor.maps[:, :, own]))
+    return Factored(tuple(factors), (len(table), len(columns)))
+
+
+def alike_together(table: Factored) -> np.ndarray:
+    """An order of the rows in which neighbours mostly share a map."""
+    choices = [each.choice for each in table.factors if each.choice is not None]
+    return np.argsort(choices[0], kind="stable") if choices else np.arange(len(table))

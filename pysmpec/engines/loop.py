@@ -1,0 +1,249 @@
+"""Runs the plan on one scaled instance, and finishes its best point through the response."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pysmpec.basics.clock import Stop
+from pysmpec.basics.memory import MemoryLimitError
+from pysmpec.basics.status import Status
+from pysmpec.engines.engine import BUDGET, Engine, Start, extremes
+from pysmpec.engines.extensive import Extensive
+from pysmpec.engines.plan import plan_for
+from pysmpec.engines.probing import probe
+from pysmpec.engines.ranking import Keeper, beats, best, distinct, gains
+from pysmpec.equilibria.response import Responder
+from pysmpec.equilibria.selection import is_refuted
+from pysmpec.program.blocks import Anatomy
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Judge
+from pysmpec.rewrites.kinks import has_kinks
+from pysmpec.run import Candidate, Run, Unfinished
+
+_GRACE = 5.0  # The most seconds that completing a point may take, after a stop.
+_SAMPLE_VARIABLES = 1000  # In an extensive form that only proposes.
+_FINISHING_BUDGET = 60.0
+_EFFORT_TO_BUILD = 3e-4  # For each variable of an extensive form.
+_MOST_ROUNDS = 6
+_UNCONFIRMED = (
+    "The implicit engine could not confirm this point, as happens where the followers are tied or "
+    'about to lose their equilibrium, and the extensive form is beyond the budget. Try engine="extensive", '
+    "or fewer scenarios."
+)
+
+
+class Loop:
+    """After ``solve``, ``optima`` holds the distinct converged points, perhaps on a sample."""
+
+    def __init__(self, run: Run, instance: Instance) -> None:
+        self._keeper = Keeper(len(instance), run.options.tolerance)
+        self._run = replace(run, observers=(*run.observers, self._keeper.notice))
+        self._instance, self._plan = instance, plan_for(Anatomy(instance), run.options)
+        self._responder = Responder(run, self._plan.anatomy, self._plan.assignments)
+        self._notes: list[str] = []
+        if self._plan.refusal and (run.options.engine == "implicit" or instance.data.size):
+            self._notes.append(f"The implicit engine cannot work here, as {self._plan.refusal}.")
+
+    @property
+    def optima(self) -> list[Candidate]:
+        return distinct(c for c in self._keeper.optima)
+
+    def solve(self, warm: Point | None, searches: bool) -> Candidate:
+        start = Start(self._cold()) if warm is None else Start(warm, is_near=True)
+        try:
+            found = self._explore(start, searches)
+        except Stop as stop:
+            found = replace(self._stopped(stop, start), status=stop.status, is_proven=False)
+        return replace(found, notes=(*found.notes, *self._notes))
+
+    def _explore(self, start: Start, searches: bool) -> Candidate:
+        run, plan, keeper, instance = self._run, self._plan, self._keeper, self._instance
+        polish, has_choice = run.options.schedule.polish, instance.program.shared > 0
+        others = run.options.local_solves - 1 if searches else 0
+        if start.is_near and polish:
+            found = keeper.offer(self._responder.respond(*start.point).unfinished())
+            start = Start(found.point, True, True) if found.is_feasible else start
+        engine = plan.engine(run, self._responder, keeper)
+        if others and (has_choice or instance.has_second_stage):
+            engine.search(start, others)
+        else:
+            engine.solve(start)
+        if polish:
+            if plan.takes_proposals and others and not self._best.is_runaway:
+                self._take_proposals(engine)
+            self._finish(engine, start, others)
+        return self._verdict()
+
+    @property
+    def _best(self) -> Candidate:
+        assert self._keeper.best is not None
+        return self._keeper.best
+
+    def _cold(self) -> Point:
+        instance, program, schedule = (
+            self._instance,
+            self._instance.program,
+            self._run.options.schedule,
+        )
+        start = instance.at(program.start[: program.shared])
+        if instance.has_recourse:
+            recourse = schedule.recourse_start / program.variables.units[program.shared :]
+            start = Point(start.shared, np.broadcast_to(recourse, start.local.shape))
+        return start.nudged() if schedule.polish else start
+
+    def _sample(self) -> Instance:
+        """As many scenarios as are cheap in an extensive form, with the worst so far among them."""
+        instance = self._instance
+        size = max(_SAMPLE_VARIABLES // max(instance.program.local, 1), 1)
+        if size >= len(instance):
+            return instance
+        rare = extremes(instance.data)[: size // 4]
+        if not self._best.is_feasible:
+            gaps = Judge(instance.program).table(instance, self._best.point)[:, 2]
+            worst = np.argsort(-np.nan_to_num(gaps, nan=np.inf), kind="stable")[: size // 4 + 1]
+            rare = np.union1d(rare, worst)
+        return instance.sample(max(size - len(rare), 1), self._run.options.seed, rare)
+
+    def _take_proposals(self, engine: Engine) -> None:
+        sample, x = self._sample(), self._best.point.shared
+        if sample.size * _EFFORT_TO_BUILD > BUDGET / 2:
+            return
+        is_whole = sample is self._instance
+        held = self._best if is_whole else self._responder.respond(x, None, sample)
+        extensive = Extensive(self._run, self._responder, self._keeper, sample)
+        extensive.propose(Point(self._cold().shared, self._cold().local[: len(sample)]), held.point)
+        if (
+            not is_whole
+            and extensive.ends
+            and beats(end := best(extensive.ends), held.unfinished())
+        ):
+            self._follow(engine, end.point.shared)
+        for end in extensive.ends if not is_whole else ():
+            self._keeper.supersede(end)
+
+    def _follow(self, engine: Engine, x: np.ndarray) -> None:
+        found = self._keeper.offer(self._responder.respond(x).unfinished())
+        engine.solve(Start(found.point, True, found.is_feasible))
+
+    def _finish(self, engine: Engine, start: Start, others: int) -> None:
+        """Until the best point is both the response to its decision and a local optimum."""
+        keeper, tried = self._keeper, []
+        for _ in range(_MOST_ROUNDS):
+            self._answer()
+            held = self._best
+            if (
+                held.status == Status.CONVERGED
+                or held.is_runaway
+                or held.is_proven
+                or held in tried
+            ):
+                break
+            tried.append(held)
+            if held.is_feasible:
+                again = Start(held.point, True, True)
+                if (held.is_answered and not held.history) or self._plan.engine is Extensive:
+                    engine.solve(again)
+                if not keeper.is_converged and self._plan.engine is not Extensive:
+                    self._confirm(again)
+            elif len(tried) == 1 and self._plan.engine is not Extensive:
+                self._restore(engine, start, others)
+        self._answer()
+        held, is_kinked = self._best, has_kinks(self._instance.program)
+        # With one variable, the neighbours on both sides are all the directions there are.
+        is_testable = is_kinked or (held.status != Status.CONVERGED and len(held.point.shared) <= 1)
+        if (
+            held.is_feasible
+            and is_testable
+            and not held.is_runaway
+            and not self._run.options.ipopt_options.get("max_iter") == 0
+        ):
+            keeper.best = held.unfinished()
+            with self._run.clock.budget(_FINISHING_BUDGET):
+                keeper.best = probe(self._responder, keeper, held, self._run.options.seed)
+
+    def _answer(self) -> None:
+        """Pass the best point through the response, and any better one that a stage went by."""
+        keeper, held = self._keeper, self._best
+        passed, keeper.passed = keeper.passed, None
+        if passed is not None:
+            measure, expected, _, local = passed.snapshot
+            if not held.is_feasible or gains(
+                measure.objective, measure.relative, held.measure.objective
+            ):
+                found = self._responder.respond(expected[: len(held.point.shared)], local)
+                keeper.offer(found.unfinished())
+        held = self._best
+        if held.is_answered or held.is_runaway or not self._instance.program.local:
+            return
+        found = self._responder.respond(*held.point)
+        keeper.offer(found.unfinished())
+        if keeper.best is held:
+            keeper.best = replace(held, is_answered=True, notes=found.notes, fault=found.fault)
+
+    def _confirm(self, start: Start) -> None:
+        """Only the extensive form has multipliers for ties, and for the edge of the equilibria."""
+        with self._run.clock.budget(_FINISHING_BUDGET) as budget:
+            self._run.clock.spend(self._instance.size * _EFFORT_TO_BUILD)
+            try:
+                Extensive(self._run, self._responder, self._keeper).solve(start)
+            except MemoryLimitError:
+                budget.is_spent = True
+        if budget.is_spent and _UNCONFIRMED not in self._notes:
+            self._notes.append(_UNCONFIRMED)
+
+    def _restore(self, engine: Engine, start: Start, others: int) -> None:
+        """Minimise the violation of the worst scenarios, with the followers' variables free too."""
+        sample = self._sample()
+        extensive = Extensive(self._run, self._responder, self._keeper, sample)
+        cold = Start(Point(start.point.shared, self._cold().local[: len(sample)]))
+        with self._run.clock.budget(_FINISHING_BUDGET):
+            extensive.search(cold, others) if others else extensive.solve(cold)
+        if sample is not self._instance and extensive.ends and best(extensive.ends).is_feasible:
+            self._follow(engine, best(extensive.ends).point.shared)
+
+    def _verdict(self) -> Candidate:
+        """Infeasible needs evidence. A sample's is enough, since the whole has its rows too."""
+        held, found = self._best, self._keeper.found
+        if held.is_feasible or held.is_runaway or not self._run.options.schedule.polish:
+            return held
+        evidence = [
+            c for c in found if is_refuted(c) or (c.status == Status.INFEASIBLE and c.is_proven)
+        ]
+        if not evidence:
+            return replace(held, status=Status.FAILED) if held.status == Status.INFEASIBLE else held
+        # Where the followers are at an equilibrium, what is violated is the constraint at fault.
+        whole = [c for c in found if len(c.point.local) == len(self._instance)]
+        answered = [
+            c for c in whole if c.engine == "implicit" and (c.measure.relative < 1e3 or c.fault)
+        ]
+        is_proven = any(each.is_proven for each in evidence)
+        return replace(best(answered or [held]), status=Status.INFEASIBLE, is_proven=is_proven)
+
+    def _stopped(self, stop: Stop, start: Start) -> Candidate:
+        """The best point so far, over all scenarios."""
+        run, keeper, instance = self._run, self._keeper, self._instance
+        is_extensive = self._plan.engine is Extensive
+        run.clock.grant(0 if is_extensive else _GRACE)
+        x, history = start.point.shared, ()
+        with suppress(Stop):
+            if isinstance(stop, Unfinished):
+                x = stop.shared[: len(x)]
+                keeper.offer(stop.finish())
+            if keeper.best is None or not (keeper.best.is_feasible or is_extensive):
+                if keeper.found:
+                    x, history = best(keeper.found).point.shared, best(keeper.found).history
+                if not is_extensive:
+                    keeper.offer(replace(self._responder.respond(x), history=history))
+            self._answer() if keeper.best is not None else None
+        if keeper.best is not None:
+            return keeper.best
+        point = instance.at(x)
+        measure = Judge(instance.program).measure(instance, point)
+        return Candidate(
+            point,
+            measure,
+            stop.status,
+            measure.is_feasible(run.options.tolerance),
+            self._plan.engine.name,
+        )

@@ -1,0 +1,262 @@
+"""The implicit engine for blocks that shared bases solve: exact moves from piece to piece."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from operator import is_
+from typing import NamedTuple
+
+import numpy as np
+
+from pysmpec.basics.clock import Stop
+from pysmpec.basics.risk import is_averse
+from pysmpec.basics.schedule import Stage
+from pysmpec.basics.status import Status
+from pysmpec.engines import starts
+from pysmpec.engines.engine import BUDGET, Start, extremes, levels
+from pysmpec.engines.ranking import Keeper
+from pysmpec.equilibria.bases import Bases
+from pysmpec.equilibria.response import Assignment, Responder
+from pysmpec.pieces.cells import coarsened, expected
+from pysmpec.pieces.stepwise import Stepwise, layout_of
+from pysmpec.piecewise import cuts
+from pysmpec.piecewise.descent import Descent
+from pysmpec.piecewise.shard import Costs
+from pysmpec.piecewise.terrain import Spot, Terrain, rank
+from pysmpec.program.blocks import Anatomy
+from pysmpec.program.instance import Instance
+from pysmpec.program.judge import Measure
+from pysmpec.run import Candidate, Record, Run, Snapshot, Unfinished
+from pysmpec.territory import Territory
+
+_SAMPLE, _GROWTH = 128, 16
+_MOST_STARTS, _FINALISTS = 64, 4
+_MOST_TRACED = 20_000  # Scenarios whose cells are listed.
+_MOST_REFINEMENTS = 12
+
+
+class End(NamedTuple):
+    spot: Spot
+    status: Status
+    is_proven: bool = False
+
+
+class Piecewise:
+    name, method = "implicit", "exact moves between pieces"
+
+    def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
+        self._run, self._responder, self._keeper = run, responder, keeper
+        anatomy = self._anatomy = responder.anatomy
+        instance = self._instance = anatomy.instance
+        solvers = [each for each in responder.solvers if isinstance(each, Bases)]
+        if anatomy.uncertain_rows is not None:
+            solvers.append(Bases(run, anatomy, anatomy.uncertain_rows))
+        self._territory = Territory(instance.program, run.options.tolerance)
+        rare = extremes(instance.data) if any(each.form.has_limits for each in solvers) else None
+        self._samples = levels(instance, _SAMPLE, _GROWTH, run.options.seed, rare)
+        self._arguments = run, solvers, Costs(instance.program, solvers), self._territory
+        self._terrains: dict[int, Terrain] = {}
+        self._is_convex = cuts.is_convex(anatomy)
+        self._history: list[Record] = []
+
+    @staticmethod
+    def refusal(anatomy: Anatomy, assignments: Sequence[Assignment]) -> str | None:
+        if not (anatomy.is_piecewise and all(issubclass(a.solver, Bases) for a in assignments)):
+            return "shared bases do not solve every block"
+        return None
+
+    def solve(self, start: Start) -> None:
+        with self._reporting():
+            # A start that is near the optimum of the whole would be lost on a sample.
+            first = len(self._samples) - 1 if start.is_near else 0
+            self._finish([self._descend(first, start.point.shared)], first, explores=False)
+
+    def search(self, start: Start, others: int) -> None:
+        if self._is_convex or not len(start.point.shared):
+            return self.solve(start)
+        with self._reporting():
+            ends = [self._descend(0, start.point.shared)]
+            if ends[0].is_proven or self._by_cells():
+                return self._finish(ends, 0, explores=False) if ends[0].is_proven else None
+            self._among_starts(ends, others)
+            self._finish(ends, 0, explores=True)
+        if start.is_near and len(self._samples) > 1 and not self._keeper.is_converged:
+            self.solve(start)
+
+    def _terrain(self, level: int) -> Terrain:
+        if level not in self._terrains:
+            sample = self._samples[level]
+            self._terrains[level] = Terrain(*self._arguments, sample, sample is self._instance)
+        return self._terrains[level]
+
+    def _descend(self, level: int, x: np.ndarray, reach: float = 0.0) -> End:
+        """A local solve on one level. With a ``reach``, it then searches lines that far."""
+        run, terrain = self._run, self._terrain(level)
+        descent, began = Descent(terrain, run.options.seed), run.clock.seconds
+        radius = 0.1 if level == 0 else 0.2 / np.sqrt(len(self._samples[level - 1]))
+        end = None
+        if not len(x):
+            spot = terrain.visit(x)
+            end = End(spot, Status.INFEASIBLE if spot.shortfall else Status.CONVERGED, True)
+        elif self._is_convex and np.isfinite((spot := descent.mend(x)).cost) and not spot.shortfall:
+            spot, radius, is_closed = cuts.cut_down(terrain, spot, radius)
+            x = spot.x
+            if is_closed and self._anatomy.is_cost_linear:
+                end = End(descent.land(spot), Status.CONVERGED, is_proven=True)
+        if end is None:
+            spot = descent.solve(x, radius)
+            spot = descent.explore(spot, reach) if reach else spot
+            is_proven = descent.is_proven or (
+                self._is_convex and descent.status == Status.CONVERGED
+            )
+            end = End(spot, descent.status, is_proven)
+        self._record(terrain.instance, end.spot, descent.moves, run.clock.seconds - began)
+        return end
+
+    def _among_starts(self, ends: list[End], others: int) -> None:
+        run, terrain, program = self._run, self._terrain(0), self._instance.program
+        count = max(min(64 * program.shared, 256), run.options.starts or 0)
+        with run.budget(4 * BUDGET, covers_starts=True):
+            ends.append(self._descend(0, ends[0].spot.x, np.inf))
+            points = starts.across(program, count, run.options.seed)
+            spots, _ = terrain.survey(np.array(list(map(self._territory.projected, points))))
+            merits = np.argsort(sorted(range(count), key=lambda k: rank(spots[k])))
+            points = np.array([spot.x for spot in spots])
+            for done, x in enumerate(
+                starts.promising(points, merits, others if run.options.starts else _MOST_STARTS)
+            ):
+                ends.append(self._descend(0, x))
+                if not any(_is_same(ends[-1], each) for each in ends[:-1]):
+                    ends.append(self._descend(0, ends[-1].spot.x, np.inf))
+                # Few optima are left to find once most starts end at a known one.
+                is_covered = done + 1 >= max(others + program.shared, 3 * len(_distinct(ends)))
+                if ends[-1].status == Status.UNBOUNDED or (is_covered and not run.options.starts):
+                    break
+        if terrain.best is not None and terrain.best.beats(
+            min((e.spot for e in ends), key=rank), 1e-9
+        ):
+            ends.append(self._descend(0, terrain.best.x))
+
+    def _by_cells(self) -> bool:
+        """Where each block sees one number, a mixed program finds the best cells of them all."""
+        layout = None if self._instance.has_second_stage else layout_of(self._instance)
+        if layout is None:
+            return False
+        stepwise, last = Stepwise(self._run, layout), len(self._samples) - 1
+        sample = self._instance.sample(_MOST_TRACED, self._run.options.seed)
+        cells, is_exact = stepwise.cells(sample.data)
+        means = [expected(each, sample.probabilities) for each in cells]
+        best, centres = None, [None] * len(means)
+        for _ in range(_MOST_REFINEMENTS):
+            few = list(map(coarsened, means, centres))
+            outcome = stepwise.optimise(sample, few)
+            if not np.isfinite(outcome.first).all():
+                break
+            spot, is_whole = self._terrain(last).visit(outcome.first), all(map(is_, few, means))
+            if best is not None and not spot.beats(best, 1e-8):
+                break
+            best, centres = spot, (layout.combinations @ spot.x).tolist()
+            if is_whole:
+                break
+        if best is None:
+            return False
+        end = self._descend(last, best.x)
+        is_sure = is_exact and not is_averse(sample.risk) and end.status == Status.CONVERGED
+        is_proven = (
+            is_sure and is_whole and sample is self._instance and outcome.status == Status.CONVERGED
+        )
+        self._offer(end._replace(is_proven=is_proven), last)
+        return is_sure and (is_proven or len(end.spot.x) > 1)
+
+    def _finish(self, ends: list[End], level: int, explores: bool) -> None:
+        """Take the best ends through the larger samples, each of which ranks them again."""
+        ends = _distinct(ends)
+        while level + 1 < len(self._samples) and not (ends[0].is_proven and ends[0].spot.shortfall):
+            for end in ends[_FINALISTS:]:
+                self._offer(end, level)
+            level, finalists, ends = level + 1, ends[:_FINALISTS], []
+            terrain = self._terrain(level)
+            spots = sorted(terrain.survey(np.array([end.spot.x for end in finalists]))[0], key=rank)
+            ends.append(self._descend(level, spots[0].x))
+            with self._run.budget(2 * BUDGET if explores else 0):
+                # A larger sample can move the optimum only so far.
+                reach = np.inf if level == 1 else 10 / np.sqrt(len(self._samples[level - 1]))
+                for spot in [ends[0].spot, *spots[1:]] if explores else ():
+                    ends.append(self._descend(level, spot.x, reach))
+            if terrain.best is not None and terrain.best.beats(_distinct(ends)[0].spot, 1e-9):
+                ends.append(self._descend(level, terrain.best.x))
+            ends = _distinct(ends)
+        self._offer(ends[0], len(self._samples) - 1)
+        for end in ends[1:]:
+            self._offer(end, level, is_judged=False)
+
+    def _offer(self, end: End, level: int, is_judged: bool = True) -> None:
+        sample = self._samples[level]
+        if is_judged and sample is self._instance:
+            self._keeper.offer(self._judged(end))
+        elif end.status == Status.CONVERGED:
+            measure, point = Measure(end.spot.cost, 0.0, 0.0), sample.at(end.spot.x)
+            self._keeper.mention(Candidate(point, measure, end.status, True, self.name))
+
+    def _judged(self, end: End) -> Candidate:
+        found = self._responder.respond(end.spot.x)
+        status = end.status if found.status == Status.CONVERGED else found.status
+        if found.is_feasible and end.spot.shortfall:
+            status = Status.ITERATION_LIMIT
+        elif status == Status.INFEASIBLE and end.status != Status.INFEASIBLE and len(end.spot.x):
+            status = Status.FAILED
+        elif status == Status.CONVERGED and Spot(0, found.measure.objective, end.spot.x).beats(
+            end.spot, 1e-7
+        ):
+            status = Status.ITERATION_LIMIT  # The leader's choice among ties lay between pieces.
+        is_proven = found.is_proven if status == Status.UNBOUNDED else end.is_proven
+        return replace(
+            found, status=status, is_proven=is_proven, method="pieces", history=tuple(self._history)
+        )
+
+    def _record(self, sample: Instance, spot: Spot, moves: int, seconds: float) -> None:
+        """Only the last end on each level led to the answer."""
+        unknown = np.full(sample.program.local, np.nan)
+        snapshot = Snapshot(
+            Measure(spot.cost, spot.shortfall, spot.shortfall), np.r_[spot.x, unknown], sample
+        )
+        record = Record(Stage(0.0, 0.0, 0.0), snapshot, moves, seconds)
+        if (
+            not self._history
+            or len(self._history[-1].snapshot.instance) < len(sample)
+            or (
+                spot.beats(
+                    Spot(
+                        self._history[-1].snapshot.measure.relative,
+                        self._history[-1].snapshot.measure.objective,
+                        spot.x,
+                    )
+                )
+            )
+        ):
+            self._history.append(record)
+        self._run.announce(record)
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except Stop as stop:
+            seen = [each.best for _, each in sorted(self._terrains.items()) if each.best]
+            if not seen:
+                raise
+            end = End(seen[-1], stop.status)
+            raise Unfinished(stop.status, end.spot.x, lambda: self._judged(end)) from None
+
+
+def _is_same(one: End, other: End) -> bool:
+    """A plateau is one optimum."""
+    return not (one.spot.beats(other.spot, 1e-8) or other.spot.beats(one.spot, 1e-8))
+
+
+def _distinct(ends: list[End]) -> list[End]:
+    kept: list[End] = []
+    for end in sorted(ends, key=lambda each: rank(each.spot)):
+        if not (kept and _is_same(kept[-1], end)):
+            kept.append(end)
+    return kept

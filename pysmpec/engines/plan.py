@@ -1,0 +1,64 @@
+"""Chooses, from a problem's structure alone, a solver for each block and an engine."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from pysmpec.basics.options import Options
+from pysmpec.engines.engine import Engine
+from pysmpec.engines.extensive import Extensive
+from pysmpec.engines.piecewise import Piecewise
+from pysmpec.engines.smooth import Smooth
+from pysmpec.engines.steered import Steered
+from pysmpec.equilibria.response import Assignment, assign
+from pysmpec.program.blocks import Anatomy, Kind
+
+#: A problem goes to the first that does not refuse it.
+ENGINES: tuple[type[Engine], ...] = (Piecewise, Steered, Smooth, Extensive)
+
+
+class Plan(NamedTuple):
+    anatomy: Anatomy
+    assignments: list[Assignment]
+    engine: type[Engine]
+    refusal: str | None  #: Why the implicit engine cannot run, if it cannot.
+    #: Whether the search also asks the extensive engine for proposals. Smoothing follows one
+    #: equilibrium, and cannot see past the edge of where there is one.
+    takes_proposals: bool
+
+    def described(self) -> list[tuple[str, str]]:
+        """The lines that ``problem.check()`` shows."""
+        why = f", as {self.refusal}" if self.refusal else f", by {self.engine.method}"
+        kinds = Counter((_kind(each), each.solver.name) for each in self.assignments)
+        return [("engine", self.engine.name + why)] + [
+            (f"{count:,} block{'s' * (count > 1)}", f"{kind}: {solver}")
+            for (kind, solver), count in kinds.items()
+        ]
+
+
+def plan_for(anatomy: Anatomy, options: Options) -> Plan:
+    assignments, instance = assign(anatomy), anatomy.instance
+    engines = ENGINES if options.schedule.polish else (Smooth, Extensive)
+    # The paper's penalty acts on the recourse variables, which only the extensive form has.
+    is_penalised = instance.has_recourse and not options.schedule.polish
+    if options.engine == "extensive" or (options.engine == "auto" and is_penalised):
+        return Plan(anatomy, assignments, Extensive, None, False)
+    engine = next(each for each in engines if not each.refusal(anatomy, assignments))
+    refusal = Smooth.refusal(anatomy, assignments) if engine is Extensive else None
+    is_plain = not instance.has_recourse and all(b.kind == Kind.UNIQUE for b in anatomy.blocks)
+    takes_proposals = engine is Smooth and options.engine == "auto" and not is_plain
+    return Plan(anatomy, assignments, engine, refusal, takes_proposals)
+
+
+def _kind(assignment: Assignment) -> str:
+    block = assignment.block
+    if block.kind == Kind.CHOICE:
+        return "second stage"
+    shapes = {
+        Kind.LINEAR: "linear program",
+        Kind.CONVEX: "convex quadratic or monotone" if block.form else "convex",
+        Kind.UNIQUE: "one equilibrium",
+        Kind.GENERAL: "may have separate equilibria",
+    }
+    if block.is_steered:
+        return "second stage with followers behind it"
+    return shapes[block.kind] + ", with a second stage" * block.has_second_stage

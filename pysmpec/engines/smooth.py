@@ -1,0 +1,164 @@
+"""The implicit engine by SIPP: Ipopt moves the decision, and Newton's method solves the followers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pysmpec.basics.status import Status
+from pysmpec.engines import patterns, starts
+from pysmpec.engines.engine import BUDGET, Start, extremes, levels
+from pysmpec.engines.ranking import Keeper, best, distinct, is_near
+from pysmpec.equilibria.response import Assignment, Responder
+from pysmpec.program.blocks import Anatomy, Kind
+from pysmpec.program.instance import Instance
+from pysmpec.program.judge import tabulator
+from pysmpec.run import Candidate, Run
+from pysmpec.smoothing.continuation import NEAR_MU, Continuation, stages_from
+from pysmpec.smoothing.implicit.engine import Implicit
+from pysmpec.smoothing.implicit.recourse import HereAndNow
+from pysmpec.sweep.pools import merit_function
+from pysmpec.sweep.reduction import Reduction
+from pysmpec.territory import Territory
+
+_SAMPLE_WORK, _SCREENING_WORK = 2e6, 3e8
+_SMALLEST_SAMPLE, _LARGEST_SAMPLE, _GROWTH = 32, 1024, 32
+_MOST_STARTS = 40
+
+
+class Smooth:
+    name, method = "implicit", "smoothing"
+
+    def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
+        self._run, self._keeper, self._instance = run, keeper, responder.anatomy.instance
+        self._reduction = Reduction(self._instance, run.clock)
+        self._is_unique = all(each.kind == Kind.UNIQUE for each in responder.anatomy.blocks)
+        self._ends: list[Candidate] = []
+
+    @staticmethod
+    def refusal(anatomy: Anatomy, assignments: Sequence[Assignment]) -> str | None:
+        instance = anatomy.instance
+        if not instance.has_roles:
+            return "the model names no leader"
+        if instance.has_second_stage:
+            return "the leader has second-stage variables"
+        if anatomy.has_leaders_pair:
+            return "a pair holds no follower variable"
+        if not (instance.has_recourse or all(block.is_square for block in anatomy.blocks)):
+            return "the followers have more pairs and equalities than variables"
+        return None
+
+    def solve(self, start: Start) -> None:
+        mu, point = NEAR_MU if start.is_near else np.inf, start.point
+        if start.has_followers and not self._is_unique:
+            self._descend(point.shared, mu, self._levels[-1:], local=np.asarray(point.local))
+        else:
+            self._descend(point.shared, mu, self._levels)
+
+    def search(self, start: Start, others: int) -> None:
+        """Search on the first sample. Its ranking is rough, so each level chooses again."""
+        if not len(start.point.shared):
+            return self.solve(start)
+        self._descend(start.point.shared, NEAR_MU if start.is_near else np.inf, self._levels[:1])
+        (self._among_branches if self._instance.has_recourse else self._among_decisions)(others)
+        finalists = distinct(self._ends)[:3]
+        for depth in range(2, len(self._levels) + 1):
+            ends: list[Candidate] = []
+            for each in finalists:
+                ends.append(
+                    self._descend(each.point.shared, NEAR_MU, self._levels[:depth], each.pattern)
+                )
+                self._keeper.supersede(each)
+                if ends[-1].is_feasible and depth == len(self._levels) > 2:
+                    break  # The whole is dear, and a large sample has ranked them.
+            finalists = distinct(ends)
+
+    def screened(self, count: int, centre: np.ndarray | None = None) -> np.ndarray:
+        """The most promising Sobol points, judged with the followers' answer on a sample."""
+        options, program, sample = self._run.options, self._instance.program, self._levels[0]
+        sample = sample if len(self._reduction.rows) else sample.sample(256, options.seed)
+        affordable = _SCREENING_WORK / (self._reduction.work * len(sample))
+        number = max(
+            int(np.clip(affordable, 16, min(128 * program.shared, 512))), options.starts or 0
+        )
+        if centre is None:
+            points = starts.across(program, number, options.seed)
+        else:
+            points = starts.around(program, number // 4, options.seed, centre)
+        merit = merit_function(self._run, self._reduction, sample, NEAR_MU)
+        points = np.array(list(map(self._territory.projected, points)))
+        return starts.promising(points, np.array(list(map(merit, points))), count)
+
+    @cached_property
+    def _territory(self) -> Territory:
+        return Territory(self._instance.program, self._run.options.tolerance)
+
+    @cached_property
+    def _levels(self) -> list[Instance]:
+        instance, program, options = self._instance, self._instance.program, self._run.options
+        size = int(np.clip(_SAMPLE_WORK / self._reduction.work, _SMALLEST_SAMPLE, _LARGEST_SAMPLE))
+        if not options.schedule.polish or 4 * size > len(instance):
+            return [instance]
+        tables = [instance.data]
+        if instance.has_recourse:
+            shared = program.inside(program.start, 0.1)[: program.shared]
+            hinges = tabulator(program, program.hinges)
+            tables.insert(0, hinges(instance.at(shared).local, shared, instance.data))
+        rare = extremes(*tables) if len(self._reduction.rows) else None
+        return levels(instance, size, _GROWTH, options.seed, rare)
+
+    def _descend(
+        self,
+        shared: np.ndarray,
+        mu: float,
+        through: Sequence[Instance],
+        pattern: np.ndarray | None = None,
+        local: np.ndarray | None = None,
+    ) -> Candidate:
+        """Go through the stages from ``mu`` down on the first level, and the last on the others."""
+        (level, *later), run = through, self._run
+        stages = stages_from(run.options.schedule, mu)
+        arguments = run, self._reduction, level, shared, mu < np.inf, level is self._instance
+        solve = (
+            HereAndNow(*arguments, pattern) if level.has_recourse else Implicit(*arguments, local)
+        )
+        continuation = Continuation(run, solve)
+        continuation.follow(stages)
+        for level in later:
+            solve.widen(level, level is self._instance)
+            continuation.follow(stages[-1:])
+        for known in self._ends if local is None and not level.has_recourse else ():
+            is_alike = known.status == Status.CONVERGED and len(known.point.local) == len(level)
+            if is_alike and is_near(known, solve.shared[: len(shared)]):
+                return known
+        end = continuation.complete()
+        self._ends.append(replace(end, is_answered=self._is_unique and end.is_feasible))
+        return self._keeper.offer(self._ends[-1])
+
+    def _among_decisions(self, others: int) -> None:
+        run, first = self._run, self._levels[:1]
+        with run.budget(BUDGET, covers_starts=True):
+            for done, x in enumerate(self.screened(others if run.options.starts else _MOST_STARTS)):
+                self._descend(x, NEAR_MU, first)
+                # Few optima are left to find once most starts end at a known one.
+                if done + 1 >= max(others, 4 * len(distinct(self._ends))):
+                    break
+        # Each scenario adds its own kinks, so a good optimum often has a better neighbour.
+        with run.budget(BUDGET):
+            centres: list[Candidate] = []
+            while fresh := [c for c in distinct(self._ends)[:2] if c not in centres]:
+                centres.append(fresh[0])
+                for x in self.screened(others // 2 + 1, fresh[0].point.shared):
+                    self._descend(x, NEAR_MU, first)
+
+    def _among_branches(self, others: int) -> None:
+        run, first = self._run, self._levels[:1]
+        with run.budget(BUDGET / 2, covers_starts=True):
+            for point in starts.blind(self._instance, others, run.options.seed):
+                self._descend(point.shared, 10 * NEAR_MU, first)
+        with run.budget(BUDGET):
+            patterns.climb(
+                best(self._ends),
+                lambda near, each: self._descend(near.point.shared, 0, first, each),
+            )

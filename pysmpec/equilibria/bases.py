@@ -1,0 +1,159 @@
+"""Linear and convex quadratic blocks, and second stages, by sharing optimal bases."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysmpec.basics.algebra import column, pick
+from pysmpec.basics.errors import listing
+from pysmpec.basics.factored import Factor
+from pysmpec.equilibria.selection import Selection
+from pysmpec.equilibria.solver import Equilibria
+from pysmpec.kernel.tabulator import Tabulator
+from pysmpec.pieces.atlas import FEASIBLE, RUNAWAY, SHORT, Atlas
+from pysmpec.program.affine import Affine
+from pysmpec.program.blocks import Anatomy, Block, Kind
+from pysmpec.program.instance import Instance
+from pysmpec.program.program import Program
+from pysmpec.run import Fault, Run
+
+_PASSES = 3
+_ONLY_LOCAL = (
+    "The followers are indifferent in two things that the leader's objective multiplies, such as a "
+    "price and a quantity, so the choice among their equilibria is only locally the best."
+)
+
+
+class Chosen(NamedTuple):
+    features: np.ndarray
+    choice: np.ndarray  #: The piece of each lane.
+    #: The lanes in which the leader's cost, being curved, is least between two pieces.
+    is_open: np.ndarray | None = None
+
+
+class Bases:
+    name, engine, is_exact = "shared bases", "implicit", True
+    is_monotone = True  #: If so, rows that conflict in one piece conflict in all.
+
+    def __init__(self, run: Run, anatomy: Anatomy, block: Block) -> None:
+        assert block.form is not None
+        self.form: Affine = block.form
+        self.local = block.local
+        self.atlas = self._atlas(block, run.options.tolerance)
+        self.atlas.clock, self.atlas.threads = run.clock, run.options.workers
+        self._context = run, anatomy, block
+        self._cost = (
+            None if self.form.is_quadratic else _cost_of(anatomy.program.within(block.local))
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A Dask worker only chooses pieces."""
+        return {key: value for key, value in vars(self).items() if key != "_context"}
+
+    @staticmethod
+    def refusal(anatomy: Anatomy, block: Block) -> str | None:
+        if why := polyhedral_refusal(block):
+            return why
+        if block.is_steered:
+            return "its followers react to the second stage"
+        if block.kind == Kind.GENERAL:
+            return "it is not monotone"
+        if block.kind == Kind.UNIQUE and not (anatomy.is_piecewise or block.has_second_stage):
+            return "it has one equilibrium, and the leader's cost is curved"
+        return None
+
+    def choose(self, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None = None) -> Chosen:
+        """The best piece for each lane. ``x`` is one decision for all, or a row for each."""
+        features = self.form.features(x, data)
+        best = Chosen(features, self._locate(features, x, data, hints))
+        if self._cost is None:
+            return best
+        # A cost that is not quadratic is linearised at the last choice, until that stands.
+        for _ in range(_PASSES):
+            z = self.atlas.values(best.features, best.choice, slice(-1))
+            features = np.nan_to_num(self.form.features(x, data, z), posinf=1e6, neginf=-1e6)
+            new = Chosen(features, self._locate(features, x, data, best.choice))
+            is_open = new.choice != best.choice
+            if not is_open.any():
+                break
+            takes = self.costs(*new[:2], x, data) < self.costs(*best[:2], x, data)
+            takes &= self.atlas.grades[new.choice] != RUNAWAY
+            best.features[takes], best.choice[takes] = features[takes], new.choice[takes]
+        return best._replace(is_open=is_open & (self.atlas.grades[best.choice] == FEASIBLE))
+
+    def costs(
+        self, features: np.ndarray, choice: np.ndarray, x: np.ndarray, data: np.ndarray
+    ) -> np.ndarray:
+        """The leader's cost in each lane, apart from terms that this block does not change."""
+        if self._cost is None:
+            return self.atlas.costs(features, choice)
+        z = self.atlas.values(features, choice, slice(-1))
+        both = np.hstack([np.broadcast_to(x, (len(z), x.shape[-1])), z])
+        return self._cost(both, np.zeros(0), data)[:, 0]
+
+    def solve(self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None) -> Equilibria:
+        atlas, (run, anatomy, block) = self.atlas, self._context
+        features, choice, is_open = self.choose(shared, instance.data)
+        used = np.flatnonzero(np.bincount(choice))
+        numbers = np.zeros(len(atlas), np.int32)
+        numbers[used] = np.arange(len(used))
+        values = Factor(self.local, features, atlas.maps[used, :, :-1], numbers[choice])
+        grades = atlas.grades[choice]
+        if is_open is not None and is_open.any():
+            part = instance.with_program(anatomy.program.within(block.local))
+            selection = Selection(run, part, shared, values.values(slice(None)))
+            selection.improve(np.flatnonzero(is_open))
+            values = Factor(self.local, selection.local)
+            grades = np.where(is_open, selection.grades, grades)
+        notes = (_ONLY_LOCAL,) if atlas.only_local.intersection(used.tolist()) else ()
+        refuted = np.flatnonzero(np.isin(choice, list(atlas.conflicts)) & (grades == SHORT))
+        fault = self._fault(int(refuted[0]), features, choice) if len(refuted) else None
+        if fault is None and len(away := np.flatnonzero(atlas.grades[choice] == RUNAWAY)):
+            ray = atlas.rays[int(choice[away[0]])]
+            name = block.part.variables.names[block.part.shared + int(ray[:-1].argmin())]
+            why = f"it keeps improving as {name!r} runs away, so a bound may be missing"
+            fault = Fault(int(away[0]), "The objective has no limit", why)
+        return Equilibria(values, grades, notes, fault)
+
+    def _atlas(self, block: Block, tolerance: float) -> Atlas:
+        return Atlas(self.form, tolerance, block.weights, has_ties=block.kind != Kind.UNIQUE)
+
+    def _locate(
+        self, features: np.ndarray, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None
+    ) -> np.ndarray:
+        return self.atlas.locate(features, hints)
+
+    def _fault(self, scenario: int, features: np.ndarray, choice: np.ndarray) -> Fault:
+        form, block = self.form, self._context[2]
+        conflict = self.atlas.conflicts[int(choice[scenario])]
+        # The rows that do most to make the sum negative come first.
+        rows = np.flatnonzero(conflict)
+        rows = rows[np.argsort((conflict * (form.constants @ features[scenario]))[rows])]
+        origins = [block.part.origins.get(form.names[k], (form.names[k], "")) for k in rows]
+        names = listing(dict.fromkeys(name for name, _ in origins), 6)
+        if block.kind == Kind.CHOICE:
+            return Fault(scenario, "The second stage is infeasible", f"{names} conflict")
+        # A variable's pair has its bound first. A constraint's has its multiplier first.
+        is_primal = [
+            (role == "constraint") == (k >= form.pairs) if role else None
+            for k, (_, role) in zip(rows.tolist(), origins, strict=True)
+        ]
+        if None in is_primal:
+            return Fault(scenario, "The followers have no equilibrium", f"{names} conflict")
+        if all(is_primal):
+            return Fault(scenario, "A follower is infeasible", f"{names} conflict")
+        moving = listing(dict.fromkeys(name for name, role in origins if role == "variable"), 6)
+        return Fault(scenario, "A follower is unbounded", f"it gains without limit by {moving}")
+
+
+def polyhedral_refusal(block: Block) -> str | None:
+    if block.form is None:
+        return "it is not affine"
+    if block.has_second_stage and not block.form.is_quadratic:
+        return "the cost of its second stage is not quadratic"
+    return None
+
+
+def _cost_of(part: Program) -> Tabulator:
+    variables = pick(part.variables.values, slice(None))
+    return Tabulator(variables, column([]), part.data, part.objective, is_often_used=True)

@@ -1,0 +1,139 @@
+"""What follows a decision: in every scenario, the equilibrium that the leader likes best, with the
+second stage optimised. ``solve`` and ``evaluate`` both end here."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pysmpec.basics.algebra import depends
+from pysmpec.basics.factored import Factored, Local, compact
+from pysmpec.basics.status import Status
+from pysmpec.equilibria import SOLVERS
+from pysmpec.equilibria.newton import Newton
+from pysmpec.equilibria.selection import Selection
+from pysmpec.equilibria.solver import Solver
+from pysmpec.pieces.atlas import FEASIBLE, RUNAWAY, SHORT
+from pysmpec.program.blocks import Anatomy, Block, Kind
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Judge
+from pysmpec.program.program import Vector
+from pysmpec.run import Candidate, Run
+
+
+class Assignment(NamedTuple):
+    block: Block
+    solver: type[Solver]
+    refusals: tuple[tuple[str, str], ...]  #: Each earlier solver's name, and its reason.
+
+
+def assign(anatomy: Anatomy, solvers: Sequence[type[Solver]] = SOLVERS) -> list[Assignment]:
+    """Give each block to the first solver that does not refuse it."""
+
+    def first(block: Block) -> Assignment:
+        refusals = []
+        for solver in solvers:
+            if not (why := solver.refusal(anatomy, block)):
+                break
+            refusals.append((solver.name, why))
+        return Assignment(block, solver, tuple(refusals))
+
+    found = list(map(first, anatomy.blocks))
+    # Newton's sparse factorisation keeps blocks apart by itself. Only a search needs them singly.
+    joins = [each.solver is Newton and each.block.kind != Kind.GENERAL for each in found]
+    alike = [each for each, is_joined in zip(found, joins, strict=True) if is_joined]
+    found = [each for each, is_joined in zip(found, joins, strict=True) if not is_joined]
+    return found + [
+        each._replace(block=anatomy.merged([a.block for a in alike])) for each in alike[:1]
+    ]
+
+
+class Responder:
+    def __init__(self, run: Run, anatomy: Anatomy, assignments: Sequence[Assignment]) -> None:
+        self._run, self.anatomy, self._assignments = run, anatomy, assignments
+        self.is_exact = all(each.solver.is_exact for each in assignments)
+
+    @cached_property
+    def solvers(self) -> list[Solver]:
+        return [each.solver(self._run, self.anatomy, each.block) for each in self._assignments]
+
+    def respond(
+        self, shared: np.ndarray, guess: Local | None = None, instance: Instance | None = None
+    ) -> Candidate:
+        """The response in the scenarios of ``instance``, by default all. It keeps a better guess.
+
+        Its status is ``converged`` where the decision is feasible, however good or bad that is.
+        """
+        instance = self.anatomy.instance if instance is None else instance
+        known = guess if isinstance(guess, np.ndarray) else None
+        found = [
+            solver.solve(instance, shared, None if known is None else known[:, each.block.local])
+            for solver, each in zip(self.solvers, self._assignments, strict=True)
+        ]
+        shape = len(instance), instance.program.local
+        local = compact(Factored(tuple(each.values for each in found), shape))
+        grades = np.array(
+            [np.full(len(instance), FEASIBLE), *(each.grades for each in found)], np.int8
+        )
+        if known is not None and known.size and not instance.has_recourse:
+            selection = Selection(self._run, instance, shared, np.array(local))
+            takes = np.flatnonzero(np.isfinite(known).all(axis=1))
+            takes = takes[selection.offer(takes, known[takes])] if len(takes) else takes
+            if len(takes):
+                local, grades[:, takes] = selection.local, np.minimum(grades[:, takes], FEASIBLE)
+
+        point, is_answered = Point(shared, local), bool(grades.max() <= FEASIBLE)
+        # A piece has tested its own rows, and the result's judge will go through them all.
+        is_tested = is_answered and isinstance(local, Factored) and self.is_exact
+        measure = (self._light_judge if is_tested else self._judge).measure(instance, point)
+        is_feasible = measure.is_feasible(self._run.options.tolerance)
+        if is_feasible:
+            status = Status.UNBOUNDED if grades.min() == RUNAWAY else Status.CONVERGED
+            is_proven = self.is_exact and status == Status.UNBOUNDED
+        else:
+            is_broken = not self._light_judge.holds(instance, point, self._run.options.tolerance)
+            refuters = [s for s, own in zip(self.solvers, grades[1:], strict=True) if SHORT in own]
+            status = Status.INFEASIBLE if is_broken or refuters else Status.FAILED
+            is_proven = is_broken or any(each.is_exact for each in refuters)
+        is_extensive = any(each.engine == "extensive" for each in self.solvers)
+        return Candidate(
+            point,
+            measure,
+            status,
+            is_feasible,
+            "extensive" if is_extensive else "implicit",
+            is_answered=True,
+            is_proven=is_proven,
+            notes=tuple(dict.fromkeys(note for each in found for note in each.notes)),
+            fault=next((each.fault for each in found if each.fault), None),
+        )
+
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(self.anatomy.program)
+
+    @cached_property
+    def _light_judge(self) -> Judge:
+        """Judges the cost, and the rows and bounds that no block holds."""
+        program = self.anatomy.program
+        if program.hinges.numel():
+            return self._judge
+        local, is_local = program.local_symbols, np.arange(len(program.lower)) >= program.shared
+
+        def own(rows: Vector, *others: Vector) -> np.ndarray:
+            return ~np.any([depends(each.values, local) for each in (rows, *others)], axis=0)
+
+        pairs = own(program.first, program.second)
+        return Judge(
+            replace(
+                program,
+                lower=np.where(is_local, -np.inf, program.lower),
+                upper=np.where(is_local, np.inf, program.upper),
+                first=program.first[pairs],
+                second=program.second[pairs],
+                equalities=program.equalities[own(program.equalities)],
+                inequalities=program.inequalities[own(program.inequalities)],
+            )
+        )

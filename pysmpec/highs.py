@@ -1,0 +1,128 @@
+"""Runs HiGHS on linear and mixed-integer programs."""
+
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pysmpec.basics.status import Status
+
+_OPTIONS = {
+    "output_flag": False,
+    "parallel": "off",
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+    "small_matrix_value": 1e-12,
+    # A bound of 1e20 still binds.
+    "infinite_bound": 1e200,
+    "infinite_cost": 1e200,
+}
+_MIXED = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": 1e-8}
+_STATUS = {
+    "kOptimal": Status.CONVERGED,
+    "kModelEmpty": Status.CONVERGED,
+    "kInfeasible": Status.INFEASIBLE,
+    "kUnbounded": Status.UNBOUNDED,
+    "kSolutionLimit": Status.ITERATION_LIMIT,
+    "kTimeLimit": Status.TIME_LIMIT,
+}
+
+Range = tuple[np.ndarray, np.ndarray]
+
+
+class Solution(NamedTuple):
+    status: Status
+    x: np.ndarray  #: NaN where HiGHS has no feasible point.
+    duals: np.ndarray  #: Of the rows: positive where the lower end binds.
+
+
+class Simplex:
+    """Linear programs that share a matrix. Each starts from the basis of the last."""
+
+    def __init__(self, matrix: Any, bounds: Range | None = None) -> None:
+        self._height, self._width = matrix.shape
+        free = np.full(self._width, np.inf)
+        # Presolve would hide the rays, and discard the basis.
+        self._highs = _loaded(matrix, bounds or (-free, free), {"presolve": "off"})
+
+    def change(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+            self._highs.changeCoeff(*entry)
+
+    def minimise(self, cost: np.ndarray, rows: Range) -> Solution:
+        found = _run(self._highs, cost, rows)
+        if found.status == Status.FAILED:  # The old basis can be singular in a new matrix.
+            self._highs.clearSolver()
+            found = _run(self._highs, cost, rows)
+        return found
+
+    def nonbasic(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that the last basis holds at an end, and the columns that it holds at zero."""
+        basis, basic = self._highs.getBasis(), highspy.HighsBasisStatus.kBasic
+        if not self._highs.getNumNz():  # HiGHS factorises nothing then.
+            rows, columns = (
+                np.array([each != basic for each in statuses], dtype=bool)
+                for statuses in (basis.row_status, basis.col_status)
+            )
+        else:
+            rows, columns = np.ones(self._height, dtype=bool), np.ones(self._width, dtype=bool)
+            places = self._highs.getBasicVariables()[1]
+            rows[-1 - places[places < 0]] = columns[places[places >= 0]] = False
+        return np.flatnonzero(rows), np.flatnonzero(columns)
+
+    def dual_ray(self) -> np.ndarray | None:
+        """After an infeasible program: weights, of either sign, that make its rows contradict."""
+        _, exists, ray = self._highs.getDualRay()
+        return ray if exists else None
+
+    def primal_ray(self) -> np.ndarray | None:
+        """After an unbounded program: a direction in which its cost falls for ever."""
+        _, exists, ray = self._highs.getPrimalRay()
+        return ray if exists else None
+
+
+def minimise(cost: np.ndarray, matrix: Any, rows: Range, bounds: Range) -> Solution:
+    return Simplex(matrix, bounds).minimise(cost, rows)
+
+
+def minimise_mixed(
+    cost: np.ndarray,
+    matrix: Any,
+    rows: Range,
+    bounds: Range,
+    integers: np.ndarray,
+    most_nodes: int,
+    seconds: float,
+) -> Solution:
+    limits = {"mip_max_nodes": most_nodes, "time_limit": max(seconds, 1e-3)}
+    tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    highs = _loaded(matrix, bounds, _MIXED | limits | tolerances)
+    highs.changeColsIntegrality(
+        len(integers), integers.astype(np.int32), np.ones(len(integers), np.uint8)
+    )
+    return _run(highs, cost, rows)
+
+
+def _loaded(matrix: Any, bounds: Range, options: dict[str, Any]) -> highspy.Highs:
+    highs, lp, matrix = highspy.Highs(), highspy.HighsLp(), sparse.csc_array(matrix)
+    for name, value in (_OPTIONS | options).items():
+        highs.setOptionValue(name, value)
+    lp.num_row_, lp.num_col_ = height, width = matrix.shape
+    lp.col_cost_, (lp.col_lower_, lp.col_upper_) = np.zeros(width), bounds
+    lp.row_lower_ = lp.row_upper_ = np.zeros(height)
+    entries = lp.a_matrix_
+    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
+    highs.passModel(lp)
+    return highs
+
+
+def _run(highs: highspy.Highs, cost: np.ndarray, rows: Range) -> Solution:
+    height, width = len(rows[0]), len(cost)
+    highs.changeColsCost(width, np.arange(width, dtype=np.int32), cost)
+    highs.changeRowsBounds(height, np.arange(height, dtype=np.int32), *rows)
+    highs.run()
+    status, found = _STATUS.get(highs.getModelStatus().name, Status.FAILED), highs.getSolution()
+    has_point = found.value_valid and status not in (Status.INFEASIBLE, Status.FAILED)
+    x = np.array(found.col_value) if has_point else np.full(width, np.nan)
+    return Solution(status, x, np.array(found.row_dual))

@@ -1,0 +1,110 @@
+"""The leader's exact cost over a set of scenarios, wherever those are kept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysmpec.basics.risk import is_averse, mixture
+from pysmpec.equilibria.bases import Bases
+from pysmpec.piecewise.shard import Costs, Shard, Slopes
+from pysmpec.program.instance import Instance
+from pysmpec.run import Run
+from pysmpec.sweep.cluster import Cluster
+from pysmpec.territory import Territory
+
+#: A gain below this share of the cost is rounding.
+ROUNDING = 1e-11
+
+
+class Spot(NamedTuple):
+    """A decision, and how it fares."""
+
+    shortfall: float  #: Zero where it is feasible.
+    cost: float
+    x: np.ndarray
+
+    def beats(self, other: Spot, by: float = ROUNDING) -> bool:
+        if self.shortfall or other.shortfall:
+            return self.shortfall < other.shortfall * (1 - 1e3 * by)
+        if not np.isfinite(other.cost):
+            return self.cost < other.cost
+        return self.cost < other.cost - by * (1 + abs(other.cost))
+
+
+def rank(spot: Spot) -> tuple[float, float]:
+    return spot.shortfall, spot.cost
+
+
+class Terrain:
+    """``remote`` allows the use of Dask."""
+
+    def __init__(
+        self,
+        run: Run,
+        solvers: Sequence[Bases],
+        costs: Costs,
+        territory: Territory,
+        instance: Instance,
+        remote: bool = False,
+    ) -> None:
+        self.run, self.territory, self.instance = run, territory, instance
+
+        def arguments(rows: slice) -> tuple[Any, ...]:
+            return solvers, costs, instance.data[rows], instance.probabilities[rows], instance.risk
+
+        self._ask: Callable[[Callable[[Shard, Any], Any], Any], list[Any]]
+        if remote and run.client is not None:
+            self._ask = Cluster(Shard, arguments, len(instance), run.client, run.clock).ask
+        else:
+            shard = Shard(*arguments(slice(None)))
+            self._ask = lambda method, request: [method(shard, request)]
+        self.probabilities = np.concatenate(self._ask(Shard.probabilities, None))
+        #: The best decision so far, for when the clock stops a descent.
+        self.best: Spot | None = None
+
+    def __len__(self) -> int:
+        return len(self.instance)
+
+    def visit(self, x: np.ndarray) -> Spot:
+        return self.survey(x[None])[0][0]
+
+    def survey(
+        self, points: np.ndarray, direction: np.ndarray | None = None
+    ) -> tuple[list[Spot], np.ndarray]:
+        """Each point, and how far back and on along ``direction`` its pieces hold."""
+        points = np.clip(points, self.territory.lower, self.territory.upper)
+        self.run.clock.spend(3e-4 + 1.5e-7 * len(points) * len(self))
+        costs, shortfalls, ends = zip(*self._ask(Shard.survey, (points, direction)), strict=True)
+        shortfall = np.max([*shortfalls, self.territory.shortfalls(points)], axis=0)
+        spots = list(map(self.spot, points, np.hstack(costs), shortfall.tolist()))
+        return spots, np.min(ends, axis=0)
+
+    def slopes(self, x: np.ndarray, is_whole: bool = True) -> Slopes:
+        self.run.clock.spend((5e-4 + 1e-7 * len(self)) * (2 + len(x)))
+        parts = list(zip(*self._ask(Shard.slopes, (x, is_whole)), strict=True))
+        costs, gradients, _, walls, breaches, is_refutation = map(np.concatenate, parts)
+        hessian = np.sum(parts[2], axis=0)
+        return Slopes(costs, gradients, hessian, _distinct(walls), breaches, is_refutation)
+
+    def spot(self, x: np.ndarray, costs: np.ndarray, shortfall: float) -> Spot:
+        risk = self.instance.risk
+        with np.errstate(invalid="ignore"):
+            cost = (
+                mixture(risk, costs, self.probabilities)
+                if is_averse(risk)
+                else costs @ self.probabilities
+            )
+        spot = Spot(shortfall, np.inf if np.isnan(cost) else float(cost), x)
+        if self.best is None or spot.beats(self.best, 0):
+            self.best = spot
+        return spot
+
+
+def _distinct(walls: np.ndarray) -> np.ndarray:
+    """Of parallel walls the nearest, and these from near to far."""
+    walls = walls[np.argsort(walls[:, 0], kind="stable")]
+    keys = np.round(walls[:, 1:] @ np.cos(1.7 * np.arange(walls.shape[1] - 1)) * 1e10)
+    return walls[np.sort(np.unique(keys, return_index=True)[1])]

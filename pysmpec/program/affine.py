@@ -1,0 +1,243 @@
+"""A block whose rows are affine in its variables, as matrices.
+
+The rows are ``matrix @ z + constants @ features``, and the cost's gradient is
+``hessian @ z + gradient @ features``. A scenario's *features* are the number one, the leader's
+variables and the data that enter linearly, and each expression that does not.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from pysmpec.basics.algebra import (
+    JUMPS,
+    Evaluator,
+    column,
+    constant,
+    depends,
+    derivative,
+    incidence,
+    is_affine,
+    nonzeros,
+    passes_through,
+    pattern,
+    pick,
+)
+from pysmpec.kernel.tabulator import Tabulator
+from pysmpec.program.program import Program, Vector
+
+_TINY_ROW = 1e-6
+
+
+class Varying(NamedTuple):
+    """The entries of a matrix that differ by scenario, or with the leader's decision."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    features: np.ndarray  #: The feature that holds each one,
+    sizes: np.ndarray  #: and the factor that it was divided by.
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The rows are the pairs' first sides, their second sides, equalities, and inequalities.
+
+    The last variable is the *shortfall*, by which every row of the leader's that the followers
+    could break is loosened. The last row keeps it from being negative.
+    """
+
+    matrix: sparse.csr_array  #: With zeros where it varies.
+    varying: Varying
+    constants: np.ndarray
+    hessian: sparse.csr_array
+    gradient: np.ndarray
+    pairs: int
+    equalities: int
+    is_settling: np.ndarray  #: The rows that are equalities of the followers.
+    is_two_sided: np.ndarray  #: The loosened rows that are halves of an equality.
+    is_following: np.ndarray
+    names: tuple[str, ...]
+    units: np.ndarray
+    #: Whether the cost is at most quadratic. If not, its gradient is a feature that depends on z.
+    is_quadratic: bool
+    seen: np.ndarray  #: The leader's variables on which the features depend.
+    moves: np.ndarray  #: Which features those are.
+    is_linear_in_leader: bool  #: Whether the features are affine in them, and the matrix is fixed.
+    _linear: tuple[np.ndarray, np.ndarray]  #: The leader's variables and data that are features.
+    _sizes: np.ndarray
+    _computed: tuple[Tabulator, np.ndarray] | None  #: With the columns of data that it reads.
+
+    @property
+    def size(self) -> int:
+        """The number of variables, without the shortfall."""
+        return self.matrix.shape[1] - 1
+
+    @cached_property
+    def cared(self) -> np.ndarray:
+        """The variables that the leader's cost holds."""
+        slopes = self.gradient[:, : len(self._sizes)]
+        return np.flatnonzero(slopes.any(axis=1) | (np.diff(self.hessian.indptr) > 0))
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether it has rows of the leader's that the followers could break."""
+        return self.matrix[:, [-1]].nnz > 1
+
+    def features(self, x: np.ndarray, data: np.ndarray, z: np.ndarray | None = None) -> np.ndarray:
+        """A row for each scenario. ``x`` is one decision for all, or a row for each.
+
+        Without ``z``, a cost that is not quadratic counts as flat.
+        """
+        leading, given = self._linear
+        table = np.zeros((len(data), self.constants.shape[1]))
+        middle, end = 1 + len(leading), 1 + len(leading) + len(given)
+        table[:, 0], table[:, 1:middle], table[:, middle:end] = 1, x[..., leading], data[:, given]
+        if self._computed is not None:
+            tabulate, read = self._computed
+            inputs = np.empty((len(data), len(self.seen) + self.size * (not self.is_quadratic)))
+            inputs[:, : len(self.seen)] = x[..., self.seen]
+            inputs[:, len(self.seen) :] = 0.0 if z is None else z
+            table[:, end : len(self._sizes)] = tabulate(inputs, np.zeros(0), data[:, read])
+        table[:, : len(self._sizes)] *= 1 / self._sizes
+        if z is None and not self.is_quadratic:
+            table[:, self.gradient.any(axis=0) & ~self.constants.any(axis=0)] = 0
+        return table
+
+    def matrix_at(self, features: np.ndarray) -> sparse.csr_array:
+        rows, columns, own, sizes = self.varying
+        if not len(rows):
+            return self.matrix
+        entries = features[own] * sizes
+        return self.matrix + sparse.csr_array((entries, (rows, columns)), self.matrix.shape)
+
+
+def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
+    """``gradient`` is the cost's, in the local variables. ``sample`` has some scenarios' data."""
+    z, n = part.local_symbols, part.local
+    rows, equalities, is_soft, is_two_sided, is_settling = _rows(part)
+    slopes = derivative(rows.values, z)
+    entries, (at, by) = nonzeros(slopes), pattern(slopes)
+    if depends(entries, z).any() or passes_through(rows.values, z, JUMPS).any():
+        return None
+    x = pick(part.variables.values, slice(part.shared))
+    inputs, start = column([x, part.data]), part.inside(part.start, 0.1)
+    bends = derivative(gradient, z)
+    is_quadratic = not depends(nonzeros(bends), column([z, inputs])).any()
+    hessian = sparse.csr_array((n + 1, n + 1))
+    if is_quadratic:
+        values = Evaluator([z], nonzeros(bends))(0.0)
+        hessian = sparse.csr_array((values, pattern(bends)), hessian.shape)
+        gradient = ca.substitute(gradient, z, ca.SX.zeros(n)) if n else gradient
+
+    # Scaling shrinks a row whose limit is huge. Here it must be able to bind.
+    typical = np.nan_to_num(Evaluator([inputs], entries)(np.r_[start[: part.shared], sample[0]]))
+    varies, norms = depends(entries, inputs), np.zeros(len(rows))
+    np.maximum.at(norms, at, np.where(varies, 1, abs(typical)))
+    norms = np.where((norms > 0) & (norms < _TINY_ROW), norms, 1)
+    offsets = (ca.substitute(rows.values, z, ca.SX.zeros(n)) if n else rows.values) / constant(
+        norms
+    )
+
+    wanted = column([offsets, gradient, pick(entries, varies)])
+    both = column([inputs, z])
+    rates = derivative(wanted, both)
+    rate_of, rate_by = pattern(rates)
+    is_curved = depends(nonzeros(rates), both) | (rate_by >= inputs.numel())
+    is_computed = np.bincount(rate_of, is_curved, wanted.numel()) > 0
+    is_computed |= passes_through(wanted, both, JUMPS)
+    is_computed[len(rows) + n * is_quadratic :] = True
+    at_zero, rate = np.split(
+        Evaluator([both], column([wanted, nonzeros(rates)]))(0.0), [wanted.numel()]
+    )
+    plain = ~is_computed[rate_of]
+    linear, places = np.unique(rate_by[plain], return_inverse=True)
+    computed, first = pick(wanted, is_computed), 1 + len(linear)
+    echoes = 2 * int(varies.sum())
+    forms = np.zeros((wanted.numel(), first + computed.numel() + echoes))
+    forms[~is_computed, 0] = at_zero[~is_computed]
+    forms[rate_of[plain], 1 + places] = rate[plain]
+    forms[is_computed, first + np.arange(computed.numel())] = 1
+
+    uses = incidence(computed, inputs).toarray() > 0
+    leading, given = linear[linear < part.shared], linear[linear >= part.shared] - part.shared
+    seen = np.union1d(leading, np.flatnonzero(uses[:, : part.shared].any(axis=0)))
+    read = np.flatnonzero(uses[:, part.shared :].any(axis=0))
+    own = column([pick(x, seen), column([]) if is_quadratic else z])
+    tabulate = Tabulator(own, column([]), pick(part.data, read), computed, is_often_used=True)
+    probe = np.r_[np.maximum(abs(start[seen]), 1), start[part.shared :]][: own.numel()]
+    sizes = np.ones(first + computed.numel())
+    sizes[1 + len(leading) : first] = abs(sample[:, given]).max(axis=0)
+    if computed.numel():
+        found = tabulate(np.tile(probe, (len(sample), 1)), np.zeros(0), sample[:, read])
+        sizes[first:] = np.nan_to_num(abs(found), posinf=0).max(axis=0)
+    sizes = np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1))))  # So that nothing rounds.
+    forms[:, : len(sizes)] *= sizes
+
+    held = np.arange(len(sizes) - echoes // 2, len(sizes))
+    varying = Varying(at[varies], by[varies], held, sizes[held])
+    constants, slope = (
+        np.pad(forms[: len(rows)], ((0, 1), (0, 0))),
+        np.zeros((n + 1, forms.shape[1])),
+    )
+    slope[:n] = forms[len(rows) : len(rows) + n]
+    # An echo is an entry's change times its variable, or times its row's multiplier.
+    constants[varying.rows, len(sizes) + np.arange(len(held))] = varying.sizes
+    slope[varying.columns, len(sizes) + len(held) + np.arange(len(held))] = -varying.sizes
+    loosened = np.r_[np.flatnonzero(is_soft), len(rows)]
+    matrix = sparse.csr_array(
+        (
+            np.r_[(typical / norms[at])[~varies], np.ones(len(loosened))],
+            (np.r_[at[~varies], loosened], np.r_[by[~varies], np.full(len(loosened), n)]),
+        ),
+        (len(rows) + 1, n + 1),
+    )
+    moves = np.zeros(forms.shape[1], dtype=bool)
+    moves[1 : 1 + len(leading)] = moves[len(sizes) :] = True
+    moves[first : len(sizes)] = uses[:, : part.shared].any(axis=1)
+    return Affine(
+        matrix=matrix,
+        varying=varying,
+        constants=constants,
+        hessian=hessian,
+        gradient=slope,
+        pairs=len(part.first),
+        equalities=equalities,
+        is_settling=np.append(is_settling, False),
+        is_two_sided=np.append(is_two_sided, False),
+        is_following=np.append(part.is_following[part.shared :], False),
+        names=(*rows.names, "shortfall"),
+        units=np.append(rows.units * norms, rows.units[is_soft].max(initial=1)),
+        is_quadratic=is_quadratic,
+        seen=seen,
+        moves=moves,
+        is_linear_in_leader=is_affine(computed, x) and not moves[held].any(),
+        _linear=(leading, given),
+        _sizes=sizes,
+        _computed=(tabulate, read) if computed.numel() else None,
+    )
+
+
+def _rows(part: Program) -> tuple[Vector, int, np.ndarray, np.ndarray, np.ndarray]:
+    """The rows; how many are equalities; and which are loosened, two-sided, and settling."""
+    z, following = part.local_symbols, pick(part.variables.values, part.is_following)
+    bounds = part.bound_rows[depends(part.bound_rows.values, z)]
+
+    def is_soft(rows: Vector) -> np.ndarray:
+        return depends(rows.values, following) | ~depends(rows.values, z)
+
+    splits = is_soft(part.equalities) & ~part.settling
+    kept, halves = part.equalities[~splits], part.equalities[splits]
+    limits = Vector.joined([part.inequalities, bounds])
+    opposite = Vector(-halves.values, halves.names, halves.units)
+    rows = Vector.joined([part.first, part.second, kept, limits, halves, opposite])
+    before, after = np.zeros(2 * len(part.first) + len(kept), bool), np.ones(2 * len(halves), bool)
+    is_settling = np.zeros(len(rows), dtype=bool)
+    is_settling[2 * len(part.first) : len(before)] = part.settling[~splits]
+    is_two_sided = np.arange(len(rows)) >= len(rows) - len(after)
+    return rows, len(kept), np.r_[before, is_soft(limits), after], is_two_sided, is_settling

@@ -1,0 +1,162 @@
+"""Splits a scenario's problem into independent blocks, and finds what kind each is.
+
+Two local variables are in one block if a pair or a row holds both, or if the cost multiplies them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pysmpec.basics.algebra import column, depends, incidence, is_affine, pick
+from pysmpec.program import uniqueness
+from pysmpec.program.affine import Affine, affine
+from pysmpec.program.gap import gap_weights
+from pysmpec.program.instance import Instance
+from pysmpec.program.program import Program, Vector
+
+_SMALL = 100  # Above this, a convex follower with duals is not worth testing for a unique answer.
+
+
+class Kind(StrEnum):
+    """What the followers of a block are."""
+
+    CHOICE = "second stage"  #: There are none.
+    LINEAR = "linear"  #: A linear program.
+    CONVEX = "convex"  #: Monotone, so that the equilibria form one convex set.
+    UNIQUE = "unique"  #: There is just one equilibrium.
+    GENERAL = "general"  #: There may be separate equilibria.
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    local: np.ndarray  #: Its variables, among the local ones.
+    part: Program  #: Its rows, with no objective.
+    kind: Kind
+    form: Affine | None  #: None unless its rows are affine in its variables.
+    weights: np.ndarray | None = None  #: Of the duality gap, if it is linear.
+    is_steered: bool = False  #: Whether its followers react to a second-stage variable.
+
+    @property
+    def pairs(self) -> int:
+        return len(self.part.first)
+
+    @property
+    def has_second_stage(self) -> bool:
+        return not self.part.is_following[self.part.shared :].all()
+
+    @property
+    def is_square(self) -> bool:
+        return self.pairs + self.part.settling.sum() == self.part.is_following.sum()
+
+
+class Anatomy:
+    """The structure of a scaled instance."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.instance, self.program = instance, instance.program
+        self._sample = instance.data[:: max(len(instance) // 256, 1)]
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        program = self.program
+        if not program.local:
+            return []
+        if self.instance.has_recourse or program.is_settled:
+            return [Block(np.arange(program.local), program, Kind.UNIQUE, None)]
+        sides, rest = program.incidence[: 2 * len(program.first)], 2 * len(program.first)
+        pairs = sides[: rest // 2] + sides[rest // 2 :]
+        bends = incidence(self._gradient, program.local_symbols) + sparse.eye_array(program.local)
+        links = sparse.vstack([pairs, program.incidence[rest:], bends])
+        graph = sparse.block_array([[None, links.T], [links, None]])
+        labels = connected_components(graph, directed=False)[1][: program.local]
+        order = np.argsort(labels, kind="stable")
+        return list(map(self._block, np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)))
+
+    @cached_property
+    def has_leaders_pair(self) -> bool:
+        """Whether some pair holds no local variable, and so restricts the decision itself."""
+        program = self.program
+        holds = program.incidence.sum(axis=1)[: 2 * len(program.first)].reshape(2, -1)
+        return not self.instance.has_recourse and not holds.any(axis=0).all()
+
+    @cached_property
+    def is_cost_linear(self) -> bool:
+        return is_affine(self.program.objective, self.program.variables.values)
+
+    @cached_property
+    def is_piecewise(self) -> bool:
+        """Whether the optimum is apt to lie on a tie or a kink, which only bases find exactly."""
+        blocks = self.blocks
+        if not blocks or self.has_leaders_pair or not all(map(_is_polyhedral, blocks)):
+            return False
+        kinds = {block.kind for block in blocks} - {Kind.CHOICE}
+        return kinds != {Kind.UNIQUE} or self.is_cost_linear
+
+    @cached_property
+    def uncertain_rows(self) -> Block | None:
+        """The leader's rows that hold data but no local variable, as a block of no variables."""
+        program = self.program
+        equalities, inequalities = (
+            depends(rows.values, program.data) & ~depends(rows.values, program.local_symbols)
+            for rows in (program.equalities, program.inequalities)
+        )
+        if not (equalities.any() or inequalities.any()):
+            return None
+        nothing = np.zeros(0, dtype=int)
+        part = replace(
+            program.within(nothing, 0),
+            equalities=program.equalities[equalities],
+            inequalities=program.inequalities[inequalities],
+            penalised=program.penalised[inequalities],
+        )
+        return Block(nothing, part, Kind.CHOICE, affine(part, column([]), self._sample))
+
+    def merged(self, blocks: list[Block]) -> Block:
+        """One block for several, each of which has a unique or a convex set of equilibria."""
+        if len(blocks) == 1:
+            return blocks[0]
+        local = np.sort(np.concatenate([each.local for each in blocks]))
+        kind = Kind.UNIQUE if all(each.kind == Kind.UNIQUE for each in blocks) else Kind.CONVEX
+        return Block(local, self.program.within(local, 0), kind, None)
+
+    @cached_property
+    def _gradient(self) -> ca.SX:
+        return ca.densify(ca.gradient(self.program.objective, self.program.local_symbols))
+
+    def _block(self, local: np.ndarray) -> Block:
+        part = self.program.within(local, 0)
+        form = affine(part, pick(self._gradient, local), self._sample)
+        block = Block(local, part, Kind.GENERAL, form)
+        if not part.is_following.any():
+            return replace(block, kind=Kind.CHOICE)
+        conditions = Vector.joined([part.first, part.second, part.equalities[part.settling]])
+        chosen = pick(part.local_symbols, ~part.is_following[part.shared :])
+        if depends(conditions.values, chosen).any():
+            return replace(block, is_steered=True)
+        if not block.is_square:
+            return block
+        if form is not None and (weights := gap_weights(form)) is not None:
+            return replace(block, kind=Kind.LINEAR, weights=weights)
+        names = (*part.variables[part.is_following].names, *conditions.names)
+        players = {part.players.get(name) for name in names}
+        is_one_player = len(players) == 1 and None not in players
+        has_duals = len(part.anchors.pairs) < block.pairs or part.settling.any()
+        if not (is_one_player and has_duals and len(local) > _SMALL):
+            unknowns = pick(part.variables.values, part.is_following)
+            if is_affine(conditions.values, unknowns):
+                verdict = uniqueness.judge(replace(self.instance, program=part))
+                if verdict.is_unique:
+                    return replace(block, kind=Kind.UNIQUE)
+                is_one_player |= verdict.is_monotone
+        return replace(block, kind=Kind.CONVEX) if is_one_player else block
+
+
+def _is_polyhedral(block: Block) -> bool:
+    return block.form is not None and (block.form.is_quadratic or not block.has_second_stage)

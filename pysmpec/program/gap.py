@@ -1,0 +1,70 @@
+"""Recognises the optimality conditions of a linear program, however they are written.
+
+Their mark is that the duality gap, ``sum(w * first * second)`` for some positive weights ``w``, is
+linear wherever the equalities hold. Minimising it is then one linear program.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import null_space
+from scipy.sparse.linalg import splu
+
+from pysmpec import highs
+from pysmpec.program.affine import Affine
+
+_PROBES = 4
+_MOST_WEIGHTS = 1500
+
+
+def projection(equalities: sparse.csr_array) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """A function that moves points ``z`` the least way to where ``equalities @ z + r == 0``."""
+    count, n = equalities.shape
+    if not count:
+        return lambda z, _: z
+    blocks = [[sparse.eye_array(n), equalities.T], [equalities, -1e-13 * sparse.eye_array(count)]]
+    solve = splu(sparse.block_array(blocks, format="csc")).solve
+
+    def project(z: np.ndarray, r: np.ndarray) -> np.ndarray:
+        for _ in range(3):
+            z = z - solve(np.concatenate([np.zeros_like(z), equalities @ z + r]))[:n]
+        return z
+
+    return project
+
+
+def gap_weights(form: Affine) -> np.ndarray | None:
+    """The weights, or None if the block is no linear program."""
+    pairs, random = form.pairs, np.random.default_rng(0)
+    if not pairs:
+        return None
+
+    def products(count: int) -> np.ndarray:
+        """Each pair's product along random moves that keep the equalities."""
+        found = []
+        for size in [1] * count if len(form.varying.rows) else [count]:
+            matrix = form.matrix_at(1 + random.random(form.constants.shape[1]))
+            moves = random.normal(size=(form.size + 1, size)) * form.is_following[:, None]
+            equalities = matrix[form.is_settling]
+            sides = matrix[: 2 * pairs] @ projection(equalities)(moves, np.zeros(1))
+            sides[abs(sides) < 1e-12] = 0
+            found.append((sides[:pairs] * sides[pairs:]).T)
+        return np.vstack(found)
+
+    def cancels(terms: np.ndarray, weights: np.ndarray) -> bool:
+        return bool(np.all(abs(terms @ weights) <= 1e-11 * (abs(terms) @ weights)))
+
+    terms, own = products(_PROBES), form.units[:pairs] * form.units[pairs : 2 * pairs]
+    if cancels(terms, own):
+        return own / np.median(own)
+    # The user may have multiplied each row by a number of its own.
+    if pairs > _MOST_WEIGHTS or len(form.varying.rows) > pairs**2 / 2:
+        return None
+    choices = null_space(np.vstack([terms, products(pairs)]), rcond=1e-11)
+    if not choices.shape[1]:
+        return None
+    free = np.full(choices.shape[1], np.inf)
+    limits = np.ones(pairs), np.full(pairs, 1e8)
+    weights = choices @ highs.minimise(choices.sum(axis=0), choices, limits, (-free, free)).x
+    return weights / np.median(weights) if cancels(terms, weights) else None

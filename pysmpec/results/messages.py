@@ -1,0 +1,76 @@
+"""Says in words how a solve or an evaluation ended."""
+
+import numpy as np
+
+from pysmpec.basics.status import Status
+from pysmpec.engines.strategy import Answer
+from pysmpec.program.instance import Point
+from pysmpec.program.judge import Judge
+from pysmpec.program.lowering import Lowering
+from pysmpec.run import Candidate
+
+_ENDINGS = {
+    Status.CONVERGED: "Converged to a feasible point that no small step improves.",
+    Status.INFEASIBLE: "No feasible point was found. That is local evidence, and no proof.",
+    Status.UNBOUNDED: "The problem looks unbounded.",
+    Status.ITERATION_LIMIT: "The schedule, the iterations or the budget ran out.",
+    Status.TIME_LIMIT: "The time limit was reached; this is the best point so far.",
+    Status.INTERRUPTED: "Interrupted; this is the best point so far.",
+    Status.FAILED: "The solve did not converge.",
+}
+_PROVEN = {
+    Status.CONVERGED: "Converged to a feasible point that no other improves.",
+    Status.INFEASIBLE: "No feasible point was found, and it is proven that there is none.",
+    Status.UNBOUNDED: "The problem is unbounded.",
+}
+_EVALUATED = {
+    Status.CONVERGED: "The decision is feasible in every scenario.",
+    Status.INFEASIBLE: "The decision is not feasible in every scenario.",
+}
+
+
+def ending(status: Status, candidate: Candidate, is_evaluation: bool) -> str:
+    is_proven = candidate.is_proven and status == candidate.status
+    if is_evaluation and status in _EVALUATED:
+        grounds = " That is proven." if is_proven else " That is local evidence, and no proof."
+        return _EVALUATED[status] + grounds * (status == Status.INFEASIBLE)
+    sentence = (_ENDINGS | _PROVEN if is_proven else _ENDINGS)[status]
+    if (candidate.method, status) == ("relaxation", Status.CONVERGED):
+        sentence += " Scholtes' relaxation, not smoothing, gave this point."
+    return sentence
+
+
+def explanation(
+    judge: Judge,
+    lowering: Lowering,
+    answer: Answer,
+    point: Point,
+    table: np.ndarray,
+    tolerance: float,
+) -> list[str]:
+    """What is wrong with a point that did not converge. ``table`` is the judge's."""
+    found, where = answer.best, lowering.model.where
+    if found.status == Status.UNBOUNDED and not found.fault:
+        shared, local = found.point
+        sizes = np.r_[abs(shared), abs(local[:: max(len(local) // 4096, 1)]).max(axis=0)]
+        far = lowering.program.variables.names[np.argmax(sizes)]
+        return [f"The objective keeps improving as {far!r} runs away. Is a bound missing?"]
+    if found.fault:
+        return [f"{found.fault.what}{where(found.fault.scenario)}: {found.fault.why}."]
+    name, position, violation = judge.worst(lowering.instance, point, table=table)
+    if np.isnan(point.local[position]).any():
+        return [f"No equilibrium of the followers was found{where(position)}."]
+    if np.isinf(violation):
+        return [f"{name!r} is undefined{where(position)}. Give its variables bounds or a start."]
+    if (undefined := ~np.isfinite(table[:, 0])).any():
+        return [f"The objective is undefined{where(int(undefined.argmax()))}. Check its domain."]
+    if violation > tolerance:
+        sentences = [f"The worst violation is {violation:.3g}, of {name!r}{where(position)}."]
+        if found.measure.relative < 1e-12:
+            sentences.append("That is a rounding error at its size: raise tolerance, or rescale.")
+        return sentences
+    if not found.is_feasible:
+        scaled = answer.instance
+        name, position, _ = Judge(scaled.program).worst(scaled, found.point, relative=True)
+        return [f"{name!r} is violated{where(position)}, by little, but its terms are tiny too."]
+    return ["The point is feasible."]

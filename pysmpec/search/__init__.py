@@ -1,1 +1,0 @@
-"""Which local solves to run, from where, and which of them to believe."""

@@ -1,0 +1,69 @@
+"""Puts scenarios where the kernel can work through them: in this process, or on Dask workers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pysmpec.basics.risk import mixture
+from pysmpec.kernel.sensitivity import Sums
+from pysmpec.program.instance import Instance
+from pysmpec.run import Run
+from pysmpec.sweep.cluster import Cluster
+from pysmpec.sweep.reduction import Reduction
+from pysmpec.sweep.shards import COST, RELATIVE, Audit, Pool, Request, Shards, total, total_audit
+
+#: At this mu the followers' solution is exact to rounding.
+EXACT_MU = 1e-13
+
+
+def make_pool(
+    run: Run, reduction: Reduction, instance: Instance, start: np.ndarray, remote: bool
+) -> Pool:
+    def arguments(rows: slice) -> tuple[Any, ...]:
+        own = start[rows] if start.ndim > 1 else start  # A start for all travels once.
+        tables = instance.data[rows], instance.probabilities[rows], own
+        return reduction.system, reduction.audit, *tables
+
+    if remote and run.client is not None:
+        return Remote(Cluster(Shards, arguments, len(instance), run.client, run.clock))
+    return Shards(*arguments(slice(None)), threads=run.options.workers, clock=run.clock)
+
+
+class Remote:
+    """A Pool on Dask workers."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+
+    def sweep(self, request: Request) -> Sums:
+        return total(self._cluster.ask(Shards.sweep, request), self._cluster.offsets)
+
+    def audit(self, request: Request) -> Audit:
+        return total_audit(self._cluster.ask(Shards.audit, request))
+
+    def solutions(self, request: Request) -> np.ndarray:
+        return np.concatenate(self._cluster.ask(Shards.solutions, request))
+
+
+def request_at(reduction: Reduction, shared: np.ndarray, mu: float, eps: float = 0.0) -> Request:
+    """A request for the followers' answer alone."""
+    leader = np.pad(shared, (0, reduction.program.shared - len(shared)))  # CVaR's threshold.
+    accuracy = max(1e-12, mu**2)
+    return Request(leader, np.zeros(reduction.recourse), mu, eps, accuracy, curved=False)
+
+
+def merit_function(
+    run: Run, reduction: Reduction, instance: Instance, mu: float
+) -> Callable[[np.ndarray], float]:
+    """The objective plus a price on violation, as a function of the shared variables."""
+    pool = make_pool(run, reduction, instance, reduction.system.start, remote=False)
+
+    def merit(shared: np.ndarray) -> float:
+        request = request_at(reduction, shared, mu)
+        table = reduction.audit(pool.solutions(request), request.leader, instance.data)
+        violation = max(table[:, RELATIVE].max() - 2 * mu, 0)  # The smoothing explains that much.
+        value = mixture(instance.risk, table[:, COST], instance.probabilities) + 100 * violation
+        return float(value) if np.isfinite(value) else np.inf
+
+    return merit
