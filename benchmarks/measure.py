@@ -89,7 +89,7 @@ def dask(scenarios: int) -> dict[str, float]:
 
     from pysmpec.sweep.cluster import Cluster
 
-    ask, trips = Cluster._ask, []
+    ask, trips = Cluster.ask, []
 
     def counted(self: Cluster, method: Any, request: Any) -> list[Any]:
         answers = ask(self, method, request)
@@ -105,7 +105,7 @@ def dask(scenarios: int) -> dict[str, float]:
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         pysmpec.solve(families.market(16384), starts=1, client=client)
         latency = timed(lambda: client.gather(client.map(abs, range(100), pure=False)))[0]
-        Cluster._ask, problem = counted, families.market(scenarios)
+        Cluster.ask, problem = counted, families.market(scenarios)
         result = pysmpec.solve(problem, starts=1, client=client)
     sums = [trip for trip in trips if trip[0] != "solutions"]
     return {

@@ -74,7 +74,9 @@ class Candidate:
     @property
     def is_runaway(self) -> bool:
         """Whether it diverged, and stayed feasible for all that rounding can tell at that size."""
-        return self.status == Status.UNBOUNDED and self.measure.relative <= 1e-2
+        if self.status != Status.UNBOUNDED:
+            return False
+        return self.measure.relative <= max(1e-2, 1e-10 * self.point.reach)
 
 
 class Unfinished(Stop):

@@ -8,11 +8,13 @@ import numpy as np
 
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError, ModelError, listing
+from pysmpec.basics.factored import blank
 from pysmpec.basics.options import Options
 from pysmpec.equilibria.response import Responder, assign
 from pysmpec.modelling.stochastic import variables_in
 from pysmpec.problem import Problem, read
 from pysmpec.program.blocks import Anatomy
+from pysmpec.program.instance import Point
 from pysmpec.program.lowering import Lowering
 from pysmpec.results.decisions import point_of
 from pysmpec.results.result import Result
@@ -65,7 +67,9 @@ def survey(
     with run.ipopt.single_threaded():
         for values in product(*axes.values()):
             centre[places] = values
-            point = instance.converted(steps.forth(sample.at(centre)), steps.instance)
+            point = instance.converted(
+                steps.forth(Point(centre, blank(len(sample), program.local))), steps.instance
+            )
             found = responder.respond(point.shared)
             heights.append(found.measure.objective if found.is_feasible else np.nan)
     return axes, instance.program.objective_unit * np.reshape(heights, [points] * len(axes))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ class Factor(NamedTuple):
         if self.maps is None or self.choice is None:
             return features[:, own]
         choice, maps = self.choice[rows], self.maps[:, :, own]
+        if len(choice) and choice.min() == choice.max():
+            return features @ maps[choice[0]]
         if maps[0].size <= _SMALL_MAP or len(choice) < 4 * len(maps):
             return _one_by_one(features, maps, choice)
         order = np.argsort(choice, kind="stable")
@@ -72,7 +75,7 @@ class Factored:
         if len(self.factors) == 1 and np.array_equal(self.factors[0].columns, wanted):
             return self.factors[0].values(rows)
         count = len(range(len(self))[rows]) if isinstance(rows, slice) else len(rows)
-        table, place = np.empty((count, len(wanted))), np.full(self.shape[1], -1)
+        table, place = np.full((count, len(wanted)), np.nan), np.full(self.shape[1], -1)
         place[wanted] = np.arange(len(wanted))
         for factor in self.factors:
             own = np.flatnonzero(place[factor.columns] >= 0)
@@ -90,6 +93,22 @@ class Factored:
 
 #: A row for each scenario, and a column for each local variable.
 Local = np.ndarray | Factored
+
+
+def blank(rows: int, columns: int) -> Factored:
+    """A table of NaN, which takes no room."""
+    return Factored((), (rows, columns))
+
+
+def is_blank(table: Local) -> bool:
+    return isinstance(table, Factored) and not table.factors
+
+
+def widened(table: Local, more: Callable[[], np.ndarray], count: int) -> Local:
+    """The table with ``count`` more columns. A blank one stays blank."""
+    return (
+        blank(len(table), table.shape[1] + count) if is_blank(table) else np.hstack([table, more()])
+    )
 
 
 def compact(table: Factored) -> Local:

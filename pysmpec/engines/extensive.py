@@ -16,7 +16,7 @@ from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance, Point
 from pysmpec.run import Candidate, Run
 from pysmpec.smoothing.continuation import NEAR_MU, WIDE_MU
-from pysmpec.smoothing.extensive.engine import solve_extensive
+from pysmpec.smoothing.extensive.engine import least_violation, solve_extensive
 from pysmpec.smoothing.extensive.lifted import Lifted
 
 
@@ -64,6 +64,17 @@ class Extensive:
                     self._descend(point, method, near_mu)
             self._climb(best(self.ends), effort)
         self._climb(best(self.ends), BLIND_BUDGET, stays=True)
+
+    def restore(self, cold: Point, others: int) -> None:
+        """Minimise the violation from several starts, and solve from where that succeeds."""
+        for start in [cold, *starts.blind(self._instance, max(others, 3), self._run.options.seed)]:
+            self.ends.append(
+                end := self._keeper.offer(least_violation(self._run, self._lifted, start))
+            )
+            if end.measure.relative < 1e-4:
+                self.solve(Start(end.point, True, True))
+            if best(self.ends).is_feasible:
+                return
 
     def propose(self, cold: Point, held: Point) -> None:
         """Look for what a search in the decision alone is apt to miss."""

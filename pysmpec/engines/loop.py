@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysmpec.basics.clock import Stop
+from pysmpec.basics.factored import is_blank
 from pysmpec.basics.memory import MemoryLimitError
 from pysmpec.basics.status import Status
 from pysmpec.engines.engine import BUDGET, Engine, Start, extremes
@@ -14,7 +15,7 @@ from pysmpec.engines.plan import plan_for
 from pysmpec.engines.probing import probe
 from pysmpec.engines.ranking import Keeper, beats, best, distinct, gains
 from pysmpec.equilibria.response import Responder
-from pysmpec.equilibria.selection import is_refuted
+from pysmpec.equilibria.selection import GAIN, is_refuted
 from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
@@ -59,10 +60,13 @@ class Loop:
 
     def _explore(self, start: Start, searches: bool) -> Candidate:
         run, plan, keeper, instance = self._run, self._plan, self._keeper, self._instance
+        guess = start.point.local
+        if is_blank(guess):
+            start = start._replace(point=instance.at(start.point.shared))
         polish, has_choice = run.options.schedule.polish, instance.program.shared > 0
         others = run.options.local_solves - 1 if searches else 0
         if start.is_near and polish:
-            found = keeper.offer(self._responder.respond(*start.point).unfinished())
+            found = keeper.offer(self._responder.respond(start.point.shared, guess).unfinished())
             start = Start(found.point, True, True) if found.is_feasible else start
         engine = plan.engine(run, self._responder, keeper)
         if others and (has_choice or instance.has_second_stage):
@@ -146,18 +150,11 @@ class Loop:
                     engine.solve(again)
                 if not keeper.is_converged and self._plan.engine is not Extensive:
                     self._confirm(again)
-            elif len(tried) == 1 and self._plan.engine is not Extensive:
+            elif len(tried) == 1:
                 self._restore(engine, start, others)
         self._answer()
-        held, is_kinked = self._best, has_kinks(self._instance.program)
-        # With one variable, the neighbours on both sides are all the directions there are.
-        is_testable = is_kinked or (held.status != Status.CONVERGED and len(held.point.shared) <= 1)
-        if (
-            held.is_feasible
-            and is_testable
-            and not held.is_runaway
-            and not self._run.options.ipopt_options.get("max_iter") == 0
-        ):
+        held = self._best
+        if held.is_feasible and not held.is_runaway and has_kinks(self._instance.program):
             keeper.best = held.unfinished()
             with self._run.clock.budget(_FINISHING_BUDGET):
                 keeper.best = probe(self._responder, keeper, held, self._run.options.seed)
@@ -173,13 +170,18 @@ class Loop:
             ):
                 found = self._responder.respond(expected[: len(held.point.shared)], local)
                 keeper.offer(found.unfinished())
-        held = self._best
-        if held.is_answered or held.is_runaway or not self._instance.program.local:
-            return
-        found = self._responder.respond(*held.point)
-        keeper.offer(found.unfinished())
-        if keeper.best is held:
-            keeper.best = replace(held, is_answered=True, notes=found.notes, fault=found.fault)
+        while not ((held := self._best).is_answered or held.is_runaway):
+            if not self._instance.program.local:
+                return
+            found = self._responder.respond(*held.point)
+            change = abs(found.measure.objective - held.measure.objective)
+            is_same = change <= GAIN * max(1, abs(held.measure.objective)) and held.is_feasible
+            if found.is_feasible and not (is_same and found.status != Status.UNBOUNDED):
+                keeper.exchange(held, found.unfinished())
+            else:
+                told = replace(held, is_answered=True, notes=found.notes, fault=found.fault)
+                keeper.exchange(held, told)
+                break
 
     def _confirm(self, start: Start) -> None:
         """Only the extensive form has multipliers for ties, and for the edge of the equilibria."""
@@ -196,9 +198,9 @@ class Loop:
         """Minimise the violation of the worst scenarios, with the followers' variables free too."""
         sample = self._sample()
         extensive = Extensive(self._run, self._responder, self._keeper, sample)
-        cold = Start(Point(start.point.shared, self._cold().local[: len(sample)]))
-        with self._run.clock.budget(_FINISHING_BUDGET):
-            extensive.search(cold, others) if others else extensive.solve(cold)
+        cold = Point(start.point.shared, self._cold().local[: len(sample)])
+        with self._run.clock.budget(_FINISHING_BUDGET / 6):
+            extensive.restore(cold, others)
         if sample is not self._instance and extensive.ends and best(extensive.ends).is_feasible:
             self._follow(engine, best(extensive.ends).point.shared)
 

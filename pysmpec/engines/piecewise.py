@@ -114,35 +114,55 @@ class Piecewise:
         return end
 
     def _among_starts(self, ends: list[End], others: int) -> None:
-        run, terrain, program = self._run, self._terrain(0), self._instance.program
-        count = max(min(64 * program.shared, 256), run.options.starts or 0)
-        with run.budget(4 * BUDGET, covers_starts=True):
+        """Descend from the most promising of many points, until the best end keeps coming back."""
+        run, terrain, asked = self._run, self._terrain(0), self._run.options.starts
+        enough = min(1 + 2 * len(ends[0].spot.x), 12)
+        with run.budget(5 * BUDGET, covers_starts=True):
             ends.append(self._descend(0, ends[0].spot.x, np.inf))
-            points = starts.across(program, count, run.options.seed)
-            spots, _ = terrain.survey(np.array(list(map(self._territory.projected, points))))
-            merits = np.argsort(sorted(range(count), key=lambda k: rank(spots[k])))
-            points = np.array([spot.x for spot in spots])
-            for done, x in enumerate(
-                starts.promising(points, merits, others if run.options.starts else _MOST_STARTS)
-            ):
-                ends.append(self._descend(0, x))
-                if not any(_is_same(ends[-1], each) for each in ends[:-1]):
-                    ends.append(self._descend(0, ends[-1].spot.x, np.inf))
-                # Few optima are left to find once most starts end at a known one.
-                is_covered = done + 1 >= max(others + program.shared, 3 * len(_distinct(ends)))
-                if ends[-1].status == Status.UNBOUNDED or (is_covered and not run.options.starts):
+            reached = [(ends[0], ends[1])]  # Each local optimum, and where its lines led.
+            for done, x in enumerate(self._screened(others if asked else _MOST_STARTS)):
+                ends.append(end := self._descend(0, x))
+                if not any(_is_same(end, known) for known, _ in reached):
+                    ends.append(self._descend(0, end.spot.x, np.inf))
+                    reached.append((end, ends[-1]))
+                top = _distinct(ends)[0]
+                returns = sum(_is_same(last, top) for _, last in reached)
+                is_covered = returns >= enough or done >= 2 * enough + 3 * len(reached)
+                if top.status == Status.UNBOUNDED or (is_covered and not asked):
                     break
-        if terrain.best is not None and terrain.best.beats(
-            min((e.spot for e in ends), key=rank), 1e-9
-        ):
-            ends.append(self._descend(0, terrain.best.x))
+        self._resume(0, ends)
+
+    def _screened(self, count: int) -> np.ndarray:
+        """Points across the leader's box, and on its faces, where ties are apt to lie."""
+        program, options = self._instance.program, self._run.options
+        number = max(min(64 * program.shared, 256), options.starts or 0)
+        points = starts.across(program, number, options.seed)
+        lower, upper = (
+            np.where(np.isfinite(bound), bound, points)
+            for bound in (self._territory.lower, self._territory.upper)
+        )
+        draws = np.random.default_rng(options.seed).uniform(-1, 1, points.shape)
+        shares = np.linspace(0, 1, number)[:, None]
+        faces = np.where(draws < -shares, lower, np.where(draws > shares, upper, points))
+        points = np.unique(np.vstack([points, np.clip(faces, -1e9, 1e9)]), axis=0)
+        spots, _ = self._terrain(0).survey(np.array(list(map(self._territory.projected, points))))
+        merits = np.argsort(sorted(range(len(spots)), key=lambda k: rank(spots[k])))
+        return starts.promising(np.array([spot.x for spot in spots]), merits, count)
+
+    def _resume(self, level: int, ends: list[End]) -> None:
+        """Finish from the best point seen, if a budget ran out on the way down from it."""
+        seen = self._terrain(level).best
+        if seen is not None and seen.beats(_distinct(ends)[0].spot, 1e-9):
+            ends.append(self._descend(level, seen.x))
 
     def _by_cells(self) -> bool:
         """Where each block sees one number, a mixed program finds the best cells of them all."""
-        layout = None if self._instance.has_second_stage else layout_of(self._instance)
-        if layout is None:
+        anatomy, solvers = self._anatomy, self._arguments[1]
+        is_spread = len(anatomy.blocks) > 1 and anatomy.program.shared > 1
+        if self._instance.has_second_stage or not is_spread or not (layout := layout_of(anatomy)):
             return False
-        stepwise, last = Stepwise(self._run, layout), len(self._samples) - 1
+        atlases = [each.atlas for each in solvers[: len(anatomy.blocks)]]
+        stepwise, last = Stepwise(self._run, layout, atlases), len(self._samples) - 1
         sample = self._instance.sample(_MOST_TRACED, self._run.options.seed)
         cells, is_exact = stepwise.cells(sample.data)
         means = [expected(each, sample.probabilities) for each in cells]
@@ -166,7 +186,7 @@ class Piecewise:
             is_sure and is_whole and sample is self._instance and outcome.status == Status.CONVERGED
         )
         self._offer(end._replace(is_proven=is_proven), last)
-        return is_sure and (is_proven or len(end.spot.x) > 1)
+        return is_sure
 
     def _finish(self, ends: list[End], level: int, explores: bool) -> None:
         """Take the best ends through the larger samples, each of which ranks them again."""
@@ -183,8 +203,7 @@ class Piecewise:
                 reach = np.inf if level == 1 else 10 / np.sqrt(len(self._samples[level - 1]))
                 for spot in [ends[0].spot, *spots[1:]] if explores else ():
                     ends.append(self._descend(level, spot.x, reach))
-            if terrain.best is not None and terrain.best.beats(_distinct(ends)[0].spot, 1e-9):
-                ends.append(self._descend(level, terrain.best.x))
+            self._resume(level, ends)
             ends = _distinct(ends)
         self._offer(ends[0], len(self._samples) - 1)
         for end in ends[1:]:

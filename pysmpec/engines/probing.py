@@ -7,6 +7,7 @@ import numpy as np
 from pysmpec.basics.status import Status
 from pysmpec.engines.ranking import Keeper
 from pysmpec.equilibria.response import Responder
+from pysmpec.ipopt.adapter import DIVERGED
 from pysmpec.run import Candidate
 
 _LARGEST, _SMALLEST = 1e-2, 1e-6
@@ -18,7 +19,9 @@ def probe(responder: Responder, keeper: Keeper, start: Candidate, seed: int) -> 
     program, random = responder.anatomy.program, np.random.default_rng(seed)
     lower, upper = (bound[: program.shared] for bound in program.box)
     here, size, axes = start, _LARGEST, np.eye(program.shared)
-    while size >= _SMALLEST:
+    while size >= _SMALLEST and len(axes):
+        if abs(here.point.shared).max() > DIVERGED:
+            return here
         turned = np.linalg.qr(random.normal(size=axes.shape))[0][: len(axes) * (len(axes) > 1)]
         x, cost = here.point.shared, here.measure.objective
         for direction in np.vstack([axes, -axes, turned, -turned]):

@@ -85,6 +85,16 @@ class Keeper:
             self.best = candidate
         return candidate
 
+    def exchange(self, old: Candidate, new: Candidate) -> None:
+        """Put the response to a decision in the place of the point that proposed it."""
+        if new.status != Status.CONVERGED:
+            self.optima = [each for each in self.optima if each is not old]
+        self.found = [new, *(each for each in self.found if each is not old)]
+        is_same = new.point is old.point
+        self.best = (
+            new if is_same else best(c for c in self.found if len(c.point.local) == self._count)
+        )
+
     def mention(self, optimum: Candidate) -> None:
         """List a local optimum, whose local variables need not be known."""
         self.optima.append(optimum)

@@ -23,7 +23,7 @@ class Steered:
     def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
         self._run, self._responder, self._keeper = run, responder, keeper
         self._instance = responder.anatomy.instance
-        layout = layout_of(self._instance)
+        layout = layout_of(responder.anatomy)
         assert layout is not None
         self._stepwise = Stepwise(run, layout)
         self._cells, self._is_exact = self._stepwise.cells(self._instance.data)
@@ -32,7 +32,7 @@ class Steered:
     def refusal(anatomy: Anatomy, assignments: Sequence[Assignment]) -> str | None:
         if not any(block.is_steered for block in anatomy.blocks):
             return "no followers react to a second stage"
-        if layout_of(anatomy.instance) is None:
+        if layout_of(anatomy) is None:
             return "the followers are not monotone blocks that each see one number"
         return None
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysmpec.basics.clock import Stop
+from pysmpec.basics.factored import blank
 from pysmpec.basics.status import Status
 from pysmpec.engines.loop import Loop
 from pysmpec.engines.ranking import beats
@@ -35,9 +36,7 @@ def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
     steps = rewritten(plain, REWRITES if schedule.polish else ())
     base, warm = steps.instance, warm and steps.forth(warm)
     answer = _explore(run, base, scaled(base) if schedule.scale else base, warm)
-    if schedule.polish:
-        answer = _refitted(run, base, _fenced(run, base, answer, warm))
-    return _restored(plain, steps, answer)
+    return _restored(plain, steps, _refitted(run, base, answer) if schedule.polish else answer)
 
 
 def respond(run: Run, plain: Instance, decision: Point) -> Answer:
@@ -50,7 +49,7 @@ def respond(run: Run, plain: Instance, decision: Point) -> Answer:
     try:
         found = Responder(run, anatomy, assign(anatomy)).respond(shared, guess)
     except Stop as stop:
-        nothing = np.broadcast_to(np.nan, (len(instance), instance.program.local))
+        nothing = blank(len(instance), instance.program.local)
         found = Candidate(Point(shared, nothing), UNDEFINED, stop.status, False, "implicit")
     return _restored(plain, steps, Answer(instance, found, []))
 
@@ -58,65 +57,52 @@ def respond(run: Run, plain: Instance, decision: Point) -> Answer:
 def _explore(
     run: Run, base: Instance, instance: Instance, warm: Point | None, searches: bool = True
 ) -> Answer:
-    loop = Loop(run, instance)
-    found = loop.solve(warm and instance.converted(warm, base), searches)
+    """Iterates that run away prove nothing, so such a solve is repeated within far fences."""
+    start, loop = warm and instance.converted(warm, base), Loop(run, instance)
+    found, program = loop.solve(start, searches), instance.program
+    if found.status != Status.UNBOUNDED or found.is_answered:
+        return Answer(instance, found, loop.optima)
+    lower = np.maximum(program.lower, np.minimum(program.start, program.upper) - _FENCE)
+    upper = np.minimum(program.upper, np.maximum(program.start, program.lower) + _FENCE)
+    loop = Loop(run, replace(instance, program=replace(program, lower=lower, upper=upper)))
+    found = replace(loop.solve(start, searches), is_proven=False)
+    is_held = found.status == Status.CONVERGED and found.point.reach > _FENCE / 2
+    if is_held or found.status == Status.UNBOUNDED:
+        return Answer(instance, found.unfinished(), [])
     return Answer(instance, found, loop.optima)
 
 
-def _fenced(run: Run, base: Instance, answer: Answer, warm: Point | None) -> Answer:
-    """Iterates that run away prove nothing unless the objective goes with them, on feasible points.
-
-    So solve again within far fences. An optimum that presses on one is evidence.
-    """
-    instance, found = answer.instance, answer.best
-    program = instance.program
-    if found.status != Status.UNBOUNDED or found.is_proven:
-        return answer
-    if found.is_answered and found.is_feasible and abs(found.point.shared).max(initial=0) > _FENCE:
-        return answer  # Each of its steps was exact, feasible and better.
-    lower, upper = (
-        np.where(np.isfinite(bound), bound, program.start + sign * _FENCE)
-        for bound, sign in ((program.lower, -1), (program.upper, 1))
-    )
-    fenced = replace(instance, program=replace(program, lower=lower, upper=upper))
-    inside = _explore(run, base, fenced, warm)._replace(instance=instance)
-    held = inside.best.measure.objective
-    presses = _reach(inside.best) > _FENCE / 2 and found.measure.objective < held - 1e-3 * (
-        1 + abs(held)
-    )
-    if inside.best.is_feasible and presses and inside.best.status not in _STOPS:
-        return _ended(inside, Status.UNBOUNDED)
-    return _ended(inside, Status.FAILED) if inside.best.status == Status.UNBOUNDED else inside
-
-
 def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
-    """Where the units were far off, the tolerances meant little, so solve again in new ones."""
-    for _ in range(_REFITS if run.options.schedule.scale else 0):
+    """Where the units were far off, the tolerances meant little, so solve again in new ones.
+
+    A problem is unbounded if it then goes as far again, on feasible points, and gains by that.
+    """
+    unit = abs(answer.instance.program.objective_unit)
+    for _ in range(_REFITS):
         instance, found = answer[:2]
-        if (not found.is_feasible and not found.is_runaway) or found.status in _STOPS:
+        if not found.is_feasible or found.status in _STOPS:
             break
         point = base.converted(found.point, instance)
         # A bound of 1e20 is still ahead of a point that has run to 1e10.
-        is_short = _reach_of(point) < farthest_bound(base.program) / 10 > FAR**3
+        is_short = 10 * point.reach < farthest_bound(base.program) > FAR**3
         if found.status == Status.UNBOUNDED and (found.is_proven or not is_short):
             break
-        if (new := refitted(base, instance, found.point)) is None:
+        is_wanted = run.options.schedule.scale or found.point.reach > _FENCE / 2
+        if not is_wanted or (new := refitted(base, instance, found.point)) is None:
             break
         again = _explore(run, base, new, point, searches=False)
         if again.best.status in _STOPS:
             return _ended(answer, again.best.status)
-        old = found.measure._replace(objective=_cost(answer) / abs(new.program.objective_unit))
-        # Slopes that fade, as a logarithm's do, stop Ipopt at any distance.
-        runs_on = (
-            _cost(again) < _cost(answer) - 1e-3 * abs(_cost(answer))
-            and again.best.measure.relative < 1e-2
-        )
-        runs_on &= min(_reach(found), _reach(again.best)) > FAR
-        if (runs_on or again.best.is_runaway) and not is_short:
+        runs_on = min(found.point.reach, again.best.point.reach) > FAR and not is_short
+        if (
+            runs_on
+            and again.best.measure.relative < 1e-6
+            and _cost(again) < _cost(answer) - unit / 10
+        ):
             return _ended(answer, Status.UNBOUNDED)
-        held = replace(found, measure=old)
-        is_better = beats(again.best, held.unfinished() if found.is_runaway else held)
-        if not is_better:
+        old = found.measure._replace(objective=_cost(answer) / abs(new.program.objective_unit))
+        held = replace(found.unfinished() if found.is_runaway else found, measure=old)
+        if not beats(again.best, held):
             break
         answer = again
     return answer
@@ -149,13 +135,8 @@ def _restored(plain: Instance, steps: Rewritten, answer: Answer) -> Answer:
             restored(each, Point(each.point.shared[: len(ratios)] * ratios, np.empty((count, 0))))
         )
     if found.fault is not None:
-        marks = np.zeros((len(base), base.program.local))
-        marks[found.fault.scenario] = 1
-        scenario = (
-            int(steps.back(Point(found.point.shared, marks)).local[:, 0].argmax())
-            if plain.program.local
-            else 0
-        )
+        alike = (plain.data == base.data[found.fault.scenario]).all(axis=1)
+        scenario = int(alike.argmax())
         found = replace(found, fault=found.fault._replace(scenario=scenario))
     return Answer(outer, restored(found, point), optima)
 
@@ -167,12 +148,3 @@ def _ended(answer: Answer, status: Status) -> Answer:
 
 def _cost(answer: Answer) -> float:
     return answer.best.measure.objective * abs(answer.instance.program.objective_unit)
-
-
-def _reach(candidate: Candidate) -> float:
-    return _reach_of(candidate.point)
-
-
-def _reach_of(point: Point) -> float:
-    local = point.local[:: max(len(point.local) // 4096, 1)]
-    return max(float(np.nan_to_num(abs(part)).max(initial=0)) for part in (point.shared, local))

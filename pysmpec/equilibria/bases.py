@@ -58,6 +58,8 @@ class Bases:
             return "its followers react to the second stage"
         if block.kind == Kind.GENERAL:
             return "it is not monotone"
+        if block.is_too_varied:
+            return "it is strictly convex, and has too much uncertain data to share bases"
         if block.kind == Kind.UNIQUE and not (anatomy.is_piecewise or block.has_second_stage):
             return "it has one equilibrium, and the leader's cost is curved"
         return None

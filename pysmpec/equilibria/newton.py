@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice, product
+from typing import Any
 
 import numpy as np
 
@@ -25,11 +26,13 @@ _STIFF = 1e4
 _TIE_MU = 1e-5  # Wide enough to see a tie that the decision misses by 1e-7.
 _PATTERNS_UP_TO, _RANDOM_STARTS = 5, 12
 _SCOUTS = 256  # The scenarios in which every start is tried first.
-_SEARCH_EFFORT = 3.0
+_SEARCH_EFFORT = 1.5
 _CUT_SHORT = (
-    "The followers may have separate equilibria, and the search for them ran out of its budget, "
-    "after {:,} of {:,} starts in each scenario."
+    "The followers may have separate equilibria. The search for them ran out of its budget after "
+    "{} of {} starts in each scenario."
 )
+
+Start = tuple[np.ndarray, Sequence[float]]
 
 
 class Newton:
@@ -53,66 +56,67 @@ class Newton:
 
     def solve(self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None) -> Equilibria:
         reduction, kind, columns = self._reduction, self._block.kind, self._block.local
-        part, everything = instance.with_program(reduction.program), np.arange(len(instance))
+        part = instance.with_program(reduction.program)
         if reduction.recourse:
             local = reduction.audit(np.zeros((len(part), 0)), shared, part.data)[:, RECOURSE]
             return Equilibria(Factor(columns, local), np.full(len(part), FEASIBLE, np.int8))
-
-        def attempt(which: np.ndarray, start: np.ndarray, way: Sequence[float]) -> np.ndarray:
-            some = part if len(which) == len(part) else part.subset(which)
-            pool = make_pool(self._run, reduction, some, start, remote=False)
-            for mu in way:
-                pool.solutions(request_at(reduction, shared, mu, mu**2))
-            work = reduction.work * len(which) * (2 + len(way))
-            self._run.clock.spend(1e-3 + 5e-9 * work)
-            return pool.solutions(request_at(reduction, shared, EXACT_MU))
-
-        cold = reduction.system.start
-        first = attempt(everything, cold, () if kind == Kind.UNIQUE else _LONG_WAY)
-        selection = Selection(self._run, part, shared, first)
-        if guess is not None and len(known := np.flatnonzero(np.isfinite(guess).all(axis=1))):
-            known = known if kind == Kind.GENERAL else known[np.isnan(first[known, 0])]
-            if len(known):
-                selection.offer(known, attempt(known, guess[known], ()))
-
-        starts, notes = list(self._starts()), []
+        solves, everything = _Solves(self._run, reduction, part, shared), np.arange(len(part))
+        cold = reduction.system.start, () if kind == Kind.UNIQUE else _LONG_WAY
+        is_guessed = guess is not None and bool(np.isfinite(guess).all())
+        if guess is None or not is_guessed:
+            first = solves.of(everything, *cold)
+        else:
+            first = (
+                solves.of(everything, guess, ())
+                if kind == Kind.UNIQUE
+                else solves.exact(everything, guess)
+            )
+        selection, notes = Selection(self._run, part, shared, first), ()
+        starts = [cold] * is_guessed + list(self._starts())
         if kind == Kind.GENERAL:
-            # What pays off in a few scenarios goes first, in case the budget runs out.
-            scouts, done = everything[:: -(-len(part) // _SCOUTS)], 0
-            with self._run.clock.budget(_SEARCH_EFFORT) as budget:
-                gains = [selection.offer(scouts, attempt(scouts, *each)).any() for each in starts]
-            if len(scouts) < len(part) and not budget.is_spent:
-                for each, is_useful in zip(starts, gains, strict=True):
-                    if is_useful:
-                        selection.offer(everything, attempt(everything, *each))
-                        done += 1
-                with self._run.clock.budget(_SEARCH_EFFORT) as budget:
-                    for each in (
-                        each for each, gain in zip(starts, gains, strict=True) if not gain
-                    ):
-                        selection.offer(everything, attempt(everything, *each))
-                        done += 1
-            notes += [_CUT_SHORT.format(done + 1, len(starts) + 1)] * budget.is_spent
-        with self._run.clock.budget(_SEARCH_EFFORT):
-            for each in starts if kind != Kind.GENERAL else ():
-                if len(lost := np.flatnonzero(np.isnan(selection.local[:, 0]))):
-                    selection.offer(lost, attempt(lost, *each))
+            notes = self._search(solves, selection, starts)
+        else:
+            self._restart(solves, selection, starts)
 
-        def exact(which: np.ndarray, local: np.ndarray) -> np.ndarray:
-            moved = attempt(which, local, ())
-            return np.where(abs(moved - local).max(axis=1, keepdims=True) < 1e-2, moved, local)
-
-        is_open = np.isnan(selection.local[:, 0])
-        if kind != Kind.UNIQUE:
-            is_open = ~selection.is_feasible | self._ties(part, shared, selection.local)
-        if is_open.any():
-            selection.improve(np.flatnonzero(is_open & selection.is_feasible), exact=exact)
-            selection.improve(np.flatnonzero(is_open & ~selection.is_feasible))
         if kind == Kind.UNIQUE:
+            is_open = np.isnan(selection.local[:, 0])
             selection.grades[~is_open & ~selection.is_feasible] = SHORT
-        return Equilibria(Factor(columns, selection.local), selection.grades, tuple(notes))
+        else:
+            is_open = ~selection.is_feasible | solves.ties(selection.local)
+        selection.improve(np.flatnonzero(is_open & selection.is_feasible), exact=solves.exact)
+        selection.improve(np.flatnonzero(is_open & ~selection.is_feasible))
+        return Equilibria(Factor(columns, selection.local), selection.grades, notes)
 
-    def _starts(self) -> Iterator[tuple[np.ndarray, Sequence[float]]]:
+    def _restart(self, solves: "_Solves", selection: Selection, starts: list[Start]) -> None:
+        """Any equilibrium will do, so only the scenarios that have none yet start again."""
+        for some, effort in ((starts[:1], np.inf), (starts[1:], _SEARCH_EFFORT)):
+            with self._run.clock.budget(effort):
+                for start in some:
+                    if not len(lost := np.flatnonzero(solves.is_lost(selection))):
+                        return
+                    selection.offer(lost, solves.of(lost, *start))
+
+    def _search(
+        self, solves: "_Solves", selection: Selection, starts: list[Start]
+    ) -> tuple[str, ...]:
+        """Try every start in every scenario. One that pays off in a few has no budget."""
+        everything = np.arange(len(selection.local))
+        scouts, clock, done = everything[:: -(-len(everything) // _SCOUTS)], self._run.clock, 0
+        gains = np.zeros(len(starts), dtype=bool)
+        with clock.budget(_SEARCH_EFFORT) as budget:
+            for done, start in enumerate(starts):
+                gains[done] = selection.offer(scouts, solves.of(scouts, *start)).any()
+        if len(scouts) < len(everything):
+            for k in np.flatnonzero(gains):
+                selection.offer(everything, solves.of(everything, *starts[k]))
+            done = int(gains.sum())
+            with clock.budget(_SEARCH_EFFORT) as budget:
+                for k in np.flatnonzero(~gains):
+                    selection.offer(everything, solves.of(everything, *starts[k]))
+                    done += 1
+        return (_CUT_SHORT.format(done + 1, len(starts) + 1),) * budget.is_spent
+
+    def _starts(self) -> Iterator[Start]:
         """Other starts for the followers, each with its way down in mu."""
         program, cold = self._reduction.program, self._reduction.system.start
         yield cold, _LONG_WAY if self._block.kind == Kind.UNIQUE else _SHORT_WAY
@@ -123,7 +127,8 @@ class Newton:
         if len(variables) <= _PATTERNS_UP_TO:
             patterns = np.array(list(product((0, 1), repeat=len(variables))))
         else:
-            patterns = random.random((2**_PATTERNS_UP_TO, len(variables))) < random.random((32, 1))
+            count = 2**_PATTERNS_UP_TO
+            patterns = random.random((count, len(variables))) < random.random((count, 1))
         for pattern, size in islice(product(patterns, (3.0, 30.0)), 1, None):
             start = cold.copy()
             start[variables - program.shared] = zeros + ups * (size * pattern + 1e-3)
@@ -132,13 +137,45 @@ class Newton:
             values = program.start + size * random.normal(size=len(program.start))
             yield program.inside(values, 0.01 * size)[program.shared :], _SHORT_WAY
 
-    def _ties(self, part: Instance, shared: np.ndarray, local: np.ndarray) -> np.ndarray:
+
+class _Solves:
+    """The kernel at one decision. Its answers have NaN where it found no equilibrium."""
+
+    def __init__(self, run: Run, reduction: Reduction, part: Instance, shared: np.ndarray) -> None:
+        self._run, self._reduction, self._part, self._shared = run, reduction, part, shared
+
+    def of(self, which: np.ndarray, start: np.ndarray, way: Sequence[float]) -> np.ndarray:
+        run, reduction, part = self._run, self._reduction, self._part
+        run.clock.spend(1e-3 + 1e-8 * reduction.work * len(which) * (2 + len(way)))
+        some = part if len(which) == len(part) else part.subset(which)
+        pool = make_pool(run, reduction, some, start, remote=False)
+        for mu in way:
+            pool.solutions(request_at(reduction, self._shared, mu, mu**2))
+        return pool.solutions(request_at(reduction, self._shared, EXACT_MU))
+
+    def exact(self, which: np.ndarray, local: Any) -> np.ndarray:
+        """The equilibria next to these values, which may have gained by the tolerance.
+
+        Values on a tie that the decision misses by rounding have none next to them, and stay.
+        """
+        moved = self.of(which, local, ())
+        return np.where(abs(moved - local).max(axis=1, keepdims=True) < 1e-2, moved, local)
+
+    def is_lost(self, selection: Selection) -> np.ndarray:
+        """Where the values are no equilibrium, whatever the leader's rows say of them."""
+        lost = ~selection.is_feasible
+        if len(which := np.flatnonzero(lost & ~np.isnan(selection.local[:, 0]))):
+            moves = abs(self.of(which, selection.local[which], ()) - selection.local[which])
+            lost[which] = ~(moves.max(axis=1) < 1e-6)
+        return lost
+
+    def ties(self, local: np.ndarray) -> np.ndarray:
         """The scenarios in which the followers are indifferent, and the leader is not."""
-        tied, system = np.zeros(len(part), dtype=bool), self._reduction.system
-        request = request_at(self._reduction, shared, _TIE_MU, _TIE_MU**2)
-        for rows in slices(len(part), 16384):
+        tied, system = np.zeros(len(local), dtype=bool), self._reduction.system
+        request = request_at(self._reduction, self._shared, _TIE_MU, _TIE_MU**2)
+        for rows in slices(len(local), 16384):
             self._run.clock.check()
-            moved, data = np.array(local[rows]), np.array(part.data[rows])
+            moved, data = np.array(local[rows]), np.array(self._part.data[rows])
             each = np.zeros((len(data), 2))
             solve_followers(system, moved, data, request)
             sum_over(system, moved, data, np.zeros(len(data)), request, each)

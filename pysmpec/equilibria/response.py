@@ -77,7 +77,8 @@ class Responder:
         grades = np.array(
             [np.full(len(instance), FEASIBLE), *(each.grades for each in found)], np.int8
         )
-        if known is not None and known.size and not instance.has_recourse:
+        # A decision from an outside solver may miss by rounding the tie that its guess is on.
+        if known is not None and known.size and any(each.is_exact for each in self.solvers):
             selection = Selection(self._run, instance, shared, np.array(local))
             takes = np.flatnonzero(np.isfinite(known).all(axis=1))
             takes = takes[selection.offer(takes, known[takes])] if len(takes) else takes

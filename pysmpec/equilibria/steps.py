@@ -23,7 +23,7 @@ class Steps:
     def __init__(self, run: Run, anatomy: Anatomy, block: Block) -> None:
         self._run, self._local = run, block.local
         self._program = anatomy.program.within(block.local)
-        layout = layout_of(anatomy.instance.with_program(self._program))
+        layout = layout_of(Anatomy(anatomy.instance.with_program(self._program)))
         assert layout is not None
         self._stepwise = Stepwise(run, layout)
 
@@ -31,7 +31,8 @@ class Steps:
     def refusal(anatomy: Anatomy, block: Block) -> str | None:
         if not block.is_steered or block.form is None:
             return "it is no second stage with affine followers behind it"
-        if layout_of(anatomy.instance.with_program(anatomy.program.within(block.local))) is None:
+        part = anatomy.instance.with_program(anatomy.program.within(block.local))
+        if layout_of(Anatomy(part)) is None:
             return "its followers are not monotone blocks that each see one number"
         return None
 

@@ -5,6 +5,7 @@ features. Where the block's matrix varies, each varying entry adds *echo* featur
 times the variable that it multiplies. A small linear system finds those.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pysmpec.kernel.jit import compiled
 #: The columns of ``Table.spans``. A piece's walls are the first of its tests.
 TESTS, WALLS_END, TESTS_END, ECHOES, BRANCH = range(5)
 _MOST_TRIED = 4096
+inlined = partial(compiled, inline="always")
 
 
 class Table(NamedTuple):
@@ -32,24 +34,45 @@ class Table(NamedTuple):
 @compiled
 def locate(table: Table, features: np.ndarray, choice: np.ndarray, branch: int, first: int) -> int:
     """Give each lane a piece from ``first`` on, or -1. ``choice`` holds hints. Return the work."""
-    spans, work = table.spans, 0
+    # A call that passes arrays counts references to each, which costs more than a test does.
+    starts, places, weights, excuses, spans = table[:5]
     order = np.flatnonzero(spans[first:, BRANCH] == branch) + first
     suspects = spans[:, TESTS].copy()  # The test that a piece failed last tends to fail again.
-    live = _live(table, features, order)
-    system = _system(table)
+    live, system, work = _live(table, features, order), _system(table), 0
+
+    def fails(row: int, lane: int) -> bool:
+        total, size = 0.0, 0.0
+        for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            term = weights[k] * features[lane, places[k]]
+            total, size = total + term, size + abs(term)
+        if total >= -1 - 1e-14 * size:
+            return False
+        total, other = 0.0, excuses[row]
+        for k in range(np.uint64(starts[other]), np.uint64(starts[other + 1] * (other >= 0))):
+            total += weights[k] * features[lane, places[k]]
+        return not total > 1
+
     for lane in range(len(features)):
-        values, hint, found = features[lane], choice[lane], -1
-        if hint >= first and spans[hint, BRANCH] == branch:
-            found = hint if _holds(table, hint, values, suspects, live, system) else -1
-        for k in range(min(len(order), _MOST_TRIED) if found < 0 else 0):
-            work += 1
-            if _holds(table, order[k], values, suspects, live, system):
-                found = order[k]
-                for j in range(k, 0, -1):  # What held here may well hold next.
-                    order[j] = order[j - 1]
-                order[0] = found
+        hint, choice[lane] = choice[lane], -1
+        is_hinted = hint >= first and spans[hint, BRANCH] == branch
+        for place in range(-1 if is_hinted else 0, min(len(order), _MOST_TRIED)):
+            piece, work = hint if place < 0 else order[place], work + 1
+            row, end = spans[piece, TESTS], spans[piece, TESTS_END]
+            if len(system) and not _echo(table, piece, features[lane], system):
+                continue
+            if row < end and fails(suspects[piece], lane):
+                continue
+            while row < end:
+                row = live[row] if len(live) else row
+                if row < end and fails(row, lane):
+                    suspects[piece] = row
+                    break
+                row += 1
+            if row >= end:
+                choice[lane] = piece
+                for j in range(place, 0, -1):  # What held here may well hold next.
+                    order[j], order[j - 1] = order[j - 1], piece
                 break
-        choice[lane] = found
     return work
 
 
@@ -64,13 +87,14 @@ def complete(table: Table, features: np.ndarray, choice: np.ndarray) -> None:
 @compiled
 def reach(table: Table, features: np.ndarray, moves: np.ndarray, choice: np.ndarray) -> np.ndarray:
     """How far back and how far on each lane's features may move before they meet a wall."""
-    ends = np.full((len(features), 2), np.inf)
+    (starts, places, weights), ends = table[:3], np.full((len(features), 2), np.inf)
     for lane in range(len(features)):
+        values, rates = features[lane], moves[lane]
         for row in range(table.spans[choice[lane], TESTS], table.spans[choice[lane], WALLS_END]):
-            rate = _form(table, row, moves[lane])
+            rate = _form(starts, places, weights, row, rates)
             if abs(rate) > 10:
                 side = 0 if rate > 0 else 1
-                slack = max(_form(table, row, features[lane]), 0.0)
+                slack = max(_form(starts, places, weights, row, values), 0.0)
                 ends[lane, side] = min(ends[lane, side], slack / abs(rate))
     return ends
 
@@ -80,7 +104,7 @@ def nearest_walls(
     table: Table, features: np.ndarray, moves: np.ndarray, choice: np.ndarray
 ) -> np.ndarray:
     """Each wall where it is nearest: its distance, and then its unit normal along ``moves``."""
-    count, normal = len(moves), np.empty(len(moves))
+    (starts, places, weights), count, normal = table[:3], len(moves), np.empty(len(moves))
     offsets, size = np.full(len(table.spans), -1), 0
     for piece in choice:
         if offsets[piece] < 0:
@@ -88,27 +112,31 @@ def nearest_walls(
             size += table.spans[piece, WALLS_END] - table.spans[piece, TESTS]
     walls = np.full((size, 1 + count), np.inf)
     for lane in range(len(features)):
-        begin = table.spans[choice[lane], TESTS]
+        begin, values = table.spans[choice[lane], TESTS], features[lane]
         for row in range(begin, table.spans[choice[lane], WALLS_END]):
-            length, wall = 0.0, walls[offsets[choice[lane]] + row - begin]
+            length, wall = 0.0, offsets[choice[lane]] + row - begin
             for j in range(count):
-                normal[j] = _form(table, row, moves[j, lane])
+                normal[j] = 0.0
+                for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                    normal[j] += weights[k] * moves[j, lane, places[k]]
                 length += normal[j] ** 2
             if length > 100:
                 length = np.sqrt(length)
-                distance = _form(table, row, features[lane]) / length
-                if distance < wall[0]:
-                    wall[0] = distance
+                distance = _form(starts, places, weights, row, values) / length
+                if distance < walls[wall, 0]:
+                    walls[wall, 0] = distance
                     for j in range(count):
-                        wall[1 + j] = normal[j] / length
+                        walls[wall, 1 + j] = normal[j] / length
     return walls
 
 
-@compiled
-def _form(table: Table, row: int, values: np.ndarray) -> float:
+@inlined
+def _form(
+    starts: np.ndarray, places: np.ndarray, weights: np.ndarray, row: int, values: np.ndarray
+) -> float:
     total = 0.0
-    for k in range(table.starts[row], table.starts[row + 1]):
-        total += table.weights[k] * values[table.features[k]]
+    for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+        total += weights[k] * values[places[k]]
     return total
 
 
@@ -118,12 +146,12 @@ def _live(table: Table, features: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     if len(features) < 16 * len(pieces) or len(pieces) == 1 or len(table.sources):
         return np.zeros(0, np.int64)
     low, high = features[0].copy(), features[0].copy()
-    for values in features:
-        for f in range(len(values)):
-            low[f], high[f] = min(low[f], values[f]), max(high[f], values[f])
+    for lane in range(len(features)):
+        for f in range(len(low)):
+            low[f], high[f] = min(low[f], features[lane, f]), max(high[f], features[lane, f])
     live = np.empty(len(table.excuses) + 1, np.int64)
     for piece in pieces:
-        following = live[table.spans[piece, TESTS_END]] = table.spans[piece, TESTS_END]
+        following = table.spans[piece, TESTS_END]
         for row in range(following - 1, table.spans[piece, TESTS] - 1, -1):
             least = 0.0
             for k in range(table.starts[row], table.starts[row + 1]):
@@ -131,40 +159,6 @@ def _live(table: Table, features: np.ndarray, pieces: np.ndarray) -> np.ndarray:
                 least += weight * (low[f] if weight > 0 else high[f])
             following = live[row] = following if least >= -1 else row
     return live
-
-
-@compiled
-def _holds(
-    table: Table,
-    piece: int,
-    values: np.ndarray,
-    suspects: np.ndarray,
-    live: np.ndarray,
-    system: np.ndarray,
-) -> bool:
-    if len(table.sources) and not _echo(table, piece, values, system):
-        return False
-    row, end = table.spans[piece, TESTS], table.spans[piece, TESTS_END]
-    if row < end and _fails(table, suspects[piece], values):
-        return False
-    while row < end:
-        row = live[row] if len(live) else row
-        if row < end and _fails(table, row, values):
-            suspects[piece] = row
-            return False
-        row += 1
-    return True
-
-
-@compiled
-def _fails(table: Table, row: int, values: np.ndarray) -> bool:
-    total, size = 0.0, 0.0
-    for k in range(table.starts[row], table.starts[row + 1]):
-        term = table.weights[k] * values[table.features[k]]
-        total, size = total + term, size + abs(term)
-    if total >= -1 - 1e-14 * size:
-        return False
-    return table.excuses[row] < 0 or not _form(table, table.excuses[row], values) > 1
 
 
 @compiled

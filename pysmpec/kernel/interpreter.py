@@ -111,7 +111,9 @@ def tabulate(
     work = workspace(initial, fixed, n)
     for first in range(0, count, LANES):
         width = min(LANES, count - first)
-        load(work, np.int64(0), local, first, np.int64(0), width)
+        for j in range(n):  # A slot at a time, since a wide table's lanes would clash in the cache.
+            for k in range(width):
+                work[j, k] = local[first + k, j]
         load(work, n + len(fixed), data, first, np.int64(0), width)
         run(tape, work, width)
         for k in range(width):

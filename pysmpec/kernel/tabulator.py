@@ -8,11 +8,12 @@ import numpy as np
 
 from pysmpec.basics.algebra import column, incidence, pick
 from pysmpec.basics.factored import Factored, Local, alike_together, columns_of
+from pysmpec.basics.threads import slices
 from pysmpec.kernel.tape import Recorder
 
 #: Below this many operations CasADi is quick enough, and Numba need not even be imported.
 _FEW_OPERATIONS = 1e6
-_CHUNK_ENTRIES = 2**19
+_CHUNK_ENTRIES = 2**18
 
 
 class Tabulator:
@@ -53,7 +54,7 @@ class Tabulator:
         needed, narrower = self._narrowed
         part, size = columns_of(local, needed), max(_CHUNK_ENTRIES // max(len(needed), 1), 1)
         table, order = np.empty((len(data), self._function.numel_out(0))), alike_together(part)
-        for rows in np.array_split(order, -(-len(data) // size)):
+        for rows in map(order.__getitem__, slices(len(data), -(-size // 64) * 64)):
             table[rows] = narrower(part[rows], shared, data[rows])
         return table
 

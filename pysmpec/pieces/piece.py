@@ -136,7 +136,13 @@ class Maker:
         feasible = self._feasibility(slacks, is_active, is_zero)
         tests = np.vstack([tests[_may_fail(tests)], gains[plain], gains[paired[matters]]])
         piece = self._piece(status, solved, feasible, tests, excuses[matters])
-        return piece._replace(is_local=self._bends_down(solved, np.flatnonzero(is_tied)))
+        is_touched = slacks @ features <= 1
+        is_fixed = self.is_equality.copy()
+        is_fixed[:sides] = ~is_touched[self.partners] if branch is None else branch
+        limits = (
+            sparse.vstack([matrix[is_touched], -matrix[is_fixed]]) if form.hessian.nnz else matrix
+        )
+        return piece._replace(is_local=self._bends_down(solved, limits, np.flatnonzero(is_tied)))
 
     def runaway(
         self,
@@ -206,8 +212,7 @@ class Maker:
     def _feasibility(
         self, slacks: np.ndarray, is_active: np.ndarray, is_zero: np.ndarray
     ) -> np.ndarray:
-        tests = np.vstack([slacks[~is_active], -slacks[is_zero & ~is_active]])
-        return tests[_may_fail(tests)]
+        return np.vstack([slacks[~is_active], -slacks[is_zero & ~is_active]])
 
     def _piece(
         self,
@@ -218,8 +223,10 @@ class Maker:
         excuses: np.ndarray,
     ) -> Piece:
         values = np.where(abs(solved.values) < 1e-14, 0, solved.values)
-        if status != Status.INFEASIBLE:
-            feasible = np.vstack([feasible, _may_rise(values[-1:] / self._tolerances[-1])])
+        shortfall = _cleaned(values[-1:] / self._tolerances[-1])
+        shortfall[0, 0] -= 2 * (status == Status.INFEASIBLE)
+        feasible = np.vstack([feasible, shortfall if status == Status.INFEASIBLE else -shortfall])
+        feasible = feasible[_may_fail(feasible)]
         moves = feasible[:, self._form.moves].any(axis=1)
         echoes = np.vstack([values[self._columns], solved.multipliers[self._rows] * len(tests[:1])])
         tests = np.vstack([feasible[~moves], tests])
@@ -247,12 +254,14 @@ class Maker:
         )
         return tied[bends] if is_strict else tied[:0]
 
-    def _bends_down(self, solved: Solved, tied: np.ndarray) -> bool:
+    def _bends_down(self, solved: Solved, touched: sparse.csr_array, tied: np.ndarray) -> bool:
+        """Whether two open edges together gain more than they do apart."""
         hessian = self._form.hessian
         if not (hessian.nnz and len(tied)) or solved.edges is None:
             return False
         edges = solved.edges(tied)
-        return bool((edges.T @ (hessian @ edges)).min() < -1e3 * FLAT)
+        edges = edges[:, (touched @ edges).min(axis=0) > -FLAT]
+        return bool((edges.T @ (hessian @ edges)).min(initial=0) < -1e3 * FLAT)
 
 
 def _cleaned(forms: np.ndarray) -> np.ndarray:
@@ -262,9 +271,3 @@ def _cleaned(forms: np.ndarray) -> np.ndarray:
 
 def _may_fail(tests: np.ndarray) -> np.ndarray:
     return tests[:, 1:].any(axis=1) | (tests[:, 0] < -1)
-
-
-def _may_rise(forms: np.ndarray) -> np.ndarray:
-    """The tests that these forms are not positive."""
-    tests = _cleaned(-forms)
-    return tests[_may_fail(tests)]

@@ -6,6 +6,7 @@ so that no big-M is needed.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,13 +44,15 @@ class Layout(NamedTuple):
     combinations: np.ndarray  #: A unit row for each block.
 
 
-def layout_of(instance: Instance) -> Layout | None:
+def layout_of(anatomy: Anatomy) -> Layout | None:
     """None unless the problem has this structure."""
-    program = instance.program
+    instance, program = anatomy.instance, anatomy.program
     order = np.argsort(program.is_following, kind="stable")
     count = int((~program.is_following).sum())
-    program = replace(program.reordered(order, count), second_stage=frozenset())
-    anatomy, leading = Anatomy(replace(instance, program=program)), program.variables[:count].values
+    if instance.has_second_stage:
+        program = replace(program.reordered(order, count), second_stage=frozenset())
+        anatomy = Anatomy(replace(instance, program=program))
+    leading = program.variables[:count].values
     if not anatomy.blocks or anatomy.has_leaders_pair:
         return None
     combinations = [_combination(block, instance.data, count) for block in anatomy.blocks]
@@ -87,10 +90,12 @@ def _own(anatomy: Anatomy) -> tuple[ca.SX, int]:
 
 
 class Stepwise:
-    def __init__(self, run: Run, layout: Layout) -> None:
+    """``atlases`` are those of the layout's blocks, if there are any yet."""
+
+    def __init__(self, run: Run, layout: Layout, atlases: Sequence[Atlas] = ()) -> None:
         self._run, self.layout, program = run, layout, layout.anatomy.program
-        self.atlases = []
-        for block in layout.anatomy.blocks:
+        self.atlases = list(atlases)
+        for block in layout.anatomy.blocks[len(atlases) :]:
             assert block.form is not None
             self.atlases.append(Atlas(block.form, run.options.tolerance, block.weights))
             self.atlases[-1].clock = run.clock

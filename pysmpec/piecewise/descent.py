@@ -37,7 +37,7 @@ class Descent:
             if here.cost == np.inf:
                 self.status = Status.FAILED
                 break
-            if here.cost == -np.inf or self._is_runaway(here):
+            if here.cost == -np.inf or self._is_runaway(trail):
                 self.status = Status.UNBOUNDED
                 break
             slopes = terrain.slopes(here.x)
@@ -74,10 +74,14 @@ class Descent:
                 break
         return here
 
-    def _is_runaway(self, here: Spot) -> bool:
-        territory = self._terrain.territory
+    def _is_runaway(self, trail: list[Spot]) -> bool:
+        """Whether it has gone out of reach, and still gained much on the far half of the way."""
+        territory, here = self._terrain.territory, trail[-1]
         is_open = np.isinf(np.where(here.x > 0, territory.upper, territory.lower))
-        return bool((abs(here.x[is_open]) > DIVERGED).any())
+        if not (abs(here.x[is_open]) > DIVERGED).any():
+            return False
+        halfway = next(each for each in trail if abs(each.x).max() > np.sqrt(DIVERGED))
+        return here.cost < halfway.cost - 0.1
 
     def _stepped(self, here: Spot, slopes: Slopes) -> Spot | None:
         """Step across the walls, along those that are touched, and up to the nearest."""

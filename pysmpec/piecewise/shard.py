@@ -220,7 +220,7 @@ class Shard:
         """The rate at which the features change along a direction."""
         form = solver.form
         if form.is_linear_in_leader and form.is_quadratic and not len(form.varying.rows):
-            return form.features(direction, data) - form.features(0 * direction, data)
+            return form.features(x + direction, data) - features
         ahead, behind = (
             _features(solver, x + h * direction, data, choice) for h in (_STEP, -_STEP)
         )

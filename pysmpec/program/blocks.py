@@ -22,6 +22,7 @@ from pysmpec.program.instance import Instance
 from pysmpec.program.program import Program, Vector
 
 _SMALL = 100  # Above this, a convex follower with duals is not worth testing for a unique answer.
+_MANY_FEATURES = 48
 
 
 class Kind(StrEnum):
@@ -50,6 +51,23 @@ class Block:
     @property
     def has_second_stage(self) -> bool:
         return not self.part.is_following[self.part.shared :].all()
+
+    @cached_property
+    def is_too_varied(self) -> bool:
+        """Whether it is a large, strictly convex Follower with so much uncertain data that hardly
+        two scenarios share a basis. Its quantities have no ties, so it needs none."""
+        form, part = self.form, self.part
+        if self.kind != Kind.CONVEX or form is None or self.has_second_stage:
+            return False
+        if form.size <= _SMALL or form.constants.shape[1] <= _MANY_FEATURES:
+            return False
+        pairs, variables, _, _ = part.anchors
+        origins = (part.origins.get(part.first.names[k], ("",))[0] for k in pairs)
+        is_own = [
+            name == part.variables.names[j] for name, j in zip(origins, variables, strict=True)
+        ]
+        bends = form.matrix[form.pairs + pairs, variables - part.shared]
+        return any(is_own) and bool(np.all(bends[is_own] != 0))
 
     @property
     def is_square(self) -> bool:
@@ -142,11 +160,11 @@ class Anatomy:
             return replace(block, is_steered=True)
         if not block.is_square:
             return block
-        if form is not None and (weights := gap_weights(form)) is not None:
-            return replace(block, kind=Kind.LINEAR, weights=weights)
         names = (*part.variables[part.is_following].names, *conditions.names)
         players = {part.players.get(name) for name in names}
         is_one_player = len(players) == 1 and None not in players
+        if form is not None and (weights := gap_weights(form, is_one_player)) is not None:
+            return replace(block, kind=Kind.LINEAR, weights=weights)
         has_duals = len(part.anchors.pairs) < block.pairs or part.settling.any()
         if not (is_one_player and has_duals and len(local) > _SMALL):
             unknowns = pick(part.variables.values, part.is_following)
@@ -159,4 +177,6 @@ class Anatomy:
 
 
 def _is_polyhedral(block: Block) -> bool:
+    if block.is_too_varied:
+        return False
     return block.form is not None and (block.form.is_quadratic or not block.has_second_stage)

@@ -34,8 +34,8 @@ def projection(equalities: sparse.csr_array) -> Callable[[np.ndarray, np.ndarray
     return project
 
 
-def gap_weights(form: Affine) -> np.ndarray | None:
-    """The weights, or None if the block is no linear program."""
+def gap_weights(form: Affine, is_derived: bool) -> np.ndarray | None:
+    """The weights, or None if the block is no linear program. Derived ones need no search."""
     pairs, random = form.pairs, np.random.default_rng(0)
     if not pairs:
         return None
@@ -59,7 +59,7 @@ def gap_weights(form: Affine) -> np.ndarray | None:
     if cancels(terms, own):
         return own / np.median(own)
     # The user may have multiplied each row by a number of its own.
-    if pairs > _MOST_WEIGHTS or len(form.varying.rows) > pairs**2 / 2:
+    if is_derived or pairs > _MOST_WEIGHTS or len(form.varying.rows) > pairs**2 / 2:
         return None
     choices = null_space(np.vstack([terms, products(pairs)]), rcond=1e-11)
     if not choices.shape[1]:

@@ -19,6 +19,12 @@ class Point(NamedTuple):
     shared: np.ndarray
     local: Local
 
+    @property
+    def reach(self) -> float:
+        """The size of its largest value, in some thousands of its scenarios."""
+        local = self.local[:: max(len(self.local) // 4096, 1)]
+        return max(float(np.nan_to_num(abs(part)).max(initial=0)) for part in (self.shared, local))
+
     def nudged(self) -> Point:
         """A start moved a little, since Newton's method never leaves a maximum it begins on."""
         shared, local = (

@@ -9,7 +9,7 @@ from pysmpec.basics.algebra import column, constant, pick
 from pysmpec.basics.risk import is_averse, mixture, quantile
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.program import Program
+from pysmpec.program.program import Program, Vector
 
 _CHUNK = 65536
 
@@ -44,33 +44,35 @@ def with_risk_variables(instance: Instance, point: Point) -> Point:
 
 def violations(program: Program) -> tuple[tuple[str, ...], ca.SX, ca.SX]:
     """Each condition's name, and its violation in the user's units and in the Program's."""
-    first, second, bounds = program.first, program.second, program.bound_rows
-    plain = [
-        (program.equalities, ca.fabs(program.equalities.values)),
-        (program.inequalities, _short(program.inequalities.values)),
-        (bounds, _short(bounds.values)),
-    ]
-    names = (*first.names, *(name for vector, _ in plain for name in vector.names))
-    a, b = first.values, second.values
-    pairs = _gap(a * constant(first.units), b * constant(second.units))
-    absolute = column([pairs, *(gap * constant(vector.units) for vector, gap in plain)])
-    return names, absolute, column([_gap(a, b), *(gap for _, gap in plain)])
-
-
-def _short(slack: ca.SX) -> ca.SX:
-    return (ca.fabs(slack) - slack) / 2  # Unlike fmax, this keeps a NaN.
-
-
-def _gap(a: ca.SX, b: ca.SX) -> ca.SX:
-    return ca.fabs(ca.fmin(a, b)) + (_short(ca.fabs(a)) + _short(ca.fabs(b)))
+    names, absolute, relative, values = _conditions(program)
+    return names, *(ca.fmax(each, 0) + _undefined(values) for each in (absolute, relative))
 
 
 def audit(program: Program) -> ca.SX:
-    """A scenario's cost, and its largest violation in both units; NaN where any is undefined."""
-    _, absolute, relative = violations(program)
-    undefined = _short(ca.sum1(relative))
+    """A scenario's cost, and its largest violation in both units; infinite if any is undefined."""
+    _, absolute, relative, values = _conditions(program)
+    undefined = _undefined(ca.sum1(column([0, values])))
     largest = [ca.mmax(column([0, each])) + undefined for each in (absolute, relative)]
     return column([program.objective, *largest])
+
+
+def _conditions(program: Program) -> tuple[tuple[str, ...], ca.SX, ca.SX, ca.SX]:
+    """Their names; what must not be positive, in both units; and the values that they hold."""
+    first, second, equalities = program.first, program.second, program.equalities
+    limits = Vector.joined([program.inequalities, program.bound_rows])
+    a, b, plain = first.values, second.values, column([ca.fabs(equalities.values), -limits.values])
+    pairs = ca.fabs(ca.fmin(a * constant(first.units), b * constant(second.units)))
+    return (
+        (*first.names, *equalities.names, *limits.names),
+        column([pairs, plain * constant(np.r_[equalities.units, limits.units])]),
+        column([ca.fabs(ca.fmin(a, b)), plain]),
+        column([a + b, equalities.values, limits.values]),
+    )
+
+
+def _undefined(values: ca.SX) -> ca.SX:
+    """Infinite where a value is not finite, and else zero. A minimum alone would drop a NaN."""
+    return ca.if_else(ca.fabs(values) < 1e300, 0, np.inf) if values.numel() else values
 
 
 def largest(values: np.ndarray) -> float:
@@ -96,7 +98,8 @@ class Judge:
 
     def holds(self, instance: Instance, point: Point, tolerance: float) -> bool:
         """Whether no condition is known to be violated. One that is undefined may yet hold."""
-        return not (self.table(instance, point)[:, 1:] > tolerance).any()
+        gaps = self.table(instance, point)[:, 1:]
+        return not ((gaps > tolerance) & (gaps < np.inf)).any()
 
     def worst(
         self,

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pysmpec.basics.algebra import column, depends, pick
+from pysmpec.basics.factored import Local, widened
 from pysmpec.followers.block import owner_of
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.modelling.pairs import Box, Row
@@ -55,14 +56,17 @@ class Lowering:
             structure.has_roles,
         )
 
-    def point(self, shared: np.ndarray, local: np.ndarray) -> Point:
+    def point(self, shared: np.ndarray, local: Local) -> Point:
         """The point with these values of the user's variables, and the best of the added ones."""
         if not self._added:
             return Point(shared, local)
         needs = column(self._needs)
         later, first = (pick(self._symbols, part) for part in np.s_[self._shared :, : self._shared])
-        added = Tabulator(later, first, self._data, needs)(local, shared, self.instance.data)
-        return Point(shared, np.hstack([local, np.maximum(added, 0)]))
+        table, data = Tabulator(later, first, self._data, needs), self.instance.data
+        return Point(
+            shared,
+            widened(local, lambda: np.maximum(table(local, shared, data), 0), len(self._added)),
+        )
 
     def _program(self) -> Program:
         template, costs = self._template, self._structure.recourse_cost

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pysmpec.basics.errors import DataError, ModelError, listing
+from pysmpec.basics.factored import Local, blank
 from pysmpec.modelling.stochastic import variables_in
 from pysmpec.program.instance import Point
 from pysmpec.program.lowering import Lowering
@@ -13,23 +14,32 @@ from pysmpec.results.result import Result, contents_of
 from pysmpec.results.values import VARIABLE_ROLES
 from pysmpec.scenarios.keys import members, name_of, pairs_of
 
+_MOST_GUESSED = 2e7  # Beyond this many values, solving afresh is cheaper than trying old ones.
+
 
 def point_of(lowering: Lowering, decision: Any, is_whole: bool) -> Point:
     """Unless the decision must be whole, the model's own values fill its gaps."""
     program, model, instance = lowering.program, lowering.model, lowering.instance
     names = program.variables.names[: len(lowering.variables)]
     shared = program.start[: program.shared].copy()
-    local = np.broadcast_to(
-        program.start[program.shared : len(names)], (len(instance), len(names) - len(shared))
-    )
+    local: Local = blank(len(instance), len(names) - len(shared))
     if isinstance(decision, Result):
-        contents = contents_of(decision)
-        columns = dict(contents.values.columns(*VARIABLE_ROLES))
-        given = {n: columns[n][0] for n in names[: len(shared)] if len(columns.get(n, ())) == 1}
-        given = {name: value for name, value in given.items() if np.isfinite(value)}
-        later = [columns.get(name, ()) for name in names[len(shared) :]]
-        if later and all(len(each) == len(model.data) for each in later):
-            local = np.column_stack(later)[model.support]
+        values = contents_of(decision).values
+        known = {
+            name: column[0]
+            for name, column in values.columns(
+                *VARIABLE_ROLES, varying=len(decision.scenario_names) == 1
+            )
+        }
+        given = {n: known[n] for n in names[: len(shared)] if np.isfinite(known.get(n, np.nan))}
+        if (
+            len(decision.scenario_names) == len(model.data)
+            and 0 < np.prod(local.shape) <= _MOST_GUESSED
+        ):
+            columns = dict(values.columns(*VARIABLE_ROLES))
+            later = [columns.get(name, ()) for name in names[len(shared) :]]
+            if all(len(each) == len(model.data) for each in later):
+                local = np.column_stack(later)[model.support]
     else:
         given = dict(_entries(lowering, decision))
     missing = [name for name in names[: len(shared)] if name not in given]

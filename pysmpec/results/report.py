@@ -8,6 +8,7 @@ import numpy as np
 
 from pysmpec.basics import versions
 from pysmpec.basics.errors import logger
+from pysmpec.basics.factored import blank
 from pysmpec.basics.risk import mixture
 from pysmpec.basics.status import Status
 from pysmpec.diagnostics.certificate import Subject
@@ -129,7 +130,7 @@ def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Poin
         impossible = model.probabilities == 0
         weights = np.full(impossible.sum(), 1 / impossible.sum())
         rest = replace(lowering.instance, data=model.data[impossible], probabilities=weights)
-        found = respond(run, rest, rest.at(point.shared))
+        found = respond(run, rest, Point(point.shared, blank(len(rest), rest.program.local)))
         local[impossible] = rest.converted(found.best.point, found.instance).local
     return Point(point.shared, local)
 

@@ -46,11 +46,14 @@ class Values:
     def __reduce__(self) -> tuple[Any, ...]:
         return Values, ([each.holding(each.evaluate()) for each in self.quantities],)
 
-    def columns(self, *roles: str) -> Iterator[tuple[str, np.ndarray]]:
-        """Each member in these roles, with a value for each scenario or else just one."""
+    def columns(self, *roles: str, varying: bool = True) -> Iterator[tuple[str, np.ndarray]]:
+        """Each member in these roles, with a value for each scenario or else just one.
+
+        Without ``varying``, those that have more than one value are left out.
+        """
         for quantity in self.quantities:
             for j, (name, role) in enumerate(zip(quantity.members, quantity.roles, strict=True)):
-                if role in roles:
+                if role in roles and (varying or not quantity.varies[j]):
                     yield name, self._table(quantity)[: None if quantity.varies[j] else 1, j]
 
     @cached_property

@@ -22,7 +22,7 @@ from pysmpec.basics.algebra import (
     pattern,
     pick,
 )
-from pysmpec.basics.factored import columns_of
+from pysmpec.basics.factored import columns_of, widened
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import tabulator
@@ -80,10 +80,14 @@ def without_kinks(instance: Instance) -> Rewritten | None:
         program = program.reordered(order, old.shared + count)
 
     def forth(point: Point) -> Point:
-        t = np.nan_to_num(values(point.local, point.shared, instance.data))
+        shared, local, data = *point, instance.data
         if is_shared:
-            return Point(np.r_[point.shared, t[0]], point.local)
-        return Point(point.shared, np.hstack([point.local, t]))
+            return Point(
+                np.r_[shared, np.nan_to_num(values(local[:1], shared, data[:1])[0])], local
+            )
+        return Point(
+            shared, widened(local, lambda: np.nan_to_num(values(local, shared, data)), count)
+        )
 
     def back(point: Point) -> Point:
         return Point(point.shared[: old.shared], columns_of(point.local, np.arange(old.local)))

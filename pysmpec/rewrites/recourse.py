@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from pysmpec.basics.algebra import column, constant, depends, derivative, jacobian, nonzeros, pick
-from pysmpec.basics.factored import columns_of
+from pysmpec.basics.factored import columns_of, widened
 from pysmpec.program.blocks import Anatomy, Kind
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program, Vector
@@ -33,7 +33,9 @@ def second_stage_as_follower(instance: Instance) -> Rewritten | None:
     duals = program.local - old.local
     return Rewritten(
         replace(instance, program=program),
-        lambda point: Point(point.shared, np.pad(point.local, ((0, 0), (0, duals)))),
+        lambda point: Point(
+            point.shared, widened(point.local, lambda: np.zeros((len(instance), duals)), duals)
+        ),
         lambda point: Point(point.shared, columns_of(point.local, np.arange(old.local))),
     )
 

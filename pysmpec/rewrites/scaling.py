@@ -40,6 +40,10 @@ _FAINT = 1e-2  # The weight of what is not yet trusted.
 HUGE = 1e11
 _FAR_SIDE = 1e7
 _MOST_ROUNDS = 30
+_STRIDE, _CLOSE = (
+    np.log(2),
+    np.log(3),
+)  # The most that a unit moves in a round; what is near enough.
 
 
 def scaled(plain: Instance) -> Instance:
@@ -49,15 +53,19 @@ def scaled(plain: Instance) -> Instance:
     units = _fitted(program, terms, np.ones(len(program.variables)), None)
     ceilings = FAR * units
     # A curved term's slope depends on the units themselves, and a high power would make them swing.
-    for done in range(_MOST_ROUNDS):
-        change = _fitted(program, terms, units, ceilings) / units
+    last, moved = np.full(len(units), np.nan), np.zeros(len(units))
+    is_moving = np.ones(len(units), dtype=bool)
+    for _ in range(_MOST_ROUNDS):
+        change = np.log(_fitted(program, terms, units, ceilings) / units)
         if not terms.is_curved.any():
-            units = units * change
+            units = units * np.exp(change)
             break
-        units = units * np.clip(change**0.5, 0.5, 2)
-        if np.all((change > 0.3) & (change < 3)) or (
-            done > 8 and np.median(abs(np.log(change))) < 1
-        ):
+        # A logarithm asks for more however far its unit has come, so it has no size of its own.
+        is_endless = is_moving & (change / last >= 1) & (abs(change) > _CLOSE)
+        is_moving &= ~is_endless
+        moved = np.where(is_moving, np.clip(change / 2, -_STRIDE, _STRIDE), -moved * is_endless)
+        units, last = units * np.exp(moved), np.where(change == 0, np.nan, change)
+        if np.all(abs(change[is_moving]) < _CLOSE):
             break
     return replace(plain, program=_in_units(program, terms, units, 1.0))
 

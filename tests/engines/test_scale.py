@@ -94,16 +94,16 @@ def test_dask_gives_the_same_answers_and_survives_a_killed_worker(client):
 
     from pysmpec.sweep.cluster import Cluster
 
-    victim, sweep, calls = next(iter(client.run(os.getpid).values())), Cluster.sweep, []
+    victim, ask, calls = next(iter(client.run(os.getpid).values())), Cluster.ask, []
 
-    def deadly(self, request):
+    def deadly(self, method, request):
         calls.append(request)
         if len(calls) == 2:
             os.kill(victim, signal.SIGTERM if os.name == "nt" else signal.SIGKILL)
-        return sweep(self, request)
+        return ask(self, method, request)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Cluster, "sweep", deadly)
+        patch.setattr(Cluster, "ask", deadly)
         remote = solve(families.market(16384), starts=1, client=client)
     local = solve(families.market(16384), starts=1)
     assert len(calls) > 2

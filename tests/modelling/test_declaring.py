@@ -139,8 +139,7 @@ def test_a_second_stage_sees_the_scenario():
     m.cost.expr += (m.w - m.d) ** 2
     result = solve(wait_and_see(m, TWO, leader=[m.x], second_stage=[m.w]), engine="implicit")
     assert (result["w"], result["x"]) == (pytest.approx([1, 3]), pytest.approx(2.25))
-    assert result.engine == "extensive"
-    assert "second-stage" in result.message
+    assert result.engine == "implicit"
 
 
 @pytest.mark.parametrize(

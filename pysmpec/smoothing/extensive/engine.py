@@ -38,6 +38,25 @@ def solve_extensive(
     return Continuation(run, solve).complete(stages_from(run.options.schedule, mu) if mu else [])
 
 
+def least_violation(run: Run, lifted: Lifted, start: Point) -> Candidate:
+    """Seek any feasible point. The status is INFEASIBLE if the violation is least and yet large."""
+    (nlp, bounds), x = lifted.unpaired(), lifted.pack(start, 1e-2)
+    first = Iterate(x, np.zeros(len(bounds.row_lower)), 0 * x)
+    outcome = run.ipopt.minimise(
+        nlp, bounds, first, _STAGE | {"tol": 1e-12, "acceptable_tol": 1e-8}
+    )
+    run.clock.check()
+    point = lifted.unpack(outcome.iterate.x)
+    measure = lifted.judge.measure(lifted.instance, point)
+    is_least = outcome.status in (Status.CONVERGED, Status.INFEASIBLE)
+    # Both sides of a pair approach zero only as the root of their product does.
+    status = Status.INFEASIBLE if is_least and 1e-5 < measure.relative < np.inf else Status.FAILED
+    is_feasible = measure.is_feasible(run.options.tolerance)
+    return Candidate(
+        point, measure, Status.ITERATION_LIMIT if is_feasible else status, is_feasible, "extensive"
+    )
+
+
 class Extensive:
     """``method`` is "smoothing", or "relaxation": Scholtes' ``a b <= mu**2``, which works where
     a pair has no interior. With a ``pattern`` it needs no stages, and polishes that branch."""

@@ -52,7 +52,8 @@ class Lifted:
         links = sides + column([ca.SX(len(loose), 1), eps * self._a]) - column([slacks, self._b])
         hard = pick(flat.inequalities.values, ~flat.penalised)
         self._soft = pick(flat.inequalities.values, flat.penalised)
-        self._core = self._piece(flat.objective, column([flat.equalities.values, links, hard]))
+        self._rows = column([flat.equalities.values, links, hard])
+        self._core = self._piece(flat.objective, self._rows)
         self._core_upper = np.repeat([0, np.inf], [self._core[1] - hard.numel(), hard.numel()])
 
     def pack(self, point: Point, margin: float) -> np.ndarray:
@@ -94,6 +95,15 @@ class Lifted:
         row_upper = np.concatenate([self._core_upper, soft_upper])
         nlp = Stacked([self._core, self._restored])
         return nlp, Bounds(lower, upper, np.zeros(len(row_upper)), row_upper)
+
+    def unpaired(self) -> tuple[Nlp, Bounds]:
+        """The problem of lessening the pairs' products while all else holds, at any cost."""
+        self._values[:] = 0
+        row_upper = np.concatenate([self._core_upper, np.full(self._soft.numel(), np.inf)])
+        nlp = Stacked(
+            [self._piece(ca.sum1(column([0, self._a * self._b])), self._rows), self._restored]
+        )
+        return nlp, Bounds(self.lower, self.upper, np.zeros(len(row_upper)), row_upper)
 
     def pulls(self, nlp: Nlp, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """How fast the objective of a branch would fall if each side were let up."""

@@ -116,10 +116,13 @@ class Implicit:
         # The gradient jumps if the optimum is on a kink. There, only a tiny mu will do.
         jump = abs(master.slope(exact) - slope)[master.lower < master.upper].max(initial=0)
         is_smooth = jump <= (2e-5 if self._is_dear else 1e-9)
-        stiffness = master.watched.stiffness[binds].max(initial=exact.sums(master.x).stiffness)
-        # A smoothed follower splits a lasting tie evenly, so the point may be no local optimum.
-        if not stiffness < _SINGULAR:
+        # A smoothed follower splits a lasting tie evenly, where a row might gain from another split.
+        if not master.watched.stiffness[binds].max(initial=0) < _SINGULAR:
             return True
+        if not exact.sums(master.x).stiffness < _SINGULAR:
+            # The followers are flat or tied. The response tells which, and beats a tied point.
+            self._is_settled = self._converged_mu <= _FINE_MU
+            return self._is_settled
         self._is_settled = bool(is_smooth or mu <= _FINEST_MU)
         return self._is_settled and self._audit().measure.is_feasible(self._run.options.tolerance)
 
