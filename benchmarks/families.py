@@ -6,8 +6,9 @@ from pyomo.mpec import Complementarity, complements
 from scipy import stats
 
 import pysmpec
+from models import battery as battery_model
+from models import nodal_market, strategic_bidding
 from models import picnic as picnic_model
-from models import strategic_bidding
 
 #: By the number of scenarios and of pairs.
 MARKET_OPTIMUM = {
@@ -21,6 +22,8 @@ MARKET_OPTIMUM = {
     (1024, 100): -47.156279,
 }
 PICNIC_OPTIMUM = {101: 2626.180329, 10_000: 2622.596026, 1_000_000: 2622.516442}
+#: farmer(scenarios) -> the optimal objective.
+FARMER_OPTIMUM = {10_000: -111227.3417, 1_000_000: -111237.1728}
 
 
 def market(scenarios: int, pairs: int = 10, risk: pysmpec.CVaR | None = None) -> pysmpec.Problem:
@@ -47,8 +50,7 @@ def market(scenarios: int, pairs: int = 10, risk: pysmpec.CVaR | None = None) ->
     m.equilibrium = Complementarity(m.rivals, rule=equilibrium)
     m.loss = pyo.Objective(expr=sum(m.x[j] * unit_loss(j) for j in m.plants))
 
-    # A Kronecker sequence, so that the data depend on no random generator.
-    w = (np.arange(scenarios) + 0.5) * 1.2207440846057596 ** -np.arange(1.0, 4.0)[:, None] % 1
+    w = _kronecker(scenarios, 3).T
     data = {"slope": 0.8 + 0.4 * w[0], "intercept": 14 + 10 * w[1], "shock": 3 * w[2] - 1.5}
     return pysmpec.wait_and_see(m, pysmpec.Scenarios(data), leader=[m.x], risk=risk)
 
@@ -60,9 +62,8 @@ def picnic(scenarios: int, risk: pysmpec.CVaR | None = None) -> pysmpec.Problem:
     return pysmpec.here_and_now(m, drawn, leader=[m.price], recourse_cost=1, risk=risk)
 
 
-def grid(scenarios: int = 200, buses: int = 118) -> pysmpec.Problem:
-    """Strategic bidding on a random grid with the IEEE 118-bus case's share of lines and units."""
-    rng = np.random.default_rng(0)
+def _links(buses: int, rng: np.random.Generator) -> list[tuple[int, int]]:
+    """A random grid with the IEEE 118-bus case's share of lines."""
     places = rng.random((buses, 2))
     distances = np.linalg.norm(places[:, None] - places, axis=2)
     links = {(int(distances[i, :i].argmin()), i) for i in range(1, buses)}  # A tree joins them all.
@@ -72,7 +73,20 @@ def grid(scenarios: int = 200, buses: int = 118) -> pysmpec.Problem:
     while len(links) < round(buses * 186 / 118):
         i, j = next(by_length)
         links |= {(int(i), int(j))} if i < j else set()
-    lines = {link: (rng.uniform(2000, 5000), rng.uniform(80, 250)) for link in sorted(links)}
+    return sorted(links)
+
+
+def _kronecker(count: int, size: int) -> np.ndarray:
+    """Evenly spread points of the unit cube, which depend on no random generator."""
+    root = {3: 1.2207440846057596, 7: 1.0969815577985598}[size]
+    return (np.arange(count)[:, None] + 0.5) * root ** -np.arange(1.0, size + 1) % 1
+
+
+def grid(scenarios: int = 200, buses: int = 118) -> pysmpec.Problem:
+    """Strategic bidding with quadratic costs, and an uncertain load of its own at each bus."""
+    rng = np.random.default_rng(0)
+    links = _links(buses, rng)
+    lines = {link: (rng.uniform(2000, 5000), rng.uniform(80, 250)) for link in links}
     load = {bus: rng.uniform(10, 60) for bus in range(buses)}
     sites = rng.choice(buses, round(buses * 54 / 118), replace=False).tolist()
     units = {
@@ -85,3 +99,43 @@ def grid(scenarios: int = 200, buses: int = 118) -> pysmpec.Problem:
     level = rng.uniform(0.75, 1.15, (scenarios, 1)) + rng.uniform(-0.05, 0.05, (scenarios, buses))
     data = {"demand": level * list(load.values()), "wind": rng.uniform(20, 330, scenarios)}
     return pysmpec.wait_and_see(m, pysmpec.Scenarios(data), leader=[m.bid])
+
+
+def nodal(scenarios: int, buses: int = 118) -> pysmpec.Problem:
+    """One offer into a linear nodal market, with three zones' loads and three wind farms."""
+    rng = np.random.default_rng(0)
+    lines = {link: (rng.uniform(2000, 5000), rng.uniform(80, 250)) for link in _links(buses, rng)}
+    sites = rng.choice(buses, round(buses * 54 / 118), replace=False).tolist()
+    units = [(bus, rng.uniform(100, 300), round(rng.uniform(15, 60), 2)) for bus in sites]
+    units.sort(key=lambda unit: unit[2])
+    farms, w = [0, buses // 2, buses - 1], _kronecker(scenarios, 7)
+    m = nodal_market.build_model(units, lines, rng.uniform(10, 60, buses).tolist(), farms, zones=3)
+    data = {"level": 0.7 + 0.3 * w[:, :1] + 0.1 * w[:, 1:4], "wind": 2 * buses * w[:, 4:]}
+    return pysmpec.wait_and_see(m, pysmpec.Scenarios(data), leader=[m.offer])
+
+
+def farmer(scenarios: int = 3, yields: np.ndarray | None = None) -> pysmpec.Problem:
+    """Birge and Louveaux's farmer, by default with independent yields of wheat, corn and beets."""
+    m = pyo.ConcreteModel()
+    m.crop = pyo.Param(range(3), initialize=1, mutable=True)  # Tons an acre.
+    m.acres = pyo.Var(range(3), bounds=(0, 500))
+    m.buy = pyo.Var(range(2), within=pyo.NonNegativeReals)
+    m.sell = pyo.Var(range(4), within=pyo.NonNegativeReals)  # The last is beets over the quota.
+    m.sell[2].setub(6000)
+    m.land = pyo.Constraint(expr=sum(m.acres.values()) <= 500)
+    m.wheat = pyo.Constraint(expr=m.crop[0] * m.acres[0] + m.buy[0] - m.sell[0] >= 200)
+    m.corn = pyo.Constraint(expr=m.crop[1] * m.acres[1] + m.buy[1] - m.sell[1] >= 240)
+    m.beets = pyo.Constraint(expr=m.sell[2] + m.sell[3] <= m.crop[2] * m.acres[2])
+    paid = pyo.sum_product([150, 230, 260], m.acres) + pyo.sum_product([238, 210], m.buy)
+    m.cost = pyo.Objective(expr=paid - pyo.sum_product([170, 150, 36, 10], m.sell))
+    if yields is None:
+        yields = (0.8 + 0.4 * _kronecker(scenarios, 3)) * [2.5, 3, 20]
+    drawn = pysmpec.Scenarios({"crop": yields})
+    return pysmpec.wait_and_see(m, drawn, leader=[m.acres], second_stage=[m.buy, m.sell])
+
+
+def battery(scenarios: int, days: int = 1) -> pysmpec.Problem:
+    """The gallery's battery, with twelve independent markets a day."""
+    load = battery_model.LOAD * days
+    m, drawn = battery_model.build_model(load), battery_model.draw_scenarios(scenarios, load)
+    return pysmpec.wait_and_see(m, drawn, leader=[m.charge, m.discharge, m.stored])

@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysmpec.basics.clock import Budget, Clock, Stop
+from pysmpec.basics.factored import means_of
 from pysmpec.basics.options import Options
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
 from pysmpec.ipopt.adapter import Ipopt
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Measure
+
+EXACT = Stage(0.0, 0.0, 0.0)
 
 
 class Snapshot(NamedTuple):
@@ -77,6 +80,12 @@ class Candidate:
         if self.status != Status.UNBOUNDED:
             return False
         return self.measure.relative <= max(1e-2, 1e-10 * self.point.reach)
+
+
+def record_of(found: Candidate, instance: Instance, moves: int, seconds: float) -> Record:
+    """The row of the history for an exact point, which has no smoothing and no penalty."""
+    expected = np.r_[found.point.shared, means_of(found.point.local, instance.probabilities)]
+    return Record(EXACT, Snapshot(found.measure, expected, instance), moves, seconds)
 
 
 class Unfinished(Stop):

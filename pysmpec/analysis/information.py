@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pysmpec.analysis.foresight import Foresight, alone, cost_of
 from pysmpec.analysis.runs import uninterrupted
 from pysmpec.basics.display import Section, Summarised, number
 from pysmpec.basics.errors import DataError
@@ -15,11 +16,7 @@ from pysmpec.basics.risk import mixture
 from pysmpec.basics.status import Status
 from pysmpec.problem import Problem, read
 from pysmpec.results.result import Result
-from pysmpec.scenarios import Scenarios
 from pysmpec.solving import evaluate, solve
-
-_SEARCHED_UP_TO = 32  # Scenarios. Beyond that, each gets two starts.
-_MOST_SCENARIOS = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +37,8 @@ class Information(Summarised):
     mean_decision
         That solve's decision, evaluated in the real scenarios.
     foresight
-        A solve for each scenario of positive probability, by name.
+        A solve for each scenario of positive probability, by name. Where the scenarios could be
+        solved together, each is made when it is first asked for.
     """
 
     vss: float
@@ -48,7 +46,7 @@ class Information(Summarised):
     stochastic: Result
     mean_scenario: Result
     mean_decision: Result
-    foresight: dict[str | int, Result]
+    foresight: Mapping[str | int, Result]
     _foreseen: float
 
     def _sections(self) -> list[Section]:
@@ -71,24 +69,17 @@ class Information(Summarised):
 def value_of_information(problem: Problem, **options: Any) -> Information:
     """Find what the stochastic model is worth (VSS), and what a perfect forecast would be (EVPI).
 
-    It solves the problem, the mean scenario, and each scenario alone, of which there may be up to
-    10,000. The ``options`` go to `solve`. Under a risk measure, both gains are in that measure.
+    It solves the problem, the mean scenario, and each scenario as if it were known. The
+    ``options`` go to `solve`. Under a risk measure, both gains are in that measure.
     """
     model, scenarios = read(problem), problem.scenarios
-    if scenarios is None or np.count_nonzero(scenarios.probabilities) > _MOST_SCENARIOS:
-        raise DataError(
-            f"This solves each scenario alone, so it needs from 1 to {_MOST_SCENARIOS:,} of them. "
-            "Declare the problem on a sample."
-        )
+    if scenarios is None:
+        raise DataError("Nothing is uncertain, so a forecast has no value. Give it scenarios.")
     sense, weights = model.structure.template.sense, scenarios.probabilities
-
-    def alone(values: dict[str, Any], **more: Any) -> Result:
-        single = replace(problem, scenarios=Scenarios(values), risk=None)
-        return uninterrupted(solve(single, **options | more))
 
     stochastic = uninterrupted(solve(problem, **options))
     means = {key: np.tensordot(weights, array, 1)[None] for key, array in scenarios.values.items()}
-    mean_decision = mean_scenario = alone(means)
+    mean_decision = mean_scenario = alone(problem, means, options)
     if mean_scenario.status == Status.CONVERGED:
         shared = {k: options[k] for k in ("tolerance", "time_limit", "threads") if k in options}
         mean_decision = uninterrupted(evaluate(problem, mean_scenario, **shared))
@@ -97,23 +88,11 @@ def value_of_information(problem: Problem, **options: Any) -> Information:
         again = uninterrupted(solve(problem, **restarted))
         stochastic = again if _gain(sense, stochastic, again) > 0 else stochastic
 
-    possible = np.flatnonzero(weights).tolist()
-    more: dict[str, Any] = (
-        {"warm_start": stochastic} if stochastic.status == Status.CONVERGED else {}
-    )
-    if len(possible) > _SEARCHED_UP_TO:
-        more["starts"] = options.get("starts", 2)
-    foresight = {
-        scenarios.names[k]: alone(
-            {key: v[k : k + 1] for key, v in scenarios.values.items()}, **more
-        )
-        for k in possible
-    }
-    costs = np.array([_cost(sense, each) for each in foresight.values()])
-    foreseen = mixture(problem.risk, costs, weights[possible])
+    foresight = Foresight(problem, options, stochastic)
+    foreseen = mixture(problem.risk, foresight.costs(), weights[weights > 0])
     is_ruled_out = mean_decision is not mean_scenario and mean_decision.status == Status.INFEASIBLE
-    vss = (np.inf if is_ruled_out else _cost(sense, mean_decision)) - _cost(sense, stochastic)
-    evpi = _cost(sense, stochastic) - foreseen
+    vss = (np.inf if is_ruled_out else cost_of(sense, mean_decision)) - cost_of(sense, stochastic)
+    evpi = cost_of(sense, stochastic) - foreseen
     noise = 1e-9 * max(1, abs(stochastic.objective))
     vss, evpi = (0.0 if abs(gain) < noise else float(gain) for gain in (vss, evpi))
     return Information(
@@ -121,11 +100,5 @@ def value_of_information(problem: Problem, **options: Any) -> Information:
     )
 
 
-def _cost(sense: int, result: Result) -> float:
-    if result.status == Status.UNBOUNDED:
-        return -np.inf
-    return sense * result.objective if result.status == Status.CONVERGED else np.nan
-
-
 def _gain(sense: int, old: Result, new: Result) -> float:
-    return _cost(sense, old) - _cost(sense, new) - 1e-9 * max(1, abs(old.objective))
+    return cost_of(sense, old) - cost_of(sense, new) - 1e-9 * max(1, abs(old.objective))

@@ -143,3 +143,70 @@ def alike_together(table: Factored) -> np.ndarray:
     """An order of the rows in which neighbours mostly share a map."""
     choices = [each.choice for each in table.factors if each.choice is not None]
     return np.argsort(choices[0], kind="stable") if choices else np.arange(len(table))
+
+
+def means_of(table: Local, weights: np.ndarray) -> np.ndarray:
+    """Each column's weighted sum, over the rows that have any weight."""
+    rows = np.flatnonzero(weights) if not weights.all() else slice(None)
+    if isinstance(table, np.ndarray):
+        return weights[rows] @ table[rows]
+    means = np.full(table.shape[1], np.nan)
+    for factor in table.factors:
+        if factor.maps is None or factor.choice is None:
+            means[factor.columns] = weights[rows] @ factor.features[rows]
+            continue
+        choice, count = factor.choice[rows], len(factor.maps)
+        sums = [
+            np.bincount(choice, weights[rows] * each, count) for each in factor.features[rows].T
+        ]
+        used = np.unique(choice)
+        means[factor.columns] = np.einsum("fp,pfj->j", np.array(sums)[:, used], factor.maps[used])
+    return means
+
+
+def placed(table: Factored, places: np.ndarray, others: np.ndarray) -> Factored:
+    """The table's columns at ``places``, and between them those of ``others``, in order."""
+    rest = np.setdiff1d(np.arange(len(places) + others.shape[1]), places)
+    factors = [each._replace(columns=places[each.columns]) for each in table.factors]
+    factors += [Factor(rest, others)] * bool(len(rest))
+    return Factored(tuple(factors), (len(table), len(places) + len(rest)))
+
+
+def combined(table: Factored, weights: np.ndarray, offsets: np.ndarray) -> Factored | None:
+    """``table @ weights.T + offsets``, if one factor that has maps holds all the columns needed.
+
+    ``offsets`` has a row for each scenario, or just one. A factor's first feature is always one.
+    """
+    needed = weights.any(axis=0)
+    factor = next((each for each in table.factors if needed[each.columns].any()), None)
+    if factor is None or factor.maps is None or needed[factor.columns].sum() < needed.sum():
+        return None
+    maps, features = factor.maps @ weights[:, factor.columns].T, factor.features
+    maps[:, 0] += offsets[0]
+    if len(varying := np.flatnonzero((offsets != offsets[0]).any(axis=0))):
+        units = np.broadcast_to(
+            np.eye(len(weights))[varying], (len(maps), len(varying), len(weights))
+        )
+        maps = np.concatenate([maps, units], axis=1)
+        features = np.hstack([features, offsets[:, varying] - offsets[0, varying]])
+    own = Factor(np.arange(len(weights)), features, maps, factor.choice)
+    return Factored((own,), (len(table), len(weights)))
+
+
+def is_whole(table: Factored) -> bool:
+    """Whether the factors fit together, and give each column once."""
+    for columns, features, maps, choice in table.factors:
+        if features.dtype.kind != "f" or features.ndim != 2 or len(features) != len(table):
+            return False
+        if maps is None or choice is None:
+            if features.shape[1] != len(columns):
+                return False
+        elif (
+            maps.shape[1:] != (features.shape[1], len(columns))
+            or choice.shape != (len(table),)
+            or choice.dtype.kind != "i"
+            or not 0 <= choice.min() <= choice.max() < len(maps)
+        ):
+            return False
+    given = np.sort(np.concatenate([each.columns for each in table.factors]))
+    return given.dtype.kind == "i" and np.array_equal(given, np.arange(table.shape[1]))

@@ -9,14 +9,11 @@ import numpy as np
 
 from pysmpec.basics.display import Section, Summarised
 from pysmpec.basics.errors import listing, logger
-from pysmpec.basics.options import Options
-from pysmpec.engines.plan import plan_for
+from pysmpec.engines.strategy import plan_of
 from pysmpec.modelling.overview import overview, sizes_of
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.program import uniqueness
-from pysmpec.program.blocks import Anatomy
 from pysmpec.program.lowering import Lowering
-from pysmpec.rewrites import rewritten
 from pysmpec.rewrites.scaling import scaled
 
 _OPTIMISTIC = "The answer is then the optimistic one: the equilibrium that the leader likes best."
@@ -86,7 +83,7 @@ def check(model: StochasticModel) -> Check:
     scaling = {name: (float(u.min()), float(u.max())) for name, u in units.items() if len(u)}
     conditions = sizes["pairs"] + sizes["equalities"]
     unique = {True: "unique", False: "may not be unique", None: "not known to be unique"}
-    plan = plan_for(Anatomy(scaled(rewritten(plain).instance)), Options())
+    plan = plan_of(plain)
     facts = [
         (
             "count",

@@ -20,6 +20,7 @@ from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
 from pysmpec.rewrites.kinks import has_kinks
+from pysmpec.rewrites.scaling import FAR
 from pysmpec.run import Candidate, Run, Unfinished
 
 _GRACE = 5.0  # The most seconds that completing a point may take, after a stop.
@@ -48,7 +49,18 @@ class Loop:
 
     @property
     def optima(self) -> list[Candidate]:
-        return distinct(c for c in self._keeper.optima)
+        return distinct(self._keeper.optima)
+
+    @property
+    def runs_to(self) -> float:
+        """In the user's units, the least cost of a far point that is feasible but for rounding."""
+        costs = [
+            each.measure.objective
+            for each in self._keeper.found
+            if len(each.point.local) == len(self._instance)
+            and each.point.reach > max(FAR, 1e10 * each.measure.relative)
+        ]
+        return min(costs, default=np.inf) * abs(self._instance.program.objective_unit)
 
     def solve(self, warm: Point | None, searches: bool) -> Candidate:
         start = Start(self._cold()) if warm is None else Start(warm, is_near=True)
@@ -171,7 +183,7 @@ class Loop:
                 found = self._responder.respond(expected[: len(held.point.shared)], local)
                 keeper.offer(found.unfinished())
         while not ((held := self._best).is_answered or held.is_runaway):
-            if not self._instance.program.local:
+            if not (self._instance.program.local and self._instance.has_roles):
                 return
             found = self._responder.respond(*held.point)
             change = abs(found.measure.objective - held.measure.objective)

@@ -10,7 +10,6 @@ import numpy as np
 
 from pysmpec.basics.clock import Stop
 from pysmpec.basics.risk import is_averse
-from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
 from pysmpec.engines import starts
 from pysmpec.engines.engine import BUDGET, Start, extremes, levels
@@ -24,9 +23,8 @@ from pysmpec.piecewise.descent import Descent
 from pysmpec.piecewise.shard import Costs
 from pysmpec.piecewise.terrain import Spot, Terrain, rank
 from pysmpec.program.blocks import Anatomy
-from pysmpec.program.instance import Instance
 from pysmpec.program.judge import Measure
-from pysmpec.run import Candidate, Record, Run, Snapshot, Unfinished
+from pysmpec.run import EXACT, Candidate, Record, Run, Snapshot, Unfinished, record_of
 from pysmpec.territory import Territory
 
 _SAMPLE, _GROWTH = 128, 16
@@ -57,7 +55,7 @@ class Piecewise:
         self._arguments = run, solvers, Costs(instance.program, solvers), self._territory
         self._terrains: dict[int, Terrain] = {}
         self._is_convex = cuts.is_convex(anatomy)
-        self._history: list[Record] = []
+        self._trail: dict[int, tuple[Spot, int, float]] = {}
 
     @staticmethod
     def refusal(anatomy: Anatomy, assignments: Sequence[Assignment]) -> str | None:
@@ -110,12 +108,12 @@ class Piecewise:
                 self._is_convex and descent.status == Status.CONVERGED
             )
             end = End(spot, descent.status, is_proven)
-        self._record(terrain.instance, end.spot, descent.moves, run.clock.seconds - began)
+        self._record(level, end.spot, descent.moves, run.clock.seconds - began)
         return end
 
     def _among_starts(self, ends: list[End], others: int) -> None:
         """Descend from the most promising of many points, until the best end keeps coming back."""
-        run, terrain, asked = self._run, self._terrain(0), self._run.options.starts
+        run, asked = self._run, self._run.options.starts
         enough = min(1 + 2 * len(ends[0].spot.x), 12)
         with run.budget(5 * BUDGET, covers_starts=True):
             ends.append(self._descend(0, ends[0].spot.x, np.inf))
@@ -205,9 +203,12 @@ class Piecewise:
                     ends.append(self._descend(level, spot.x, reach))
             self._resume(level, ends)
             ends = _distinct(ends)
-        self._offer(ends[0], len(self._samples) - 1)
-        for end in ends[1:]:
-            self._offer(end, level, is_judged=False)
+        for end in ends:
+            held = self._keeper.best
+            is_wanted = end is ends[0] or not (
+                end.spot.shortfall or held is None or held.is_feasible
+            )
+            self._offer(end, len(self._samples) - 1 if is_wanted else level, is_wanted)
 
     def _offer(self, end: End, level: int, is_judged: bool = True) -> None:
         sample = self._samples[level]
@@ -230,31 +231,24 @@ class Piecewise:
             status = Status.ITERATION_LIMIT  # The leader's choice among ties lay between pieces.
         is_proven = found.is_proven if status == Status.UNBOUNDED else end.is_proven
         return replace(
-            found, status=status, is_proven=is_proven, method="pieces", history=tuple(self._history)
+            found, status=status, is_proven=is_proven, method="pieces", history=self._history(found)
         )
 
-    def _record(self, sample: Instance, spot: Spot, moves: int, seconds: float) -> None:
-        """Only the last end on each level led to the answer."""
-        unknown = np.full(sample.program.local, np.nan)
-        snapshot = Snapshot(
-            Measure(spot.cost, spot.shortfall, spot.shortfall), np.r_[spot.x, unknown], sample
-        )
-        record = Record(Stage(0.0, 0.0, 0.0), snapshot, moves, seconds)
-        if (
-            not self._history
-            or len(self._history[-1].snapshot.instance) < len(sample)
-            or (
-                spot.beats(
-                    Spot(
-                        self._history[-1].snapshot.measure.relative,
-                        self._history[-1].snapshot.measure.objective,
-                        spot.x,
-                    )
-                )
-            )
-        ):
-            self._history.append(record)
-        self._run.announce(record)
+    def _record(self, level: int, spot: Spot, moves: int, seconds: float) -> None:
+        """Announce an end. The history keeps the best of each level."""
+        if level not in self._trail or spot.beats(self._trail[level][0]):
+            self._trail[level] = spot, moves, seconds
+        measure = Measure(spot.cost, spot.shortfall, spot.shortfall)
+        snapshot = Snapshot(measure, spot.x, self._samples[level])
+        self._run.announce(Record(EXACT, snapshot, moves, seconds))
+
+    def _history(self, found: Candidate) -> tuple[Record, ...]:
+        last, records = len(self._samples) - 1, []
+        for level, (spot, moves, seconds) in sorted(self._trail.items()):
+            sample = self._samples[level]
+            own = found if level == last else self._responder.respond(spot.x, None, sample)
+            records.append(record_of(own, sample, moves, seconds))
+        return tuple(records)
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:

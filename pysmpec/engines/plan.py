@@ -25,6 +25,12 @@ class Plan(NamedTuple):
     #: equilibrium, and cannot see past the edge of where there is one.
     takes_proposals: bool
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the response is the best there is in each scenario, and not just locally."""
+        is_settled = self.anatomy.program.is_settled
+        return is_settled or all(each.solver.is_exact for each in self.assignments)
+
     def described(self) -> list[tuple[str, str]]:
         """The lines that ``problem.check()`` shows."""
         why = f", as {self.refusal}" if self.refusal else f", by {self.engine.method}"

@@ -63,7 +63,7 @@ def distinct(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 
 def is_near(candidate: Candidate, shared: np.ndarray) -> bool:
-    return np.allclose(candidate.point.shared, shared, _SAME_POINT, _SAME_POINT)
+    return bool(np.all(abs(candidate.point.shared - shared) <= _SAME_POINT * (1 + abs(shared))))
 
 
 class Keeper:

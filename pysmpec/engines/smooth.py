@@ -24,7 +24,7 @@ from pysmpec.territory import Territory
 
 _SAMPLE_WORK, _SCREENING_WORK = 2e6, 3e8
 _SMALLEST_SAMPLE, _LARGEST_SAMPLE, _GROWTH = 32, 1024, 32
-_MOST_STARTS = 40
+_MOST_STARTS, _MOST_CENTRES = 40, 10
 
 
 class Smooth:
@@ -142,12 +142,16 @@ class Smooth:
             for done, x in enumerate(self.screened(others if run.options.starts else _MOST_STARTS)):
                 self._descend(x, NEAR_MU, first)
                 # Few optima are left to find once most starts end at a known one.
-                if done + 1 >= max(others, 4 * len(distinct(self._ends))):
+                if self._ends[-1].is_runaway or done + 1 >= max(
+                    others, 4 * len(distinct(self._ends))
+                ):
                     break
         # Each scenario adds its own kinks, so a good optimum often has a better neighbour.
         with run.budget(BUDGET):
             centres: list[Candidate] = []
-            while fresh := [c for c in distinct(self._ends)[:2] if c not in centres]:
+            for _ in range(_MOST_CENTRES):
+                if not (fresh := [c for c in distinct(self._ends)[:2] if c not in centres]):
+                    break
                 centres.append(fresh[0])
                 for x in self.screened(others // 2 + 1, fresh[0].point.shared):
                     self._descend(x, NEAR_MU, first)

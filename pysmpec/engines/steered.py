@@ -11,7 +11,7 @@ from pysmpec.engines.ranking import Keeper, gains
 from pysmpec.equilibria.response import Assignment, Responder
 from pysmpec.pieces.stepwise import Stepwise, layout_of
 from pysmpec.program.blocks import Anatomy
-from pysmpec.run import Candidate, Run
+from pysmpec.run import Candidate, Record, Run, record_of
 
 _MOST_CELLS = 1500  # In one mixed program for all scenarios of a sample.
 _MOST_ROUNDS = 30
@@ -25,7 +25,7 @@ class Steered:
         self._instance = responder.anatomy.instance
         layout = layout_of(responder.anatomy)
         assert layout is not None
-        self._stepwise = Stepwise(run, layout)
+        self._stepwise, self._history = Stepwise(run, layout), list[Record]()
         self._cells, self._is_exact = self._stepwise.cells(self._instance.data)
 
     @staticmethod
@@ -79,11 +79,13 @@ class Steered:
             if is_proven and not found.is_feasible:
                 self._keeper.offer(replace(found, status=Status.INFEASIBLE, is_proven=True))
         elif is_proven and sample is whole:
-            found = self._responder.respond(outcome.first)
-            self._keeper.offer(replace(found, method="pieces", is_proven=found.is_feasible))
+            if (found := self._respond(outcome.first)).is_feasible:
+                self._keeper.offer(replace(found, status=Status.CONVERGED, is_proven=True))
         else:
             self.solve(Start(whole.at(outcome.first), is_near=True))
 
     def _respond(self, shared: np.ndarray) -> Candidate:
-        found = self._responder.respond(shared)
-        return self._keeper.offer(replace(found.unfinished(), method="pieces"))
+        began, found = self._run.clock.seconds, self._responder.respond(shared).unfinished()
+        self._history.append(record_of(found, self._instance, 1, self._run.clock.seconds - began))
+        self._run.announce(self._history[-1])
+        return self._keeper.offer(replace(found, method="pieces", history=tuple(self._history)))

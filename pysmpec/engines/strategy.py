@@ -7,8 +7,10 @@ import numpy as np
 
 from pysmpec.basics.clock import Stop
 from pysmpec.basics.factored import blank
+from pysmpec.basics.options import Options
 from pysmpec.basics.status import Status
 from pysmpec.engines.loop import Loop
+from pysmpec.engines.plan import Plan, plan_for
 from pysmpec.engines.ranking import beats
 from pysmpec.equilibria.response import Responder, assign
 from pysmpec.program.blocks import Anatomy
@@ -28,6 +30,7 @@ class Answer(NamedTuple):
     instance: Instance  #: In the units of the candidates.
     best: Candidate
     optima: list[Candidate]  #: Distinct and converged, perhaps on a sample.
+    runs_to: float = np.inf  #: As in the Loop.
 
 
 def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
@@ -54,6 +57,11 @@ def respond(run: Run, plain: Instance, decision: Point) -> Answer:
     return _restored(plain, steps, Answer(instance, found, []))
 
 
+def plan_of(plain: Instance) -> Plan:
+    """The plan of a solve with the default options."""
+    return plan_for(Anatomy(scaled(rewritten(plain).instance)), Options())
+
+
 def _explore(
     run: Run, base: Instance, instance: Instance, warm: Point | None, searches: bool = True
 ) -> Answer:
@@ -61,15 +69,15 @@ def _explore(
     start, loop = warm and instance.converted(warm, base), Loop(run, instance)
     found, program = loop.solve(start, searches), instance.program
     if found.status != Status.UNBOUNDED or found.is_answered:
-        return Answer(instance, found, loop.optima)
+        return Answer(instance, found, loop.optima, loop.runs_to)
     lower = np.maximum(program.lower, np.minimum(program.start, program.upper) - _FENCE)
     upper = np.minimum(program.upper, np.maximum(program.start, program.lower) + _FENCE)
     loop = Loop(run, replace(instance, program=replace(program, lower=lower, upper=upper)))
     found = replace(loop.solve(start, searches), is_proven=False)
     is_held = found.status == Status.CONVERGED and found.point.reach > _FENCE / 2
     if is_held or found.status == Status.UNBOUNDED:
-        return Answer(instance, found.unfinished(), [])
-    return Answer(instance, found, loop.optima)
+        return Answer(instance, found.unfinished(), [], loop.runs_to)
+    return Answer(instance, found, loop.optima, loop.runs_to)
 
 
 def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
@@ -93,12 +101,7 @@ def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
         again = _explore(run, base, new, point, searches=False)
         if again.best.status in _STOPS:
             return _ended(answer, again.best.status)
-        runs_on = min(found.point.reach, again.best.point.reach) > FAR and not is_short
-        if (
-            runs_on
-            and again.best.measure.relative < 1e-6
-            and _cost(again) < _cost(answer) - unit / 10
-        ):
+        if found.point.reach > FAR and not is_short and again.runs_to < _cost(answer) - unit / 10:
             return _ended(answer, Status.UNBOUNDED)
         old = found.measure._replace(objective=_cost(answer) / abs(new.program.objective_unit))
         held = replace(found.unfinished() if found.is_runaway else found, measure=old)

@@ -228,7 +228,9 @@ class Maker:
         feasible = np.vstack([feasible, shortfall if status == Status.INFEASIBLE else -shortfall])
         feasible = feasible[_may_fail(feasible)]
         moves = feasible[:, self._form.moves].any(axis=1)
-        echoes = np.vstack([values[self._columns], solved.multipliers[self._rows] * len(tests[:1])])
+        # A vertex with no edge to test needs no multipliers, which halves the work on echoes.
+        needs = len(tests) > 0 or solved.edges is None
+        echoes = np.vstack([values[self._columns], solved.multipliers[self._rows] * needs])
         tests = np.vstack([feasible[~moves], tests])
         return Piece(status, values, feasible[moves], tests, excuses, echoes)
 

@@ -12,7 +12,7 @@ from pysmpec.territory import TOUCHES
 
 _FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-7
 _PROBE = 1e-6  # Well clear of a tie, and well within the next piece.
-_MOST_MOVES, _MOST_MENDS = 400, 40
+_MOST_MOVES, _MOST_MENDS, _MOST_DOORS = 400, 40, 8
 #: Once this many moves together gain less than this share, the kinks left are too fine to matter.
 _WINDOW, _STALL = 8, 1e-9
 
@@ -39,7 +39,10 @@ class Descent:
                 break
             if here.cost == -np.inf or self._is_runaway(trail):
                 self.status = Status.UNBOUNDED
-                break
+                # Farther out, rounding alone would make the point look infeasible.
+                return (
+                    here if here.cost == -np.inf else self._halfway(trail)._replace(cost=here.cost)
+                )
             slopes = terrain.slopes(here.x)
             better = self._stepped(here, slopes) or self._probed(here, slopes)
             trail.append(here := better or here)
@@ -80,8 +83,11 @@ class Descent:
         is_open = np.isinf(np.where(here.x > 0, territory.upper, territory.lower))
         if not (abs(here.x[is_open]) > DIVERGED).any():
             return False
-        halfway = next(each for each in trail if abs(each.x).max() > np.sqrt(DIVERGED))
-        return here.cost < halfway.cost - 0.1
+        return here.cost < self._halfway(trail).cost - 0.1
+
+    @staticmethod
+    def _halfway(trail: list[Spot]) -> Spot:
+        return next(each for each in trail if abs(each.x).max() > np.sqrt(DIVERGED) / 4)
 
     def _stepped(self, here: Spot, slopes: Slopes) -> Spot | None:
         """Step across the walls, along those that are touched, and up to the nearest."""
@@ -131,7 +137,7 @@ class Descent:
         spots, _ = terrain.survey(points)
         k = min(range(len(spots)), key=lambda k: rank(spots[k]))
         if not spots[k].beats(here, 1e-13):
-            return None
+            return self._next_door(here, spots, is_degenerate=touched > 1)
         best, far = spots[k], min(terrain.territory.span(x, lines[k])[1], 1e6 * size)
         steps = np.geomspace(size, far, 13)[1:]
         for part in np.split(steps, 3):
@@ -142,6 +148,29 @@ class Descent:
                 best = spot
         self._radius = max(far, _LEAST_RADIUS)
         return best
+
+    def _next_door(self, here: Spot, probes: list[Spot], is_degenerate: bool) -> Spot | None:
+        """Step within the pieces that the probes fell in, whose edges may differ from ours.
+
+        The border of the feasible set bends at a wall, so a probe along it falls outside.
+        """
+        terrain, probes = self._terrain, sorted(probes, key=rank)
+        outside = [each for each in probes if 0 < each.shortfall < 1e3 * _PROBE]
+        inside = [each for each in probes if not each.shortfall] if is_degenerate else []
+        for probe in outside[:_MOST_DOORS] + inside[: _MOST_DOORS // 2]:
+            slopes = terrain.slopes(probe.x)
+            walls, breaches = slopes.walls, slopes.breaches[np.argsort(-slopes.breaches[:, 0])]
+            lengths = np.linalg.norm(breaches[:, 1:], axis=1, keepdims=True)
+            if not lengths.all():
+                continue
+            if len(borders := -breaches / lengths):
+                crosses = abs(walls[:, 1:] @ borders[:, 1:].T).max(axis=1) < 1 - 1e-12
+                walls = np.vstack([borders, -borders[:1], walls[crosses]])
+            for radius in (_FIRST_RADIUS, _FIRST_RADIUS / 100)[: 1 + bool(probe.shortfall)]:
+                point = best_step(terrain, probe.x, slopes, walls, radius)
+                if point is not None and (spot := terrain.visit(point)).beats(here, 1e-9):
+                    return spot
+        return None
 
     def _mended(self, here: Spot) -> Spot:
         """Find a feasible point: by cuts from the shortfalls met so far, and along lines."""

@@ -9,6 +9,7 @@ from pysmpec.basics.status import Status
 from pysmpec.ipopt.quadratic import minimise_quadratic
 from pysmpec.piecewise.shard import Slopes
 from pysmpec.piecewise.terrain import Terrain
+from pysmpec.territory import TOUCHES
 
 _NEAR_THRESHOLD = 300  # The scenarios that one step may move into CVaR's tail, or out of it.
 _MOST_WALLS = 400
@@ -64,7 +65,7 @@ def mending_step(terrain: Terrain, x: np.ndarray, cuts: np.ndarray) -> tuple[np.
     """
     territory, d = terrain.territory, len(x)
     walls = -np.c_[cuts[:, 0] + cuts[:, 1:] @ x, cuts[:, 1:]]
-    matrix, lower, upper = _rows(terrain, x, walls, is_linearised=True, allows=False)
+    matrix, lower, upper = _rows(terrain, x, walls, is_linearised=True)
     shortfall = (np.arange(len(matrix)) < len(cuts))[:, None]
     matrix = sparse.csr_array(np.hstack([matrix, -matrix, shortfall]))
     floors = np.maximum(np.r_[territory.lower - x, x - territory.upper, 0], 0)
@@ -80,13 +81,15 @@ def mending_step(terrain: Terrain, x: np.ndarray, cuts: np.ndarray) -> tuple[np.
 
 
 def _rows(
-    terrain: Terrain, x: np.ndarray, walls: np.ndarray, is_linearised: bool, allows: bool = True
+    terrain: Terrain, x: np.ndarray, walls: np.ndarray, is_linearised: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The walls and the leader's rows, in the step. One that ``allows`` forgives rounding."""
+    """The walls and the leader's rows, in the step."""
     territory = terrain.territory
     kept = is_linearised | ~territory.is_curved
     values, slopes = (np.nan_to_num(each[kept]) for each in territory.linearised(x))
-    distances = np.maximum(walls[:, 0], 0) if allows else walls[:, 0]
+    distances = np.where(
+        is_linearised | (walls[:, 0] < -TOUCHES), walls[:, 0], np.maximum(walls[:, 0], 0)
+    )
     upper = np.r_[
         np.full(len(walls), np.inf), np.where(territory.is_equality[kept], -values, np.inf)
     ]

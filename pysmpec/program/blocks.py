@@ -112,6 +112,10 @@ class Anatomy:
     def is_piecewise(self) -> bool:
         """Whether the optimum is apt to lie on a tie or a kink, which only bases find exactly."""
         blocks = self.blocks
+        if not self.instance.has_roles or not all(
+            each.is_square or each.is_steered for each in blocks
+        ):
+            return False
         if not blocks or self.has_leaders_pair or not all(map(_is_polyhedral, blocks)):
             return False
         kinds = {block.kind for block in blocks} - {Kind.CHOICE}

@@ -21,7 +21,7 @@ def load(values: Values, model: Any, row: int) -> None:
     for name, column in values.columns("parameter"):
         component, (index,), _ = directory.find(name)
         params.append((directory.entry(component, index), float(column[row])))
-    wanted = {name: float(c[min(row, len(c) - 1)]) for name, c in values.columns(*VARIABLE_ROLES)}
+    wanted = values.at(row, *VARIABLE_ROLES)
     variables = {v.name: v for v in model.component_data_objects(pyo.Var, descend_into=pyo.Block)}
     duals = dict(_duals(model))
     if missing := [name for name in wanted if name not in variables and name not in duals]:
@@ -29,6 +29,9 @@ def load(values: Values, model: Any, row: int) -> None:
             f"This model has no {listing(missing)}. Load a result into the model that was "
             "solved, or into a copy of it."
         )
+    # The dual of a bound that was first asked for after the solve is held as an expression.
+    late = {name for name, (table, key) in duals.items() if key in table} - set(wanted)
+    wanted |= {k: v for k, v in values.at(row, "expression").items() if k in late} if late else {}
     for param, value in params:
         param.set_value(value)
     for name, value in wanted.items():
@@ -40,6 +43,6 @@ def _duals(model: Any) -> Iterator[tuple[str, tuple[Any, str]]]:
     """Where each dual goes. A follower makes one only when it is first asked for."""
     for follower in followers_in(model):
         table = duals_of(follower)
-        for constraint in follower.component_data_objects(pyo.Constraint):
-            key = key_of(constraint, follower)
+        for each in follower.component_data_objects((pyo.Constraint, pyo.Var)):
+            key = key_of(each, follower)
             yield table.name + index_repr(key), (table, key)

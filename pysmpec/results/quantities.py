@@ -4,18 +4,20 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.component_namer import index_repr
 
-from pysmpec.basics.algebra import column
+from pysmpec.basics.algebra import column, depends, derivative, is_affine, nonzeros
 from pysmpec.basics.errors import ModelError
-from pysmpec.basics.factored import Local
-from pysmpec.basics.threads import slices
+from pysmpec.basics.factored import Factored, Local, blank, columns_of, combined, placed
 from pysmpec.followers.block import is_table
 from pysmpec.modelling.expressions import leaves
 from pysmpec.program.instance import Point
 from pysmpec.program.judge import tabulator
 from pysmpec.program.lowering import Lowering
+from pysmpec.program.program import Program
 from pysmpec.results.values import Quantity
 
 
@@ -64,10 +66,7 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
             lambda p: "parameter" if template.is_uncertain(p) else "constant",
         )
 
-    def evaluated(values: Any, varies: bool) -> np.ndarray:
-        lanes = (local, data) if varies else (local[:1], data[:1])
-        return tabulator(program, values)(lanes[0], point.shared, lanes[1])
-
+    evaluated = partial(_evaluated, program, point, data)
     for kind in (pyo.Expression, pyo.Objective):
         for component, members in _components(template.model, kind):
             try:
@@ -77,6 +76,19 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
             varies = tuple(any(map(structure.varies, leaves([each]))) for each in members)
             evaluate = partial(evaluated, values, any(varies))
             yield _quantity(component, members, ("expression",) * len(members), varies, evaluate)
+
+    def bound_duals(expressions: Sequence[Any], follower: Any, varies: bool) -> Local:
+        return evaluated(column(lowering.translate(each, follower) for each in expressions), varies)
+
+    for follower in (each for each in lowering.model.followers if each.bound_duals):
+        keys, expressions = zip(*follower.bound_duals.items(), strict=True)
+        varies = tuple(any(map(structure.varies, leaves([each]))) for each in expressions)
+        names = tuple(f"{follower.name}.duals{index_repr(key)}" for key in keys)
+        evaluate = partial(bound_duals, expressions, follower, any(varies))
+        roles_of = ("expression",) * len(keys)
+        yield Quantity(
+            f"{follower.name}.(duals of bounds)", True, names, roles_of, varies, evaluate
+        )
 
     if structure.is_here_and_now and structure.pairs:
         names, count = program.first.names, len(program.first)
@@ -111,13 +123,33 @@ def _current(leaf: Any) -> float:
     return np.nan if value is None or isinstance(value, str) else value
 
 
-def _stacked(columns: Sequence[Any], rows: int, local: Local, places: np.ndarray) -> np.ndarray:
+def _stacked(columns: Sequence[Any], rows: int, local: Local, places: np.ndarray) -> Local:
     """A member with a place among the local variables takes its column from those."""
-    table = np.empty((rows, len(columns)), order="F")
-    for j in np.flatnonzero(places < 0):
-        table[:, j] = columns[j]
-    own = np.flatnonzero(places >= 0)
-    wanted, repeats = np.unique(places[own], return_inverse=True)
-    for part in slices(rows if len(own) else 0, 4096):
-        table[part, own] = local[part, wanted][:, repeats]
+    own, others = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
+    is_factored = isinstance(local, Factored) and 0 < len(own) == len(set(places[own]))
+    table = np.empty((rows, len(others) if is_factored else len(columns)), order="F")
+    for k, j in enumerate(others):
+        table[:, k if is_factored else j] = columns[j]
+    if is_factored and isinstance(part := columns_of(local, places[own]), Factored):
+        return placed(part, own, table)
+    for j in own:
+        table[:, j] = local[:, places[j]]
     return table
+
+
+def _evaluated(
+    program: Program, point: Point, data: np.ndarray, values: Any, varies: bool
+) -> Local:
+    """What is linear in the variables of one block stays as small as those are."""
+    shared, local = point
+    symbols, inputs = program.local_symbols, column([program.variables.values, program.data])
+    if varies and isinstance(local, Factored) and is_affine(values, symbols):
+        slopes = derivative(values, symbols)
+        if not depends(nonzeros(slopes), inputs).any():
+            rest = ca.substitute(values, symbols, ca.SX.zeros(program.local))
+            rows = data if depends(rest, program.data).any() else data[:1]
+            offsets = tabulator(program, rest)(blank(len(rows), program.local), shared, rows)
+            if table := combined(local, ca.evalf(slopes).full(), offsets):
+                return table
+    lanes = (local, data) if varies else (local[:1], data[:1])
+    return tabulator(program, values)(lanes[0], shared, lanes[1])

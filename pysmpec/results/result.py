@@ -236,8 +236,7 @@ class Result(Summarised):
         ]
 
     def _means(self, role: str) -> list[tuple[str, str]]:
-        columns = self._contents.values.columns(role)
-        means = [(name, self._contents.expected(column)) for name, column in columns]
+        means = list(self._contents.values.means(role, self._contents.probabilities))
         dust = min(1e-10 * np.nanmax([0, *(abs(mean) for _, mean in means)]), 1e-7)
         return [
             (name, number(mean * (abs(mean) > dust))) for name, mean in means if not np.isnan(mean)

@@ -6,7 +6,7 @@ import os
 import zipfile
 import zlib
 from dataclasses import asdict, fields
-from functools import partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,14 @@ import numpy as np
 
 from pysmpec.basics import memory
 from pysmpec.basics.errors import DataError
+from pysmpec.basics.factored import Factor, Factored, Local, is_whole
 from pysmpec.basics.files import PathLike, replacing
 from pysmpec.basics.risk import CVaR
 from pysmpec.basics.status import Status
 from pysmpec.results.contents import Contents
-from pysmpec.results.values import Quantity, Values
+from pysmpec.results.values import Quantity, Values, held
 
-FORMAT, VERSION = "pysmpec-result", 1
+FORMAT, VERSION = "pysmpec-result", 2
 
 _DOCUMENT = "result.json"
 _ARRAYS = ("probabilities", "outcomes")
@@ -31,21 +32,39 @@ _TABLES = ("history", "local_optima")
 def write(contents: Contents, path: PathLike) -> None:
     document = {"format": FORMAT, "version": VERSION}
     document |= {each.name: getattr(contents, each.name) for each in fields(contents)}
-    arrays = {name: partial(np.asarray, document.pop(name)) for name in _ARRAYS}
-    quantities = contents.values.quantities
+    arrays = {name: document.pop(name) for name in _ARRAYS}
+    entries: list[dict[str, Any]] = []
     document |= {
         "risk": contents.risk and asdict(contents.risk),
         "names": None if contents.names == range(len(contents.names)) else list(contents.names),
-        "values": [{k: v for k, v in vars(each).items() if k != "evaluate"} for each in quantities],
+        "values": entries,
     }
-    tables = arrays | {f"values/{k}": each.evaluate for k, each in enumerate(quantities)}
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        stored: list[np.ndarray] = []  # The arrays of factors, which quantities may share.
+
+        def put(name: str, array: np.ndarray) -> None:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                np.save(stream, array, allow_pickle=False)
+
+        def number(array: np.ndarray | None) -> int | None:
+            if array is not None and id(array) not in numbers:
+                put(f"factors/{len(stored)}", array)
+                numbers[id(array)] = len(stored)
+                stored.append(array)
+            return numbers.get(id(array))
+
+        numbers: dict[int, int] = {}
+        for name, array in arrays.items():
+            put(name, array)
+        for k, quantity in enumerate(contents.values.quantities):
+            entries.append({key: v for key, v in vars(quantity).items() if key != "evaluate"})
+            if isinstance(table := quantity.evaluate(), Factored):
+                entries[-1]["factors"] = [list(map(number, each)) for each in table.factors]
+            else:
+                put(f"values/{k}", table)
         archive.writestr(
             _DOCUMENT, json.dumps(json_ready(document), indent=1), zipfile.ZIP_DEFLATED
         )
-        for name, evaluate in tables.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
-                np.save(stream, evaluate(), allow_pickle=False)
 
 
 def json_ready(value: Any) -> Any:
@@ -95,13 +114,22 @@ def _require_version(document: dict[str, Any], where: str) -> None:
 
 
 def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
-    def array(name: str, *shape: int) -> np.ndarray:
+    @cache
+    def loaded(name: str) -> np.ndarray:
         with archive.open(f"{name}.npy") as stream:
             table = np.lib.format.read_array(stream, allow_pickle=False)
             stream.read()  # The checksum is tested at the end of an entry.
+        return table
+
+    def array(name: str, *shape: int) -> np.ndarray:
+        table = loaded(name)
         if table.dtype.kind != "f" or table.shape != (shape or (table.size,)):
             raise ValueError(f"{name} has the wrong shape or type")
         return table
+
+    def factor(numbers: list[int | None]) -> Factor:
+        parts: Any = (None if k is None else loaded(f"factors/{int(k)}") for k in numbers)
+        return Factor(*parts)
 
     probabilities = array("probabilities")
     count, quantities = len(probabilities), []
@@ -109,9 +137,16 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
         members, roles, varies = (tuple(entry[key]) for key in ("members", "roles", "varies"))
         if not len(members) == len(roles) == len(varies):
             raise ValueError(f"the entry of {entry['name']} is incomplete")
-        table = partial(np.asarray, array(f"values/{k}", count if any(varies) else 1, len(members)))
+        shape = count if any(varies) else 1, len(members)
+        table: Local
+        if "factors" in entry:
+            table = Factored(tuple(map(factor, entry["factors"])), shape)
+            if not is_whole(table):
+                raise ValueError(f"the factors of {entry['name']} do not fit together")
+        else:
+            table = array(f"values/{k}", *shape)
         quantities.append(
-            Quantity(entry["name"], entry["is_indexed"], members, roles, varies, table)
+            Quantity(entry["name"], entry["is_indexed"], members, roles, varies, held(table))
         )
     names = range(count) if document["names"] is None else tuple(document["names"])
     if len(names) != count:

@@ -3,12 +3,16 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from pysmpec.basics.errors import ModelError, did_you_mean
+from pysmpec.basics.factored import Local, means_of
+from pysmpec.basics.threads import slices
 
+_COLUMNS_AT_ONCE = 32
 VARIABLE_ROLES = ("leader", "second_stage", "follower")
 
 
@@ -24,44 +28,79 @@ class Quantity:
     roles: tuple[str, ...]
     varies: tuple[bool, ...]  #: Whether each member may differ by scenario.
     #: Gives a column for each member, and a row for each scenario, or one row if none varies.
-    evaluate: Callable[[], np.ndarray]
+    evaluate: Callable[[], Local]
 
-    def holding(self, table: np.ndarray) -> "Quantity":
-        return replace(self, evaluate=partial(np.asarray, table))
+
+def held(table: Local) -> Callable[[], Local]:
+    """A Quantity's ``evaluate`` for a table that is at hand. It can be pickled."""
+    return partial(_itself, table)
+
+
+def _itself(table: Local) -> Local:
+    return table
 
 
 class Values:
     def __init__(self, quantities: Iterable[Quantity]) -> None:
         self.quantities = list(quantities)
-        self._last: tuple[Quantity, np.ndarray] | None = None
+        self._last: tuple[Quantity, Local] | None = None
 
     def __getitem__(self, key: Any) -> Any:
         places, is_indexed = self._find(key)
-        columns = [self._table(quantity)[:, j] for quantity, j in places]
-        table = np.column_stack(np.broadcast_arrays(*columns)) if columns else np.zeros((1, 0))
+        runs = groupby(places, key=lambda place: place[0])
+        parts = [self._table(quantity)[:, [j for _, j in run]] for quantity, run in runs]
+        rows = max(map(len, parts), default=1)
+        parts = [np.broadcast_to(each, (rows, each.shape[1])) for each in parts]
+        table = np.hstack([np.zeros((rows, 0)), *parts])
         if not any(quantity.varies[j] for quantity, j in places):
             return table[0].copy() if is_indexed else float(table[0, 0])
         return table if is_indexed else table[:, 0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Values, ([each.holding(each.evaluate()) for each in self.quantities],)
+        return Values, (
+            [replace(each, evaluate=held(each.evaluate())) for each in self.quantities],
+        )
 
     def columns(self, *roles: str, varying: bool = True) -> Iterator[tuple[str, np.ndarray]]:
         """Each member in these roles, with a value for each scenario or else just one.
 
         Without ``varying``, those that have more than one value are left out.
         """
+        for quantity, own in self._in_roles(roles):
+            own = [j for j in own if varying or not quantity.varies[j]]
+            for part in slices(len(own), _COLUMNS_AT_ONCE):
+                table = self._table(quantity)
+                is_dense = isinstance(table, np.ndarray)
+                found = (table[:, j] for j in own[part]) if is_dense else table[:, own[part]].T
+                for j, values in zip(own[part], found, strict=True):
+                    yield quantity.members[j], values[: None if quantity.varies[j] else 1]
+
+    def at(self, row: int, *roles: str) -> dict[str, float]:
+        """Each member in these roles, in one scenario."""
+        found = {}
+        for quantity, own in self._in_roles(roles):
+            table = self._table(quantity)
+            values = table[min(row, len(table) - 1)]
+            found |= {quantity.members[j]: float(values[j]) for j in own}
+        return found
+
+    def means(self, role: str, probabilities: np.ndarray) -> Iterator[tuple[str, float]]:
+        for quantity, own in self._in_roles((role,)):
+            table = self._table(quantity)
+            means = table[0] if len(table) == 1 else means_of(table, probabilities)
+            yield from ((quantity.members[j], float(means[j])) for j in own)
+
+    def _in_roles(self, roles: tuple[str, ...]) -> Iterator[tuple[Quantity, list[int]]]:
         for quantity in self.quantities:
-            for j, (name, role) in enumerate(zip(quantity.members, quantity.roles, strict=True)):
-                if role in roles and (varying or not quantity.varies[j]):
-                    yield name, self._table(quantity)[: None if quantity.varies[j] else 1, j]
+            if own := [j for j, role in enumerate(quantity.roles) if role in roles]:
+                yield quantity, own
 
     @cached_property
     def _members(self) -> dict[str, tuple[Quantity, int]]:
         own = (each for each in self.quantities if "alias" not in each.roles)
         return {name: (q, j) for q in own for j, name in enumerate(q.members)}
 
-    def _table(self, quantity: Quantity) -> np.ndarray:
+    def _table(self, quantity: Quantity) -> Local:
         last = self._last
         if last is None or last[0] is not quantity:
             last = self._last = quantity, quantity.evaluate()

@@ -170,7 +170,7 @@ def test_a_damaged_file_is_refused_or_reads_the_same(result, tmp_path):
 
 def test_a_newer_file_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "a", "w") as archive:
-        archive.writestr("result.json", json.dumps({"format": "pysmpec-result", "version": 2}))
+        archive.writestr("result.json", json.dumps({"format": "pysmpec-result", "version": 99}))
     with pytest.raises(DataError, match="newer pysmpec"):
         load_result(tmp_path / "a")
 
