@@ -24,7 +24,9 @@ class Factor(NamedTuple):
         features = self.features[rows]
         if self.maps is None or self.choice is None:
             return features[:, own]
-        choice, maps = self.choice[rows], self.maps[:, :, own]
+        # One layout in memory gives one rounding, whether the table was stored or not.
+        choice, maps = self.choice[rows], np.ascontiguousarray(self.maps[:, :, own])
+        features = np.ascontiguousarray(features)
         if len(choice) and choice.min() == choice.max():
             return features @ maps[choice[0]]
         if maps[0].size <= _SMALL_MAP or len(choice) < 4 * len(maps):

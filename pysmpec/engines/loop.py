@@ -187,9 +187,9 @@ class Loop:
                 return
             found = self._responder.respond(*held.point)
             change = abs(found.measure.objective - held.measure.objective)
-            is_same = change <= GAIN * max(1, abs(held.measure.objective)) and held.is_feasible
-            if found.is_feasible and not (is_same and found.status != Status.UNBOUNDED):
-                keeper.exchange(held, found.unfinished())
+            is_same = change <= GAIN * max(1, abs(held.measure.objective))
+            if found.is_feasible and not (is_same and held.status == found.status):
+                keeper.exchange(held, replace(found.unfinished(), history=held.history * is_same))
             else:
                 told = replace(held, is_answered=True, notes=found.notes, fault=found.fault)
                 keeper.exchange(held, told)

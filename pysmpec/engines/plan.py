@@ -9,6 +9,7 @@ from pysmpec.engines.extensive import Extensive
 from pysmpec.engines.piecewise import Piecewise
 from pysmpec.engines.smooth import Smooth
 from pysmpec.engines.steered import Steered
+from pysmpec.equilibria.newton import Newton
 from pysmpec.equilibria.response import Assignment, assign
 from pysmpec.program.blocks import Anatomy, Kind
 
@@ -28,8 +29,10 @@ class Plan(NamedTuple):
     @property
     def is_exact(self) -> bool:
         """Whether the response is the best there is in each scenario, and not just locally."""
-        is_settled = self.anatomy.program.is_settled
-        return is_settled or all(each.solver.is_exact for each in self.assignments)
+        return all(
+            each.solver.is_exact or (each.solver is Newton and each.block.is_plain)
+            for each in self.assignments
+        )
 
     def described(self) -> list[tuple[str, str]]:
         """The lines that ``problem.check()`` shows."""
@@ -50,7 +53,7 @@ def plan_for(anatomy: Anatomy, options: Options) -> Plan:
         return Plan(anatomy, assignments, Extensive, None, False)
     engine = next(each for each in engines if not each.refusal(anatomy, assignments))
     refusal = Smooth.refusal(anatomy, assignments) if engine is Extensive else None
-    is_plain = not instance.has_recourse and all(b.kind == Kind.UNIQUE for b in anatomy.blocks)
+    is_plain = not instance.has_recourse and all(b.is_plain for b in anatomy.blocks)
     takes_proposals = engine is Smooth and options.engine == "auto" and not is_plain
     return Plan(anatomy, assignments, engine, refusal, takes_proposals)
 

@@ -1,6 +1,7 @@
 """Compares judged points, and keeps the best."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -81,8 +82,23 @@ class Keeper:
         if candidate.status == Status.CONVERGED:
             self.mention(candidate)
         is_whole = len(candidate.point.local) == self._count
-        if is_whole and (self.best is None or beats(candidate, self.best)):
+        if is_whole and ((held := self.best) is None or beats(candidate, held)):
             self.best = candidate
+            # A solve that confirms a response may end a rounding error short of it.
+            is_confirmed = (
+                held
+                and held.is_answered
+                and held.is_feasible
+                and is_near(held, candidate.point.shared)
+            )
+            if held and is_confirmed and held.measure.objective < candidate.measure.objective:
+                self.best = replace(
+                    candidate,
+                    point=held.point,
+                    measure=held.measure,
+                    is_answered=True,
+                    notes=held.notes,
+                )
         return candidate
 
     def exchange(self, old: Candidate, new: Candidate) -> None:

@@ -11,7 +11,7 @@ from pysmpec.engines import patterns, starts
 from pysmpec.engines.engine import BUDGET, Start, extremes, levels
 from pysmpec.engines.ranking import Keeper, best, distinct, is_near
 from pysmpec.equilibria.response import Assignment, Responder
-from pysmpec.program.blocks import Anatomy, Kind
+from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance
 from pysmpec.program.judge import tabulator
 from pysmpec.run import Candidate, Run
@@ -33,7 +33,7 @@ class Smooth:
     def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
         self._run, self._keeper, self._instance = run, keeper, responder.anatomy.instance
         self._reduction = Reduction(self._instance, run.clock)
-        self._is_unique = all(each.kind == Kind.UNIQUE for each in responder.anatomy.blocks)
+        self._is_unique = all(each.is_plain for each in responder.anatomy.blocks)
         self._ends: list[Candidate] = []
 
     @staticmethod
@@ -41,8 +41,8 @@ class Smooth:
         instance = anatomy.instance
         if not instance.has_roles:
             return "the model names no leader"
-        if instance.has_second_stage:
-            return "the leader has second-stage variables"
+        if why := anatomy.second_stage_obstacle:
+            return why
         if anatomy.has_leaders_pair:
             return "a pair holds no follower variable"
         if not (instance.has_recourse or all(block.is_square for block in anatomy.blocks)):

@@ -60,7 +60,10 @@ class Bases:
             return "it is not monotone"
         if block.is_too_varied:
             return "it is strictly convex, and has too much uncertain data to share bases"
-        if block.kind == Kind.UNIQUE and not (anatomy.is_piecewise or block.has_second_stage):
+        is_smooth = not (
+            anatomy.is_piecewise or (block.has_second_stage and anatomy.second_stage_obstacle)
+        )
+        if block.kind == Kind.UNIQUE and is_smooth:
             return "it has one equilibrium, and the leader's cost is curved"
         return None
 

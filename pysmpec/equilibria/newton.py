@@ -15,7 +15,7 @@ from pysmpec.pieces.atlas import FEASIBLE, SHORT
 from pysmpec.program.blocks import Anatomy, Block, Kind
 from pysmpec.program.instance import Instance
 from pysmpec.run import Run
-from pysmpec.sweep.pools import EXACT_MU, make_pool, request_at
+from pysmpec.sweep.pools import ACCURACY, EXACT_MU, FLAT_ACCURACY, make_pool, request_at
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import RECOURSE, solve_followers, sum_over
 
@@ -45,8 +45,8 @@ class Newton:
     def refusal(anatomy: Anatomy, block: Block) -> str | None:
         if anatomy.instance.has_recourse:
             return None
-        if block.has_second_stage:
-            return "it has second-stage variables"
+        if block.has_second_stage and (why := anatomy.second_stage_obstacle):
+            return why
         return None if block.is_square else "it has more pairs and equalities than variables"
 
     @cached_property
@@ -56,20 +56,21 @@ class Newton:
 
     def solve(self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None) -> Equilibria:
         reduction, kind, columns = self._reduction, self._block.kind, self._block.local
-        part = instance.with_program(reduction.program)
+        part, is_plain = instance.with_program(reduction.original), self._block.is_plain
         if reduction.recourse:
             local = reduction.audit(np.zeros((len(part), 0)), shared, part.data)[:, RECOURSE]
             return Equilibria(Factor(columns, local), np.full(len(part), FEASIBLE, np.int8))
-        solves, everything = _Solves(self._run, reduction, part, shared), np.arange(len(part))
-        cold = reduction.system.start, () if kind == Kind.UNIQUE else _LONG_WAY
+        solves, everything = (
+            _Solves(self._run, reduction, part, shared, is_plain),
+            np.arange(len(part)),
+        )
+        cold = reduction.system.start, () if is_plain else _LONG_WAY
         is_guessed = guess is not None and bool(np.isfinite(guess).all())
         if guess is None or not is_guessed:
             first = solves.of(everything, *cold)
         else:
             first = (
-                solves.of(everything, guess, ())
-                if kind == Kind.UNIQUE
-                else solves.exact(everything, guess)
+                solves.of(everything, guess, ()) if is_plain else solves.exact(everything, guess)
             )
         selection, notes = Selection(self._run, part, shared, first), ()
         starts = [cold] * is_guessed + list(self._starts())
@@ -78,7 +79,7 @@ class Newton:
         else:
             self._restart(solves, selection, starts)
 
-        if kind == Kind.UNIQUE:
+        if is_plain:
             is_open = np.isnan(selection.local[:, 0])
             selection.grades[~is_open & ~selection.is_feasible] = SHORT
         else:
@@ -119,7 +120,7 @@ class Newton:
     def _starts(self) -> Iterator[Start]:
         """Other starts for the followers, each with its way down in mu."""
         program, cold = self._reduction.program, self._reduction.system.start
-        yield cold, _LONG_WAY if self._block.kind == Kind.UNIQUE else _SHORT_WAY
+        yield cold, _LONG_WAY if self._block.is_plain else _SHORT_WAY
         _, variables, zeros, is_floor = (
             each[program.anchors.variables >= program.shared] for each in program.anchors
         )
@@ -141,17 +142,21 @@ class Newton:
 class _Solves:
     """The kernel at one decision. Its answers have NaN where it found no equilibrium."""
 
-    def __init__(self, run: Run, reduction: Reduction, part: Instance, shared: np.ndarray) -> None:
+    def __init__(
+        self, run: Run, reduction: Reduction, part: Instance, shared: np.ndarray, is_plain: bool
+    ) -> None:
+        self._accuracy = ACCURACY if is_plain else FLAT_ACCURACY
         self._run, self._reduction, self._part, self._shared = run, reduction, part, shared
 
     def of(self, which: np.ndarray, start: np.ndarray, way: Sequence[float]) -> np.ndarray:
         run, reduction, part = self._run, self._reduction, self._part
         run.clock.spend(1e-3 + 1e-8 * reduction.work * len(which) * (2 + len(way)))
         some = part if len(which) == len(part) else part.subset(which)
-        pool = make_pool(run, reduction, some, start, remote=False)
+        pool = make_pool(run, reduction, some, reduction.completed(start), remote=False)
         for mu in way:
             pool.solutions(request_at(reduction, self._shared, mu, mu**2))
-        return pool.solutions(request_at(reduction, self._shared, EXACT_MU))
+        request = request_at(reduction, self._shared, EXACT_MU)._replace(accuracy=self._accuracy)
+        return pool.solutions(request)[:, : part.program.local]
 
     def exact(self, which: np.ndarray, local: Any) -> np.ndarray:
         """The equilibria next to these values, which may have gained by the tolerance.
@@ -175,7 +180,10 @@ class _Solves:
         request = request_at(self._reduction, self._shared, _TIE_MU, _TIE_MU**2)
         for rows in slices(len(local), 16384):
             self._run.clock.check()
-            moved, data = np.array(local[rows]), np.array(self._part.data[rows])
+            moved, data = (
+                np.array(self._reduction.completed(local[rows])),
+                np.array(self._part.data[rows]),
+            )
             each = np.zeros((len(data), 2))
             solve_followers(system, moved, data, request)
             sum_over(system, moved, data, np.zeros(len(data)), request, each)

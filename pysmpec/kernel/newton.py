@@ -138,7 +138,9 @@ def _move(array: np.ndarray, source: int, target: int) -> None:
 def _accept(state: np.ndarray, k: int, mu: float, merit: float, size: float, close: bool) -> int:
     """Choose the length of the new step, and whether mu changes."""
     gained = state[_LENGTH, k] == 1 and merit < 0.5 * state[_MERIT, k]
-    exact = merit <= _ROUNDING or (merit <= 1e3 * _ROUNDING and merit >= 0.5 * state[_MERIT, k])
+    # At a flat root the merit is tiny long before the steps are, and they go on shrinking it.
+    is_stalled = merit >= 0.5 * state[_MERIT, k]
+    exact = merit <= (1e3 * _ROUNDING if is_stalled else _ROUNDING * (not size < 1e-3))
     # The search is not monotone: a step need only beat the worse of the last two points.
     state[_CEILING, k] = max(merit, state[_MERIT, k] if state[_STEPS, k] else 2 * merit)
     state[_MERIT, k] = merit

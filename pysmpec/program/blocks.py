@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pysmpec.basics.algebra import column, depends, incidence, is_affine, pick
-from pysmpec.program import uniqueness
+from pysmpec.program import second_stage, uniqueness
 from pysmpec.program.affine import Affine, affine
 from pysmpec.program.gap import gap_weights
 from pysmpec.program.instance import Instance
@@ -70,6 +70,11 @@ class Block:
         return any(is_own) and bool(np.all(bends[is_own] != 0))
 
     @property
+    def is_plain(self) -> bool:
+        """Whether there is no choice among equilibria to make."""
+        return self.kind in (Kind.CHOICE, Kind.UNIQUE)
+
+    @property
     def is_square(self) -> bool:
         return self.pairs + self.part.settling.sum() == self.part.is_following.sum()
 
@@ -86,7 +91,7 @@ class Anatomy:
         program = self.program
         if not program.local:
             return []
-        if self.instance.has_recourse or program.is_settled:
+        if self.instance.has_recourse:
             return [Block(np.arange(program.local), program, Kind.UNIQUE, None)]
         sides, rest = program.incidence[: 2 * len(program.first)], 2 * len(program.first)
         pairs = sides[: rest // 2] + sides[rest // 2 :]
@@ -103,6 +108,15 @@ class Anatomy:
         program = self.program
         holds = program.incidence.sum(axis=1)[: 2 * len(program.first)].reshape(2, -1)
         return not self.instance.has_recourse and not holds.any(axis=0).all()
+
+    @cached_property
+    def second_stage_obstacle(self) -> str | None:
+        """Why the second stage cannot be stated as one more follower, if it cannot."""
+        if any(block.is_steered for block in self.blocks):
+            return "the followers react to second-stage variables"
+        if self.instance.has_second_stage and not second_stage.is_convex(self.instance):
+            return "the second-stage variables' problem is not convex"
+        return None
 
     @cached_property
     def is_cost_linear(self) -> bool:
@@ -145,7 +159,7 @@ class Anatomy:
         if len(blocks) == 1:
             return blocks[0]
         local = np.sort(np.concatenate([each.local for each in blocks]))
-        kind = Kind.UNIQUE if all(each.kind == Kind.UNIQUE for each in blocks) else Kind.CONVEX
+        kind = Kind.UNIQUE if all(each.is_plain for each in blocks) else Kind.CONVEX
         return Block(local, self.program.within(local, 0), kind, None)
 
     @cached_property

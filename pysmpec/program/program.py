@@ -102,8 +102,6 @@ class Program:
     #: first side is that's bound or "constraint" if its second is.
     origins: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     stated: frozenset[str] = frozenset()  #: The equalities that stand in a Follower.
-    #: Whether any solution of the local conditions is known to be as good as any other.
-    is_settled: bool = False
     #: The units that the user chose, by name. The objective's name is empty.
     given_units: Mapping[str, float] = field(default_factory=dict)
 

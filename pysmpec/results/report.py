@@ -138,7 +138,11 @@ def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Poin
 def _history(lowering: Lowering, records: Sequence[Record]) -> Table:
     keys = ("mu", "rho", "objective", "residual", "iterations", "seconds", "scenarios")
     rows = [row_of(record) for record in records]
-    points = [r.snapshot.expected * r.snapshot.instance.program.variables.units for r in records]
+    points = []
+    for _, expected, instance, _ in (record.snapshot for record in records):
+        variables = instance.program.variables  # A rewrite may have added some.
+        values = dict(zip(variables.names, expected * variables.units, strict=True))
+        points.append(np.array([values[name] for name in lowering.program.variables.names]))
     return _with_variables({key: [row[key] for row in rows] for key in keys}, lowering, points)
 
 

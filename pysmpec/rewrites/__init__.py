@@ -2,12 +2,11 @@
 
 from pysmpec.program.instance import Instance
 from pysmpec.rewrites.kinks import without_kinks
-from pysmpec.rewrites.recourse import second_stage_as_follower
 from pysmpec.rewrites.repeats import without_repeats
 from pysmpec.rewrites.rewrite import Rewrite, Rewritten
 
 #: In the order in which they run.
-REWRITES: tuple[Rewrite, ...] = (without_repeats, without_kinks, second_stage_as_follower)
+REWRITES: tuple[Rewrite, ...] = (without_repeats, without_kinks)
 
 
 def rewritten(instance: Instance, rewrites: tuple[Rewrite, ...] = REWRITES) -> Rewritten:

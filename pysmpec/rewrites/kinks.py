@@ -59,8 +59,14 @@ def without_kinks(instance: Instance) -> Rewritten | None:
         return None
     program, names = kinks.program, tuple(f"(abs, min or max {k + 1})" for k in range(count))
     above_a, above_b = (Vector(kinks.t - each, names, np.ones(count)) for each in kinks[2:])
-    is_shared = instance.has_recourse or not instance.has_roles
-    is_epigraph = _is_epigraph(kinks, instance.data)
+    is_epigraph, exact = _is_epigraph(kinks, instance.data), ca.fmax(kinks.a, kinks.b)
+    while ca.depends_on(exact, kinks.t):
+        exact = ca.substitute(exact, kinks.t, exact)
+    # The leader's own constraints stay its own, so that every move keeps them.
+    is_shared = is_epigraph & ~depends(exact, column([old.local_symbols, old.data]))
+    is_own = depends(program.inequalities.values, kinks.t) & ~old.varies(old.inequalities)
+    is_shared &= bool(is_own.any())
+    is_shared |= instance.has_recourse or not instance.has_roles
     rows = Vector.joined([above_a[is_epigraph], above_b[is_epigraph]])
     program = replace(
         program.with_locals(Vector(kinks.t, names, np.ones(count))),
@@ -70,24 +76,20 @@ def without_kinks(instance: Instance) -> Rewritten | None:
         second=Vector.joined([program.second, above_b[~is_epigraph]]),
         second_stage=program.second_stage | set(rows.names),
     )
-    exact = ca.fmax(kinks.a, kinks.b)
-    while ca.depends_on(exact, kinks.t):
-        exact = ca.substitute(exact, kinks.t, exact)
-    values = tabulator(old, exact)
-    if is_shared:
-        added = len(old.variables) + np.arange(count)
-        order = np.r_[: old.shared, added, old.shared : len(old.variables)]
-        program = program.reordered(order, old.shared + count)
+    early, late = (tabulator(old, pick(exact, each)) for each in (is_shared, ~is_shared))
+    added = len(old.variables) + np.arange(count)
+    order = np.r_[
+        : old.shared, added[is_shared], old.shared : len(old.variables), added[~is_shared]
+    ]
+    program = program.reordered(order, old.shared + int(is_shared.sum()))
 
     def forth(point: Point) -> Point:
         shared, local, data = *point, instance.data
-        if is_shared:
-            return Point(
-                np.r_[shared, np.nan_to_num(values(local[:1], shared, data[:1])[0])], local
-            )
-        return Point(
-            shared, widened(local, lambda: np.nan_to_num(values(local, shared, data)), count)
+        first = np.nan_to_num(early(local[:1], shared, data[:1])[0])
+        later = widened(
+            local, lambda: np.nan_to_num(late(local, shared, data)), int(sum(~is_shared))
         )
+        return Point(np.r_[shared, first], later)
 
     def back(point: Point) -> Point:
         return Point(point.shared[: old.shared], columns_of(point.local, np.arange(old.local)))

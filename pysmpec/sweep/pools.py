@@ -15,6 +15,8 @@ from pysmpec.sweep.shards import COST, RELATIVE, Audit, Pool, Request, Shards, t
 
 #: At this mu the followers' solution is exact to rounding.
 EXACT_MU = 1e-13
+#: The square of Newton's last step. Where the followers are flat, it converges only linearly.
+ACCURACY, FLAT_ACCURACY = 1e-12, 1e-20
 
 
 def make_pool(
@@ -49,7 +51,7 @@ class Remote:
 def request_at(reduction: Reduction, shared: np.ndarray, mu: float, eps: float = 0.0) -> Request:
     """A request for the followers' answer alone."""
     leader = np.pad(shared, (0, reduction.program.shared - len(shared)))  # CVaR's threshold.
-    accuracy = max(1e-12, mu**2)
+    accuracy = max(ACCURACY, mu**2)
     return Request(leader, np.zeros(reduction.recourse), mu, eps, accuracy, curved=False)
 
 

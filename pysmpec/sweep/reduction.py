@@ -14,6 +14,7 @@ from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance
 from pysmpec.program.judge import audit
 from pysmpec.program.program import Program, Vector
+from pysmpec.program.second_stage import with_conditions
 from pysmpec.sweep.shards import load_kernel
 
 
@@ -25,7 +26,9 @@ class Reduction:
     """
 
     def __init__(self, instance: Instance, clock: Clock) -> None:
-        plain = instance.program
+        plain = self.original = instance.program
+        if instance.has_second_stage:
+            plain = with_conditions(plain)
         program = self.program = plain.with_risk(instance.risk)
         self.recourse = plain.hinges.numel()
         self.decisions = plain.shared  #: The shared variables, but for CVaR's threshold.
@@ -70,7 +73,9 @@ class Reduction:
 
         #: The judge's three columns, the cost without risk, and then the recourse.
         recourse = pick(hinged, slice(self.recourse))
-        self.audit = table(column([program.objective, audit(plain)[1:], plain.objective, recourse]))
+        self.audit = table(
+            column([program.objective, audit(self.original)[1:], plain.objective, recourse])
+        )
 
         equalities = plain.equalities[~plain.varies(plain.equalities)]
         inequalities = plain.inequalities[~plain.varies(plain.inequalities)]
@@ -78,6 +83,11 @@ class Reduction:
         #: The leader's own constraints, each between zero and its entry of ``common_upper``.
         self.common = Symbolic(leader, column([]), np.zeros(0), 0, rows)
         self.common_upper = np.repeat([0, np.inf], [len(equalities), len(inequalities)])
+
+    def completed(self, local: np.ndarray) -> np.ndarray:
+        """Values of the local variables, with a start for the second stage's multipliers."""
+        rest = self.system.start[local.shape[-1] :]
+        return np.hstack([local, np.tile(rest, (len(local), 1))]) if len(rest) else local
 
     def is_feasible(self, x: np.ndarray) -> bool:
         """Whether the leader's own constraints hold."""

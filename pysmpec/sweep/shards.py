@@ -167,7 +167,7 @@ class Shards:
         return np.where(self._solved[:, None], self._local, np.nan)
 
     def _solve(self, shard: slice, request: Request) -> None:
-        key = request.fixed.tobytes()
+        key = np.append(request.fixed, request.accuracy).tobytes()
         if self._held.get(shard.start) != key:
             local, data = self._local[shard], self._data[shard]
             self._solved[shard] = solve_followers(self._system, local, data, request)

@@ -31,7 +31,7 @@ def drawn(family, seed, unit=1.0, slack=None):
     m.y = pyo.Var(range(2), bounds=(None, slack and slack * unit))
     x, y = list(m.x.values()), [each / unit for each in m.y.values()]
     for i in range(2):
-        side = M[i] @ y + pushes[i] @ x + m.q[i] + (family == "cubic") * y[i] ** 3
+        side = M[i] @ y + pushes[i] @ x + m.q[i] + int(family == "cubic") * y[i] ** 3
         m.add_component(f"pair{i}", pair(m.y[i] >= 0, unit * side >= 0))
     m.cost = pyo.Objective(
         expr=sum((x[j] - likes[0, j]) ** 2 + likes[1, j] * y[j] for j in range(2))
@@ -94,9 +94,12 @@ def test_a_huge_bound_still_binds(bound):
     problem.model.x.bounds, problem.model.cost.expr = (4, bound), -problem.model.y
     result = solve(problem, tolerance=bound * 1e-15)
     assert (result.status, result["x"]) == ("converged", pytest.approx(bound))
-    problem = duel([50, 150], rival=-1, capacity=bound)
+
+
+def test_a_followers_huge_bound_still_binds():
+    problem = duel([50, 150], rival=-1, capacity=1e12)
     problem.model.market.balance.set_value(problem.model.market.rival >= problem.model.demand)
-    assert evaluate(problem, {"offer": 20})["market.rival"] == pytest.approx([bound] * 2)
+    assert evaluate(problem, {"offer": 20})["market.rival"] == pytest.approx([1e12] * 2)
 
 
 def test_a_cost_that_is_flat_at_the_start():
@@ -116,7 +119,7 @@ def test_pyomos_scaling_factors_are_honoured():
     problem = kink_problem()
     m = problem.model
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-    m.scaling_factor.update({m.x: 1e-2, m.y: 10, m.reply: 1e-3})
+    m.scaling_factor[m.x], m.scaling_factor[m.y], m.scaling_factor[m.reply] = 1e-2, 10, 1e-3
     assert problem.check().scaling == {"variables": (0.1, 100), "rows": (0.1, 1000)}
     assert solve(problem)["x"] == pytest.approx(2.25)
     m.scaling_factor[m.x] = 0

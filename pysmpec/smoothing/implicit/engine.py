@@ -13,7 +13,7 @@ from pysmpec.run import Candidate, Run, Snapshot
 from pysmpec.smoothing.continuation import verdict
 from pysmpec.smoothing.implicit.leader import LeaderNlp
 from pysmpec.smoothing.implicit.master import Master
-from pysmpec.sweep.pools import EXACT_MU, make_pool
+from pysmpec.sweep.pools import ACCURACY, EXACT_MU, FLAT_ACCURACY, make_pool
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import COST, RECOURSE, Audit, Pool, Request
 
@@ -48,9 +48,13 @@ class Implicit:
         self._master = Master(run.ipopt, reduction, x[: program.shared], near)
         self._request = Request(self._master.x, np.zeros(reduction.recourse), EXACT_MU, 0.0, 1e-12)
         self._status, self._failed_stages = Status.ITERATION_LIMIT, 0
-        self._is_settled = False
+        self._is_settled, self._accuracy = False, ACCURACY
         self._needs_threshold = program.shared > len(shared)
-        self._take(instance, remote, reduction.system.start if local is None else local)
+        self._take(
+            instance,
+            remote,
+            reduction.system.start if local is None else reduction.completed(local),
+        )
 
     @property
     def shared(self) -> np.ndarray:
@@ -92,7 +96,11 @@ class Implicit:
 
     def snapshot(self) -> Snapshot:
         audit, shared = self._audit(), self._master.x[: self._reduction.decisions]
-        return Snapshot(audit.measure, np.concatenate([shared, audit.expected]), self._instance)
+        return Snapshot(
+            audit.measure,
+            np.r_[shared, audit.expected[: self._instance.program.local]],
+            self._instance,
+        )
 
     def polish(self) -> bool:
         """Solve the followers exactly, and see whether the leader's optimum survives that."""
@@ -116,12 +124,13 @@ class Implicit:
         # The gradient jumps if the optimum is on a kink. There, only a tiny mu will do.
         jump = abs(master.slope(exact) - slope)[master.lower < master.upper].max(initial=0)
         is_smooth = jump <= (2e-5 if self._is_dear else 1e-9)
-        # A smoothed follower splits a lasting tie evenly, where a row might gain from another split.
+        # A smoothed follower splits a lasting tie evenly, and a row may gain by another split.
         if not master.watched.stiffness[binds].max(initial=0) < _SINGULAR:
             return True
         if not exact.sums(master.x).stiffness < _SINGULAR:
             # The followers are flat or tied. The response tells which, and beats a tied point.
             self._is_settled = self._converged_mu <= _FINE_MU
+            self._accuracy, self._audited = FLAT_ACCURACY, None
             return self._is_settled
         self._is_settled = bool(is_smooth or mu <= _FINEST_MU)
         return self._is_settled and self._audit().measure.is_feasible(self._run.options.tolerance)
@@ -141,6 +150,7 @@ class Implicit:
             local = table[:, RECOURSE] if self._reduction.recourse else local
             objective = mixture(instance.risk, table[:, COST], instance.probabilities)
             measure = Measure(objective if np.isfinite(objective) else np.inf, *measure[1:])
+        local = local[:, : instance.program.local]
         point, status = Point(x[: self._reduction.decisions], local), verdict(status, measure, run)
         is_feasible = measure.is_feasible(run.options.tolerance)
         return Candidate(point, measure, status, is_feasible, "implicit")
@@ -162,7 +172,7 @@ class Implicit:
         return LeaderNlp(self._pool, self._master.watched, self._request, self._is_dear)
 
     def _exact(self, x: np.ndarray) -> Request:
-        return Request(x, self._request.positive, EXACT_MU, 0.0, 1e-12, curved=False)
+        return Request(x, self._request.positive, EXACT_MU, 0.0, self._accuracy, curved=False)
 
     def _audit(self) -> Audit:
         if not self._audited or not np.array_equal(self._audited[0].fixed, self._request.fixed):

@@ -1,6 +1,7 @@
-"""States a convex second stage as one more follower, so that Newton's method can solve it.
+"""A convex second stage that the followers do not react to, as one more follower.
 
-That suits it where the followers do not react to it, and shared bases do not suit the problem.
+Newton's method can then solve it with them. Only the kernel sees this form: in an extensive form,
+multipliers that are not unique would make points look optimal that are not.
 """
 
 from dataclasses import replace
@@ -9,42 +10,18 @@ import casadi as ca
 import numpy as np
 
 from pysmpec.basics.algebra import column, constant, depends, derivative, jacobian, nonzeros, pick
-from pysmpec.basics.factored import columns_of, widened
-from pysmpec.program.blocks import Anatomy, Kind
-from pysmpec.program.instance import Instance, Point
+from pysmpec.program.instance import Instance
 from pysmpec.program.program import Program, Vector
-from pysmpec.rewrites.rewrite import Rewritten
-from pysmpec.rewrites.scaling import scaled
 
 _PROBES = 24
-
-
-def second_stage_as_follower(instance: Instance) -> Rewritten | None:
-    if not instance.has_second_stage:
-        return None
-    old, anatomy = instance.program, Anatomy(scaled(instance))
-    blocks = anatomy.blocks
-    if anatomy.is_piecewise or any(block.is_steered for block in blocks):
-        return None
-    if not _is_convex(anatomy.instance):
-        return None
-    is_settled = all(each.kind in (Kind.CHOICE, Kind.UNIQUE) for each in blocks)
-    program = replace(_with_conditions(old), is_settled=is_settled)
-    duals = program.local - old.local
-    return Rewritten(
-        replace(instance, program=program),
-        lambda point: Point(
-            point.shared, widened(point.local, lambda: np.zeros((len(instance), duals)), duals)
-        ),
-        lambda point: Point(point.shared, columns_of(point.local, np.arange(old.local))),
-    )
+_SHORTFALL_COST = 1e4  # In scaled units.
 
 
 def _chosen(program: Program) -> np.ndarray:
     return program.shared + np.flatnonzero(~program.is_following[program.shared :])
 
 
-def _is_convex(scaled: Instance) -> bool:
+def is_convex(scaled: Instance) -> bool:
     """Whether, at many points, the cost and the rows bend the right way in the second stage."""
     program, random = scaled.program, np.random.default_rng(0)
     symbols, chosen = program.variables.values, _chosen(program)
@@ -64,8 +41,31 @@ def _is_convex(scaled: Instance) -> bool:
     return True
 
 
-def _with_conditions(program: Program) -> Program:
-    """Add the second stage's multipliers, and its Karush-Kuhn-Tucker conditions."""
+def with_conditions(program: Program) -> Program:
+    """Add the second stage's multipliers, and its Karush-Kuhn-Tucker conditions.
+
+    Its inequalities may fall short, at a price, so that every decision has an answer. A row then
+    keeps the leader from using that.
+    """
+    binds = depends(program.inequalities.values, pick(program.variables.values, _chosen(program)))
+    if not binds.any():
+        return _with_conditions(program, program.objective)
+    short = Vector(ca.SX.sym("shortfall"), ("(shortfall)",), np.ones(1))
+    rows = program.inequalities
+    loosened = replace(
+        program.with_locals(short, lower=0),
+        inequalities=replace(rows, values=rows.values + constant(binds) * short.values),
+        second_stage=program.second_stage | set(short.names),
+    )
+    stated = _with_conditions(loosened, program.objective + _SHORTFALL_COST * short.values)
+    return replace(
+        stated,
+        inequalities=Vector.joined([stated.inequalities, replace(short, values=-short.values)]),
+        penalised=np.append(stated.penalised, False),
+    )
+
+
+def _with_conditions(program: Program, cost: ca.SX) -> Program:
     chosen = _chosen(program)
     own, lower, upper = program.variables[chosen], program.lower[chosen], program.upper[chosen]
     has_floor, has_ceiling = np.isfinite(lower), np.isfinite(upper)
@@ -77,7 +77,7 @@ def _with_conditions(program: Program) -> Program:
     rows = Vector.joined([slacks, balances])
     names = tuple(f"multiplier of {name}" for name in rows.names)
     duals = Vector(ca.SX.sym("multiplier", len(rows)), names, np.ones(len(rows)))
-    lagrangian = program.objective - ca.sum1(column([0, duals.values * rows.values]))
+    lagrangian = cost - ca.sum1(column([0, duals.values * rows.values]))
     slopes = replace(own, values=ca.densify(ca.gradient(lagrangian, own.values)))
     floors = replace(floored, values=floored.values - constant(lower[has_floor]))
     is_own = np.isin(np.arange(len(program.variables)), chosen)
