@@ -6,7 +6,7 @@ dependencies:
   - pip
   - casadi>=3.7,<3.9
   - cyipopt
-  - highspy>=1.12
+  - highspy>=1.13
   - ipopt  # also the program that the pyomo.mpec baselines call
   - numba>=0.61
   - numpy>=2.0

@@ -6,6 +6,7 @@ nav:
   - forms.md
   - scenarios.md
   - followers.md
+  - markets.md
   - solving.md
   - results.md
   - analysis.md

@@ -1,10 +1,11 @@
-"""Runs the named parts, or else all: speed, afterwards, dask and sampling."""
+"""Runs the named parts, or else all: markets, speed, afterwards, dask and sampling."""
 
 import sys
 
-from benchmarks import sampling, speed
+from benchmarks import markets, sampling, speed
 
 PARTS = {
+    "markets": markets.run,
     "speed": lambda: speed.targets(*speed.growth()),
     "afterwards": speed.afterwards,
     "dask": speed.on_dask,

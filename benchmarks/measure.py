@@ -42,6 +42,12 @@ def timed(work: Callable[[], Any], enough: float = 12.0) -> tuple[float, Any]:
     return min(times), found
 
 
+def megabytes() -> float:
+    """The most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
 def numpy_pass(count: int, size: int) -> float:
     """The time that NumPy takes for ``count`` dense systems, scaled up from a batch of them."""
     rng, batch = np.random.default_rng(0), min(count, 16384)
@@ -59,11 +65,9 @@ def solve(
     pysmpec.solve(families.market(16), starts=1)  # Loads the libraries and the compiled kernel.
     problem = getattr(families, family)(scenarios, **shape or {})
     seconds, result = timed(lambda: pysmpec.solve(problem, **{"starts": 1, "threads": 1} | options))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = megabytes()
     passes = seconds / numpy_pass(scenarios, (shape or {}).get("pairs", 10))
-    return Timing(seconds, passes, peak / 1e6, result.objective, str(result.status))
+    return Timing(seconds, passes, peak, result.objective, str(result.status))
 
 
 def accessors(scenarios: int) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Each gallery model's answer, against one found without pysmpec's solver."""
 
 import runpy
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,9 @@ from scipy import optimize, stats
 
 import pysmpec
 from models import (
+    battery,
     capacity_investment,
+    nodal_market,
     picnic,
     retail_tariff,
     road_tolls,
@@ -233,3 +236,60 @@ def test_supply_plan():
     orders = pyo.Reference(supply_plan.model.dealer[:].order)
     assert result[orders] == pytest.approx(plan(price)[0], abs=1e-4)
     assert result.recourse.to_numpy() == pytest.approx(plan(price)[1], abs=1e-4)
+
+
+def test_the_nodal_market_against_a_scan_of_offers():
+    few = pysmpec.Scenarios({k: v[:24] for k, v in nodal_market.scenarios.values.items()})
+    m, lines = nodal_market.model, nodal_market.LINES
+    result = solved(pysmpec.wait_and_see(m, few, leader=[m.offer]))
+    buses, sizes, costs = np.array(nodal_market.UNITS).T
+    at = np.eye(4)
+    leaving, (susceptances, limits) = (
+        np.array([at[i] - at[j] for i, j in lines]),
+        np.array([*lines.values()]).T,
+    )
+    flows = (susceptances[:, None] * leaving)[:, 1:]
+    balance = np.hstack(
+        [at[:, buses.astype(int)], at[:, nodal_market.FARMS], at, -leaving.T @ flows]
+    )
+    thermal, each = np.pad(np.vstack([flows, -flows]), ((0, 0), (10, 0))), np.eye(24)
+    bounds = [
+        bound
+        for wind in few.values["wind[2]"]
+        for bound in [*((0, top) for top in (*sizes, wind, *[None] * 4)), *[(None, None)] * 3]
+    ]
+
+    def profit(offer):
+        cost = np.r_[offer - 1e-6, costs[1:], 0, [500] * 4, [0] * 3]  # It wins a tie by a hair.
+        load = np.outer(few.values["level[0]"], nodal_market.LOAD).ravel()
+        rows = np.kron(each, thermal), np.tile(limits, 48), np.kron(each, balance), load
+        cleared = optimize.linprog(np.tile(cost, 24), *rows, bounds)
+        return np.mean((cleared.eqlin.marginals[::4] - costs[0]) * cleared.x[::13])
+
+    assert result.objective == pytest.approx(profit(result["offer"]), abs=1e-3)
+    assert result.objective >= max(map(profit, np.linspace(0, 100, 101)))
+
+
+def test_the_battery_against_a_mixed_program():
+    sizes, costs = np.array(battery.MERIT_ORDER).T
+    m, demand, top = pyo.ConcreteModel(), battery.scenarios.values["demand"], battery.POWER
+    m.rows, m.on = pyo.ConstraintList(), pyo.VarList(within=pyo.Binary)
+    m.sale, m.trade = pyo.VarList(), pyo.VarList(bounds=(0, top))
+    profit = stored = 0
+    for loads in demand.T:
+        ends = np.unique(
+            np.r_[-top, top, np.ravel(loads[:, None] - sizes.cumsum())].clip(-top, top)
+        )
+        steps = [(low, high, m.on.add(), m.sale.add()) for low, high in pairwise(ends)]
+        for low, high, on, sale in steps:
+            m.rows.add(sale >= low * on), m.rows.add(sale <= high * on)
+            profit += (
+                2 * costs[np.searchsorted(sizes.cumsum(), loads - (low + high) / 2)].mean() * sale
+            )
+        charge, discharge = m.trade.add(), m.trade.add()
+        stored = stored + 2 * (battery.EFFICIENCY * charge - discharge / battery.EFFICIENCY)
+        m.rows.add((0, stored, battery.ENERGY)), m.rows.add(sum(each[2] for each in steps) == 1)
+        m.rows.add(sum(each[3] for each in steps) == discharge - charge)
+    m.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
+    pyo.SolverFactory("appsi_highs").solve(m, options={"mip_rel_gap": 1e-9})
+    assert solved(battery.problem).objective == pytest.approx(pyo.value(m.profit), rel=1e-8)

@@ -115,7 +115,8 @@ def widened(table: Local, more: Callable[[], np.ndarray], count: int) -> Local:
 
 def compact(table: Factored) -> Local:
     """The table itself where it saves much room, and else its values."""
-    held = sum(each.features.size + np.size(each.maps) for each in table.factors)  # type: ignore[arg-type]
+    arrays = (array for each in table.factors for array in (each.features, each.maps))
+    held = sum(array.size for array in arrays if array is not None)
     return table if 2 * held < np.prod(table.shape) else table[:]
 
 
@@ -141,9 +142,10 @@ def columns_of(table: Local, columns: np.ndarray) -> Local:
     return Factored(tuple(factors), (len(table), len(columns)))
 
 
-def alike_together(table: Factored) -> np.ndarray:
+def alike_together(table: Local) -> np.ndarray:
     """An order of the rows in which neighbours mostly share a map."""
-    choices = [each.choice for each in table.factors if each.choice is not None]
+    factors = table.factors if isinstance(table, Factored) else ()
+    choices = [each.choice for each in factors if each.choice is not None]
     return np.argsort(choices[0], kind="stable") if choices else np.arange(len(table))
 
 

@@ -37,7 +37,7 @@ class Extensive:
         return None
 
     def solve(self, start: Start) -> None:
-        """Smooth, and relax too unless that converged. From an equilibrium, try its branch first."""
+        """Smooth, and then relax unless that converged. An equilibrium's own branch is first."""
         ways = [("smoothing", 0.0)] * (start.has_followers and self._has_pairs)
         mu = NEAR_MU if start.is_near else np.inf
         ways += [("smoothing", mu), ("relaxation", mu)][: 1 + self._has_pairs]

@@ -21,7 +21,7 @@ from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
 from pysmpec.rewrites.kinks import has_kinks
 from pysmpec.rewrites.scaling import FAR
-from pysmpec.run import Candidate, Run, Unfinished
+from pysmpec.run import Candidate, Record, Run, Unfinished
 
 _GRACE = 5.0  # The most seconds that completing a point may take, after a stop.
 _SAMPLE_VARIABLES = 1000  # In an extensive form that only proposes.
@@ -30,8 +30,8 @@ _EFFORT_TO_BUILD = 3e-4  # For each variable of an extensive form.
 _MOST_ROUNDS = 6
 _UNCONFIRMED = (
     "The implicit engine could not confirm this point, as happens where the followers are tied or "
-    'about to lose their equilibrium, and the extensive form is beyond the budget. Try engine="extensive", '
-    "or fewer scenarios."
+    "about to lose their equilibrium, and the extensive form is beyond the budget. Try "
+    'engine="extensive", or fewer scenarios.'
 )
 
 
@@ -239,7 +239,7 @@ class Loop:
         run, keeper, instance = self._run, self._keeper, self._instance
         is_extensive = self._plan.engine is Extensive
         run.clock.grant(0 if is_extensive else _GRACE)
-        x, history = start.point.shared, ()
+        x, history = start.point.shared, tuple[Record, ...]()
         with suppress(Stop):
             if isinstance(stop, Unfinished):
                 x = stop.shared[: len(x)]

@@ -25,7 +25,7 @@ def probe(responder: Responder, keeper: Keeper, start: Candidate, seed: int) -> 
         turned = np.linalg.qr(random.normal(size=axes.shape))[0][: len(axes) * (len(axes) > 1)]
         x, cost = here.point.shared, here.measure.objective
         for direction in np.vstack([axes, -axes, turned, -turned]):
-            point = np.clip(x + size * max(1, abs(x).max()) * direction, lower, upper)
+            point = np.clip(x + size * abs(x).max(initial=1) * direction, lower, upper)
             found = responder.respond(point)
             is_sound = found.is_feasible and found.measure.relative <= max(
                 start.measure.relative, 1e-10

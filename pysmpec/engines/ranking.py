@@ -20,7 +20,7 @@ def _grade(candidate: Candidate) -> tuple[int, float]:
 
 
 def gains(objective: float, violation: float, held: float) -> bool:
-    """Whether an unfinished point is truly better. A violation can buy the square root of itself."""
+    """Whether an unfinished point is truly better. A violation can buy its own square root."""
     return objective < held - 1e-7 * max(1, abs(held)) - 10 * np.sqrt(max(violation - 1e-14, 0))
 
 

@@ -1,4 +1,4 @@
-"""The implicit engine by SIPP: Ipopt moves the decision, and Newton's method solves the followers."""
+"""The implicit engine by SIPP: Ipopt moves the decision, and the kernel solves the followers."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -37,7 +37,7 @@ class Steered:
         return None
 
     def solve(self, start: Start) -> None:
-        """Take turns: each scenario's best cells for the decision, and the best decision in those."""
+        """Take turns to find each scenario's best cells, and the best decision within those."""
         stepwise, layout = self._stepwise, self._stepwise.layout
         found = self._respond(
             np.clip(start.point.shared, *(b[: layout.first] for b in self._instance.program.box))

@@ -1,4 +1,4 @@
-"""The response to a decision: a solver for each kind of block, and the one place that joins them."""
+"""The response to a decision: a solver for each kind of block, and the place that joins them."""
 
 from pysmpec.equilibria.bases import Bases
 from pysmpec.equilibria.branches import Branches

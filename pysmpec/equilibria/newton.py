@@ -72,7 +72,7 @@ class Newton:
             first = (
                 solves.of(everything, guess, ()) if is_plain else solves.exact(everything, guess)
             )
-        selection, notes = Selection(self._run, part, shared, first), ()
+        selection, notes = Selection(self._run, part, shared, first), tuple[str, ...]()
         starts = [cold] * is_guessed + list(self._starts())
         if kind == Kind.GENERAL:
             notes = self._search(solves, selection, starts)

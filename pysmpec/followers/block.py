@@ -45,7 +45,7 @@ class FollowerData(BlockData):
         super().construct(data)
 
     def dual(self, constraint: Any) -> Any:
-        """The multiplier of one of this follower's constraints or bounds, for use in any expression.
+        """The multiplier of a constraint or a bound of this follower, for use in any expression.
 
         Parameters
         ----------

@@ -93,9 +93,9 @@ class Template:
             and (factor := self._factors.get(id(component.parent_component()))) is None
         ):
             return math.nan
-        if not (isinstance(factor, Real) and 0 < abs(factor) < math.inf):
+        if not (isinstance(factor, Real) and 0 < abs(float(factor)) < math.inf):
             raise ModelError(
-                f"The scaling_factor of {component.name!r} is {factor!r}. Give it a positive number."
+                f"The scaling_factor of {component.name!r} is {factor!r}. It must be positive."
             )
         return 1 / abs(float(factor))
 

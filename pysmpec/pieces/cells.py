@@ -42,7 +42,7 @@ def trace(
     atlas: Atlas, direction: np.ndarray, low: float, high: float, data: np.ndarray
 ) -> tuple[Cells, bool]:
     """Walk from piece to piece along ``direction``. Also say whether the cells are exact."""
-    form, lanes, found, is_exact = atlas.form, np.arange(len(data)), [], True
+    form, lanes, found, is_exact = atlas.form, np.arange(len(data)), list[Cells](), True
     origin = form.features(0 * direction, data)
     rates = form.features(direction, data) - origin
     left = np.full(len(data), low)

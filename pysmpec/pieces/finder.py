@@ -22,7 +22,7 @@ _MOST_ROUNDS = 8
 
 
 class Finder:
-    """``weights`` are those of a linear duality gap. Without ties, the followers have one answer."""
+    """``weights`` are those of a linear duality gap. Without ties there is one equilibrium."""
 
     def __init__(
         self, form: Affine, tolerances: np.ndarray, weights: np.ndarray | None, has_ties: bool

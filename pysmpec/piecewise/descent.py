@@ -122,9 +122,9 @@ class Descent:
 
     def _probed(self, here: Spot, slopes: Slopes) -> Spot | None:
         """Look just beyond the walls that the point is on."""
-        terrain, x, size = self._terrain, here.x, _PROBE * max(1, abs(here.x).max())
+        terrain, x, size = self._terrain, here.x, _PROBE * float(abs(here.x).max(initial=1))
         lines = directions(terrain, x, slopes.walls, self._random)
-        touched = (slopes.walls[:, 0] < TOUCHES).sum()
+        touched = int((slopes.walls[:, 0] < TOUCHES).sum())
         for _ in range(3 if touched > 1 else 0):
             lines = np.vstack([lines, directions(terrain, x, slopes.walls, self._random)])
         lines = np.unique(np.round(np.vstack([lines, -lines]), 13), axis=0)

@@ -52,7 +52,7 @@ def best_on_line(
 ) -> Spot:
     """Try a grid, and the ends of the pieces that it meets. Then look closer, near the best."""
     low, high = terrain.territory.span(here.x, direction)
-    far = min(reach, _REACH * max(1, abs(here.x).max()))
+    far = min(reach, _REACH * float(abs(here.x).max(initial=1)))
     low, high = max(low, -far), min(high, far)
     if high - low < TOUCHES:
         return here

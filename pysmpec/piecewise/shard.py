@@ -9,7 +9,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from pysmpec.basics.algebra import column, depends, pick
+from pysmpec.basics.algebra import column, depends, incidence, pick
 from pysmpec.basics.risk import CVaR, is_averse, tail_weights
 from pysmpec.basics.threads import slices
 from pysmpec.equilibria.bases import Bases
@@ -46,11 +46,7 @@ class Costs:
 
     def __init__(self, program: Program, solvers: Sequence[Bases]) -> None:
         symbols = program.local_symbols
-        held = (
-            np.flatnonzero(ca.which_depends(program.objective, symbols, 1, False))
-            if program.local
-            else []
-        )
+        held = np.flatnonzero(incidence(program.objective, symbols).sum(axis=0))
         self.cared = [np.flatnonzero(np.isin(each.local, held)) for each in solvers]
         places = np.concatenate([s.local[own] for s, own in zip(solvers, self.cared, strict=True)])
         inputs = column([program.variables[: program.shared].values, pick(symbols, places)])

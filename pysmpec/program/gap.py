@@ -44,7 +44,7 @@ def gap_weights(form: Affine, is_derived: bool) -> np.ndarray | None:
         """Each pair's product along random moves that keep the equalities."""
         found = []
         for size in [1] * count if len(form.varying.rows) else [count]:
-            matrix = form.matrix_at(1 + random.random(form.constants.shape[1]))
+            matrix = form.matrix_at(random.uniform(1, 2, form.constants.shape[1:]))
             moves = random.normal(size=(form.size + 1, size)) * form.is_following[:, None]
             equalities = matrix[form.is_settling]
             sides = matrix[: 2 * pairs] @ projection(equalities)(moves, np.zeros(1))

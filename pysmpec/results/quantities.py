@@ -128,11 +128,11 @@ def _stacked(columns: Sequence[Any], rows: int, local: Local, places: np.ndarray
     own, others = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
     is_factored = isinstance(local, Factored) and 0 < len(own) == len(set(places[own]))
     table = np.empty((rows, len(others) if is_factored else len(columns)), order="F")
-    for k, j in enumerate(others):
+    for k, j in enumerate(others.tolist()):
         table[:, k if is_factored else j] = columns[j]
     if is_factored and isinstance(part := columns_of(local, places[own]), Factored):
         return placed(part, own, table)
-    for j in own:
+    for j in own.tolist():
         table[:, j] = local[:, places[j]]
     return table
 

@@ -108,7 +108,7 @@ def _tidied(
         point = plain.converted(found, answer.instance)
         if is_tidy:
             for part, scaled in zip(point, found, strict=True):
-                if isinstance(part, np.ndarray):
+                if isinstance(part, np.ndarray) and isinstance(scaled, np.ndarray):
                     part[(scaled < 1e-12) & (scaled > -1e-12)] = 0
             lower, upper = (end[: len(point.shared)] for end in plain.program.box)
             np.clip(point.shared, lower, upper, out=point.shared)

@@ -32,7 +32,7 @@ _TABLES = ("history", "local_optima")
 def write(contents: Contents, path: PathLike) -> None:
     document = {"format": FORMAT, "version": VERSION}
     document |= {each.name: getattr(contents, each.name) for each in fields(contents)}
-    arrays = {name: document.pop(name) for name in _ARRAYS}
+    arrays: dict[str, Any] = {name: document.pop(name) for name in _ARRAYS}
     entries: list[dict[str, Any]] = []
     document |= {
         "risk": contents.risk and asdict(contents.risk),

@@ -77,7 +77,7 @@ class Values:
 
     def at(self, row: int, *roles: str) -> dict[str, float]:
         """Each member in these roles, in one scenario."""
-        found = {}
+        found: dict[str, float] = {}
         for quantity, own in self._in_roles(roles):
             table = self._table(quantity)
             values = table[min(row, len(table) - 1)]

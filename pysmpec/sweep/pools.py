@@ -29,7 +29,7 @@ def make_pool(
 
     if remote and run.client is not None:
         return Remote(Cluster(Shards, arguments, len(instance), run.client, run.clock))
-    return Shards(*arguments(slice(None)), threads=run.options.workers, clock=run.clock)
+    return Shards(*(*arguments(slice(None)), run.options.workers, run.clock))
 
 
 class Remote:

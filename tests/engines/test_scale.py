@@ -1,5 +1,7 @@
 """The shortcuts for many scenarios stay right: samples, watched rows, threads and Dask."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -119,3 +121,11 @@ def test_an_optimum_is_listed_once_whatever_the_sample():
     assert result.local_optima[["objective", "scenarios"]].to_numpy().tolist() == [
         [pytest.approx(result.objective), 16384]
     ]
+
+
+@pytest.mark.parametrize("risk", [None, pysmpec.CVaR(0.9, 0.5)])
+def test_shared_bases_run_on_dask(client, risk):
+    for problem in (families.nodal(3000, buses=14), families.farmer(3000)):
+        problem = replace(problem, risk=risk)
+        here, there = (solve(problem, starts=1, client=each) for each in (None, client))
+        assert (there.status, there.objective) == ("converged", pytest.approx(here.objective))

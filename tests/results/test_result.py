@@ -152,6 +152,18 @@ def test_format_1_still_opens():
     )
 
 
+def test_format_2_still_opens():
+    # The offer of 20 serves what it can of a demand of 2, 4, ..., 300, and a rival at 30 the rest.
+    loaded, demand = (
+        load_result(Path(__file__).parents[1] / "data" / "format2.smpec"),
+        2.0 * np.arange(1, 151),
+    )
+    assert loaded["market.own"] == pytest.approx(np.minimum(demand, 200))
+    assert loaded["market.duals[balance]"] == pytest.approx(np.where(demand < 200, 20, 30))
+    assert loaded["market.duals[own]"] == pytest.approx(np.where(demand < 200, 0, -10))
+    assert (loaded.status, loaded.leader) == ("converged", {"offer": 20})
+
+
 def test_a_damaged_file_is_refused_or_reads_the_same(result, tmp_path):
     result.save(path := tmp_path / "a")
     whole, refused = path.read_bytes(), 0

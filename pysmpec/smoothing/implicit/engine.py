@@ -30,6 +30,7 @@ class Implicit:
     """
 
     _nlp: LeaderNlp | None  # Of the last stage, while its sums still hold.
+    _audited: tuple[Request, Audit] | None
     _converged_mu: float
     _drift: np.ndarray | None  # How the optimum has been moving with mu.
 
@@ -162,7 +163,7 @@ class Implicit:
     def _take(self, instance: Instance, remote: bool, start: np.ndarray) -> None:
         self._instance = instance
         self._pool: Pool = make_pool(self._run, self._reduction, instance, start, remote)
-        self._audited: tuple[Request, Audit] | None = None
+        self._audited = None
         self._forget_stages()
 
     def _forget_stages(self) -> None:
