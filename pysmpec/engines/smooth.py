@@ -32,7 +32,8 @@ class Smooth:
 
     def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
         self._run, self._keeper, self._instance = run, keeper, responder.anatomy.instance
-        self._reduction = Reduction(self._instance, run.clock)
+        is_monotone = all(each.is_monotone for each in responder.anatomy.blocks)
+        self._reduction = Reduction(self._instance, run.clock, is_monotone)
         self._is_unique = all(each.is_plain for each in responder.anatomy.blocks)
         self._ends: list[Candidate] = []
 

@@ -52,7 +52,9 @@ class Newton:
     @cached_property
     def _reduction(self) -> Reduction:
         program = self._anatomy.program.within(self._block.local)
-        return Reduction(self._anatomy.instance.with_program(program), self._run.clock)
+        return Reduction(
+            self._anatomy.instance.with_program(program), self._run.clock, self._block.is_monotone
+        )
 
     def solve(self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None) -> Equilibria:
         reduction, kind, columns = self._reduction, self._block.kind, self._block.local

@@ -5,17 +5,15 @@ features. Where the block's matrix varies, each varying entry adds *echo* featur
 times the variable that it multiplies. A small linear system finds those.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pysmpec.kernel.jit import compiled
+from pysmpec.kernel.jit import compiled, inlined
 
 #: The columns of ``Table.spans``. A piece's walls are the first of its tests.
 TESTS, WALLS_END, TESTS_END, ECHOES, BRANCH = range(5)
 _MOST_TRIED = 4096
-inlined = partial(compiled, inline="always")
 
 
 class Table(NamedTuple):

@@ -25,6 +25,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**options)(function)
 
 
+inlined = partial(compiled, inline="always")
+
+
 class _Announcer(event.Listener):
     advice = "This happens once for each installation"
     _said = False

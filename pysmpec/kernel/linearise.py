@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysmpec.kernel import lu_dense, lu_small, lu_sparse
+from pysmpec.kernel import lu_dense, lu_fixed, lu_small, lu_sparse
 from pysmpec.kernel.jit import LANES, compiled
 from pysmpec.kernel.system import System
 
@@ -21,10 +21,11 @@ class Linearisation(NamedTuple):
     matrix: np.ndarray
     swaps: np.ndarray
     factors: lu_sparse.Factors
+    fixed: np.ndarray  #: The factors, where the system has a fixed order.
 
 
 @compiled
-def allocate(system: System) -> Linearisation:
+def allocate(system: System, count: int) -> Linearisation:
     n, capacity = system.unknowns, system.columns.capacity
     size = n if capacity else 0
     factors = lu_sparse.Factors(
@@ -43,6 +44,7 @@ def allocate(system: System) -> Linearisation:
         np.empty((LANES, system.entries) if capacity else (system.entries, LANES)),
         np.empty((n, LANES), np.uint32),
         factors,
+        np.empty((len(system.order.indices), min(count, LANES))),
     )
 
 
@@ -86,7 +88,11 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
             side, slot, place = table[line, 0], table[line, 2], system.places[line]
             for k in range(width):
                 matrix[place, k] += slopes[side, k] * work[slot, k]
-        lu_small.factor(matrix, at.swaps, width)
+        if system.order.operations:
+            weights = slopes[system.pairs : 2 * system.pairs]
+            lu_fixed.factor(system.order, matrix, weights, at.fixed, width)
+        else:
+            lu_small.factor(matrix, at.swaps, width)
         return
     # A large matrix is factorised a lane at a time, so each lane's entries lie together.
     for k in range(width):
@@ -108,6 +114,9 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
 def solve(
     system: System, at: Linearisation, x: np.ndarray, wanted: np.ndarray, transposed: bool
 ) -> None:
+    if system.order.operations:
+        lu_fixed.solve(system.order, at.matrix, at.fixed, x, len(wanted), transposed)
+        return
     if not system.columns.capacity:
         lu_small.solve(at.matrix, at.swaps, x, len(wanted), transposed)
         return

@@ -37,7 +37,7 @@ def equilibrate(
 ) -> tuple[np.ndarray, int]:
     """Move each row of ``local`` to its solution. Return which were solved, and the work done."""
     count, n = local.shape
-    work, at = workspace(system.initial, fixed, n), linearise.allocate(system)
+    work, at = workspace(system.initial, fixed, n), linearise.allocate(system, count)
     state = np.zeros((8, LANES))
     base, step, newton = np.zeros((n, LANES)), np.zeros((n, LANES)), np.empty((n, LANES))
     merit, size, reach, nearest = np.empty(LANES), np.empty(LANES), np.empty(LANES), np.empty(LANES)

@@ -42,7 +42,7 @@ def differentiate(
     """The Hessian is left zero unless ``curved``. If ``each`` has rows, it gets every scenario's
     own value, stiffness and gradient."""
     (count, n), pairs, leaders = local.shape, system.pairs, system.leaders
-    work, at = workspace(system.initial, fixed, n), linearise.allocate(system)
+    work, at = workspace(system.initial, fixed, n), linearise.allocate(system, count)
     at.mu[:], at.eps[:] = mu, eps
     everyone, adjoint = np.ones(LANES, np.bool_), np.empty((n, LANES))
     own = np.empty((2 + leaders, LANES))

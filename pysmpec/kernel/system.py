@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pysmpec.basics.algebra import column, derivative, hessian, pattern
+from pysmpec.basics.algebra import Evaluator, column, derivative, hessian, nonzeros, pattern
+from pysmpec.kernel.lu_fixed import Order
 from pysmpec.kernel.lu_sparse import Columns
+from pysmpec.kernel.ordering import fixed_order, no_order
 from pysmpec.kernel.tape import Recorder, Tape
 
 #: Up to this many unknowns, elimination across the lanes beats skipping zeros lane by lane.
@@ -53,12 +55,19 @@ class System(NamedTuple):
     places: np.ndarray  #: Where each line of sides_by_unknown goes in Newton's matrix.
     entries: int  #: The size of that matrix.
     columns: Columns  #: Empty where the matrix is held dense; with no capacity where it is small.
+    order: Order  #: Empty unless the block is monotone, large and sparse.
     start: np.ndarray
     lower: np.ndarray  #: Bounds that every solution obeys, and that iterates keep to.
     upper: np.ndarray
 
 
-def build(equations: Equations, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> System:
+def build(
+    equations: Equations,
+    start: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    is_monotone: bool = False,
+) -> System:
     unknowns, leader = equations.unknowns, equations.leader
     n, pairs = unknowns.numel(), equations.first.numel()
     variables = column([unknowns, leader])
@@ -74,7 +83,21 @@ def build(equations: Equations, start: np.ndarray, lower: np.ndarray, upper: np.
     outputs = [sides, by_unknown, by_leader, gradient, equations.objective, equations.rows]
     tapes, slots = recorder.record([*outputs, curvature])
     rows, columns = pattern(by_unknown)
-    places, entries, compressed = _layout(n, np.where(rows < pairs, rows, rows - pairs), columns)
+    is_first, rows = rows < pairs, np.where(rows < pairs, rows, rows - pairs)
+    order, (keys, places) = None, np.unique(rows * n + columns, return_inverse=True)
+    # The fixed order needs each pair's first side to be a variable of its own.
+    is_bounded = np.array_equal(np.sort(rows[is_first]), np.arange(pairs))
+    is_bounded &= len(set(columns[is_first].tolist())) == pairs > 0
+    if is_monotone and is_bounded and n > _SMALL and len(keys) <= _DENSE * n * n:
+        values = Evaluator([unknowns, inputs[n:]], nonzeros(by_unknown))(start, 1.0)
+        values = np.nan_to_num(values, nan=1, posinf=1, neginf=-1)
+        own = np.flatnonzero(is_first)[np.argsort(rows[is_first])]
+        matrix = keys // n, keys % n, np.bincount(places, values)
+        order = fixed_order(*matrix, columns[own], np.sign(values[own]))
+    nothing = np.zeros(0, np.uint32)
+    entries, compressed = len(keys), Columns(nothing, nothing, nothing, nothing, 0)
+    if order is None:
+        places, entries, compressed = _layout(n, rows, columns)
     return System(
         unknowns=n,
         pairs=pairs,
@@ -94,6 +117,7 @@ def build(equations: Equations, start: np.ndarray, lower: np.ndarray, upper: np.
         places=places.astype(np.uint32),
         entries=entries,
         columns=compressed,
+        order=no_order() if order is None else order,
         start=np.array(start),
         lower=np.array(lower),
         upper=np.array(upper),
@@ -106,6 +130,7 @@ def work_of(system: System) -> int:
     elimination = (
         40 * system.entries if len(system.columns.order) else n**3 // (3 if n <= _SMALL else 12)
     )
+    elimination = system.order.operations or elimination
     return 100 + len(system.newton_tape.factors) + 30 * n + elimination
 
 

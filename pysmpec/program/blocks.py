@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pysmpec.basics.algebra import column, depends, incidence, is_affine, pick
-from pysmpec.program import second_stage, uniqueness
+from pysmpec.program import monotone, second_stage, uniqueness
 from pysmpec.program.affine import Affine, affine
 from pysmpec.program.gap import gap_weights
 from pysmpec.program.instance import Instance
@@ -68,6 +68,10 @@ class Block:
         ]
         bends = form.matrix[form.pairs + pairs, variables - part.shared]
         return any(is_own) and bool(np.all(bends[is_own] != 0))
+
+    @property
+    def is_monotone(self) -> bool:
+        return self.kind in (Kind.LINEAR, Kind.CONVEX)
 
     @property
     def is_plain(self) -> bool:
@@ -191,6 +195,8 @@ class Anatomy:
                 if verdict.is_unique:
                     return replace(block, kind=Kind.UNIQUE)
                 is_one_player |= verdict.is_monotone
+        if not is_one_player and block.pairs:
+            is_one_player = monotone.is_monotone(part, self.instance.data)
         return replace(block, kind=Kind.CONVEX) if is_one_player else block
 
 

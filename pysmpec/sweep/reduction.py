@@ -25,7 +25,8 @@ class Reduction:
     ``-y F``, and then its ``-F``.
     """
 
-    def __init__(self, instance: Instance, clock: Clock) -> None:
+    def __init__(self, instance: Instance, clock: Clock, is_monotone: bool = False) -> None:
+        self._is_monotone = is_monotone and not instance.has_second_stage
         plain = self.original = instance.program
         if instance.has_second_stage:
             plain = with_conditions(plain)
@@ -114,7 +115,11 @@ class Reduction:
         _, variables, zeros, is_floor = program.anchors
         lower[variables[is_floor]], upper[variables[~is_floor]] = zeros[is_floor], zeros[~is_floor]
         return system.build(
-            equations, program.inside(program.start, 0.1)[own], lower[own], upper[own]
+            equations,
+            program.inside(program.start, 0.1)[own],
+            lower[own],
+            upper[own],
+            self._is_monotone,
         )
 
 

@@ -1,0 +1,183 @@
+"""Proves that a nonlinear block is monotone, so that its equilibria form one convex set.
+
+The proof suits separable costs, such as a delay on each road. The conditions must be affine but for
+*curves*: functions of one linear combination of the variables. Each curve must rise, and must act
+on the pairs whose variables make up its combination.
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from pysmpec.basics.algebra import (
+    column,
+    depends,
+    derivative,
+    jacobian,
+    nonzeros,
+    operations,
+    pattern,
+    pick,
+)
+from pysmpec.basics.intervals import enclose
+from pysmpec.program.gap import projection
+from pysmpec.program.program import Program
+
+_PROBES, _KRYLOV_STEPS = 4, 60
+_LARGEST_DENSE = 3000
+_SUMS, _SCALINGS = {ca.OP_ADD, ca.OP_SUB}, {ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
+_KNOWN, _SEVERAL = -1, -2  # In place of a combination: none at all, and more than one.
+
+
+class _Value(NamedTuple):
+    whole: ca.SX
+    lifted: ca.SX  #: With a symbol for each curve.
+    combination: int  #: The one through which it holds the variables.
+    is_affine: bool
+
+
+def is_monotone(part: Program, data: np.ndarray) -> bool:
+    z, pairs = pick(part.variables.values, part.is_following), len(part.first)
+    inputs = column([part.variables.values, part.data])
+    if (lifted := _lifted(_conditions(part), inputs, part.is_following)) is None:
+        return False
+    conditions, symbols, curves = lifted
+    pulls = derivative(conditions, symbols)
+    rows, pulled = pattern(pulls)
+    if not np.all((pairs <= rows) & (rows < 2 * pairs)):
+        return False
+    used, firsts = np.unique(pulled, return_index=True)
+    symbols, curves = pick(symbols, used), pick(curves, used)
+    slopes = derivative(curves, z)
+    lower, upper = _domain(part, data, inputs)
+    one_slope = np.unique(pattern(slopes)[0], return_index=True)[1]
+    if len(one_slope) < len(used):
+        return False
+    rises = pick(nonzeros(pulls), firsts) * pick(nonzeros(slopes), one_slope)
+    least, most = enclose(rises, inputs, lower, upper)
+    if not np.all((least >= 0) | (most <= 0)):
+        return False
+
+    everything = column([inputs, symbols])
+    by_variable, by_curve = jacobian(conditions, everything), jacobian(curves, inputs)
+    own, weights = np.flatnonzero(part.is_following), part.first.units * part.second.units
+    is_fixed = not depends(nonzeros(derivative(conditions, z)), inputs).any()
+    random = np.random.default_rng(0)
+    for _ in range(2):
+        low, high = (
+            np.maximum(lower, np.minimum(upper, 0) - 1),
+            np.minimum(upper, np.maximum(lower, 0) + 1),
+        )
+        point = low + random.uniform(0.3, 0.7, len(low)) * (high - low)
+        matrix = by_variable(np.r_[point, np.zeros(len(used))])
+        linear, pulls = matrix[:, own], matrix[pairs : 2 * pairs, len(point) :]
+        project = projection(linear[2 * pairs :])
+        moves = project(random.normal(size=(len(own), _PROBES)), np.zeros(1))
+        first, second = (
+            weights[:, None] * (linear[:pairs] @ moves),
+            linear[pairs : 2 * pairs] @ moves,
+        )
+        ours, theirs = pulls.T @ first, by_curve(point)[:, own] @ moves
+        sizes = np.linalg.norm(ours, axis=1) * np.linalg.norm(theirs, axis=1)
+        is_idle = np.linalg.norm(ours, axis=1) < 1e-10 * (abs(pulls).T @ weights)
+        if not np.all(is_idle | ((ours * theirs).sum(axis=1) >= (1 - 1e-12) * sizes) & (sizes > 0)):
+            return False
+        if np.any(abs((first * second).sum(axis=0)) > 1e-11 * abs(first * second).sum(axis=0)):
+            if not is_fixed or len(own) > _LARGEST_DENSE:
+                return False
+            return _least_bend(linear, weights, project(np.eye(len(own)), np.zeros(1))) > -1e-10
+    return True
+
+
+def counterexample(part: Program, values: np.ndarray, data: np.ndarray) -> np.ndarray | None:
+    """A move of the followers along which their conditions fall, at this point, if one is seen."""
+    pairs, own = len(part.first), np.flatnonzero(part.is_following)
+    matrix = jacobian(_conditions(part), part.variables.values, part.data)(values, data)[:, own]
+    if not np.isfinite(matrix.data).all():
+        return None
+    project, weights = projection(matrix[2 * pairs :]), part.first.units * part.second.units
+    form = matrix[:pairs].T @ (matrix[pairs : 2 * pairs] * (weights / weights.max())[:, None])
+    form, basis = form + form.T, np.zeros((len(own), 0))
+    move = np.random.default_rng(0).normal(size=len(own))
+    for _ in range(min(_KRYLOV_STEPS, len(own))):
+        size = np.linalg.norm(move)
+        for _ in range(2):
+            move = project(move - basis @ (basis.T @ move), np.zeros(1))
+        if not np.linalg.norm(move) > 1e-8 * size:
+            break
+        basis = np.c_[basis, move / np.linalg.norm(move)]
+        move = form @ basis[:, -1]
+    if not basis.shape[1]:
+        return None
+    bends, moves = np.linalg.eigh(basis.T @ (form @ basis))
+    return basis @ moves[:, 0] if bends[0] < -1e-7 * abs(form).max() else None
+
+
+def _conditions(part: Program) -> ca.SX:
+    return column([part.first.values, part.second.values, part.equalities[part.settling].values])
+
+
+def _least_bend(linear: sparse.csr_array, weights: np.ndarray, moves: np.ndarray) -> float:
+    pairs = len(weights)
+    form = (linear[:pairs] @ moves).T @ (weights[:, None] * (linear[pairs : 2 * pairs] @ moves))
+    bends = np.linalg.eigvalsh(form + form.T)
+    return float(bends[0] / abs(bends).max())
+
+
+def _domain(part: Program, data: np.ndarray, inputs: ca.SX) -> tuple[np.ndarray, np.ndarray]:
+    """The box of the variables and the data. A total, such as a road's flow, gets its terms'."""
+    lower, upper = np.r_[part.box[0], data.min(axis=0)], np.r_[part.box[1], data.max(axis=0)]
+    rows = part.equalities[part.settling].values
+    slopes = derivative(rows, inputs)
+    at, by = pattern(slopes)
+    is_free = np.isinf(lower) & np.isinf(upper)
+    alone = is_free[by] & (np.bincount(at, is_free[by], rows.numel())[at] == 1)
+    rest = enclose(rows, inputs, np.where(is_free, 0, lower), np.where(is_free, 0, upper))
+    low, high = enclose(pick(nonzeros(slopes), alone), inputs, lower, upper)
+    for row, j, slope, is_sure in zip(at[alone], by[alone], low, low == high, strict=True):
+        if is_sure and slope:
+            lower[j], upper[j] = sorted(-end[row] / slope for end in rest)
+    return lower, upper
+
+
+def _lifted(
+    conditions: ca.SX, inputs: ca.SX, is_following: np.ndarray
+) -> tuple[ca.SX, ca.SX, ca.SX] | None:
+    """The conditions with a symbol for each curve, those symbols, and the curves."""
+    function = ca.Function("conditions", [inputs], [conditions], {"cse": True})
+    held: dict[int, _Value] = {}
+    outputs, symbols, curves, leaves = [ca.SX(0)] * conditions.numel(), [], [], ca.vertsplit(inputs)
+    for k, op in enumerate(operations(function)):
+        sources, targets = function.instruction_input(k), function.instruction_output(k)
+        if op == ca.OP_OUTPUT:
+            outputs[targets[1]] = held[sources[0]].lifted
+            continue
+        if op in (ca.OP_INPUT, ca.OP_CONST):
+            is_input = op == ca.OP_INPUT
+            leaf = leaves[sources[1]] if is_input else ca.SX(function.instruction_constant(k))
+            varies = is_input and sources[1] < len(is_following) and is_following[sources[1]]
+            held[targets[0]] = _Value(leaf, leaf, k if varies else _KNOWN, True)
+            continue
+        operands = [held[each] for each in sources]
+        apply = ca.SX.binary if len(operands) == 2 else ca.SX.unary
+        combinations = {each.combination for each in operands} - {_KNOWN}
+        is_known = [each.combination == _KNOWN for each in operands]
+        is_linear = op in _SUMS | _SCALINGS or all(is_known) or (op == ca.OP_MUL and any(is_known))
+        is_linear |= op == ca.OP_DIV and is_known[1]
+        is_affine = is_linear and all(each.is_affine for each in operands)
+        combination = max(combinations, default=_KNOWN)
+        if len(combinations) > 1:
+            combination = k if is_affine else _SEVERAL
+        if not is_linear and combination == _SEVERAL:
+            return None
+        # A sum of several curves feeds no other curve, so its whole form is never needed.
+        whole = apply(op, *(each.whole for each in operands)) if combination != _SEVERAL else None
+        if is_linear:
+            lifted = whole if is_affine else apply(op, *(each.lifted for each in operands))
+        else:
+            symbols.append(lifted := ca.SX.sym("curve"))
+            curves.append(whole)
+        held[targets[0]] = _Value(whole, lifted, combination, is_affine)
+    return column(outputs), column(symbols), column(curves)
