@@ -7,7 +7,7 @@ from scipy import stats
 
 import pysmpec
 from models import battery as battery_model
-from models import nodal_market, strategic_bidding
+from models import city_tolls, nodal_market, strategic_bidding
 from models import picnic as picnic_model
 
 #: By the number of scenarios and of pairs.
@@ -139,3 +139,20 @@ def battery(scenarios: int, days: int = 1) -> pysmpec.Problem:
     load = battery_model.LOAD * days
     m, drawn = battery_model.build_model(load), battery_model.draw_scenarios(scenarios, load)
     return pysmpec.wait_and_see(m, drawn, leader=[m.charge, m.discharge, m.stored])
+
+
+def city(scenarios: int, side: int, destinations: int) -> pysmpec.Problem:
+    """Tolls on a square grid of two-way streets, with trips from every junction."""
+    rng, count = np.random.default_rng(0), side**2
+    streets = [(k, k + 1) for k in range(count) if (k + 1) % side]
+    streets += [(k, k + side) for k in range(count - side)]
+    streets += [(j, i) for i, j in streets]
+    roads = {each: (rng.uniform(2, 6), rng.uniform(800, 2400)) for each in streets}
+    ends, most = (
+        rng.choice(count, destinations, replace=False).tolist(),
+        10_000 / side / destinations,
+    )
+    trips = {(i, d): rng.uniform(0, most) for d in ends for i in range(count) if i != d}
+    m = city_tolls.build_model(roads, trips, streets[len(streets) // 8 :: len(streets) // 4])
+    levels = pysmpec.Scenarios({"level": np.linspace(0.8, 1.2, scenarios)})
+    return pysmpec.wait_and_see(m, levels, leader=[m.toll])

@@ -64,7 +64,7 @@ def _kind(assignment: Assignment) -> str:
         return "second stage"
     shapes = {
         Kind.LINEAR: "linear program",
-        Kind.CONVEX: "convex quadratic or monotone" if block.form else "convex",
+        Kind.CONVEX: "monotone and affine" if block.form else "monotone",
         Kind.UNIQUE: "one equilibrium",
         Kind.GENERAL: "may have separate equilibria",
     }

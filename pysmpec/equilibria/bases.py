@@ -19,8 +19,8 @@ from pysmpec.run import Fault, Run
 
 _PASSES = 3
 _ONLY_LOCAL = (
-    "The followers are indifferent in two things that the leader's objective multiplies, such as a "
-    "price and a quantity, so the choice among their equilibria is only locally the best."
+    "The leader's objective bends the wrong way across what is left to choose in some scenarios, "
+    "as a price times a quantity does. So that choice is only known to be locally the best."
 )
 
 
@@ -29,6 +29,7 @@ class Chosen(NamedTuple):
     choice: np.ndarray  #: The piece of each lane.
     #: The lanes in which the leader's cost, being curved, is least between two pieces.
     is_open: np.ndarray | None = None
+    is_local: bool = False  #: Whether different starts led to different choices.
 
 
 class Bases:
@@ -40,7 +41,7 @@ class Bases:
         self.form: Affine = block.form
         self.local = block.local
         self.atlas = self._atlas(block, run.options.tolerance)
-        self.atlas.clock, self.atlas.threads = run.clock, run.options.workers
+        self.atlas.work_under(run.clock, run.options.workers)
         self._context = run, anatomy, block
         self._cost = (
             None if self.form.is_quadratic else _cost_of(anatomy.program.within(block.local))
@@ -70,21 +71,42 @@ class Bases:
     def choose(self, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None = None) -> Chosen:
         """The best piece for each lane. ``x`` is one decision for all, or a row for each."""
         features = self.form.features(x, data)
-        best = Chosen(features, self._locate(features, x, data, hints))
         if self._cost is None:
-            return best
-        # A cost that is not quadratic is linearised at the last choice, until that stands.
+            return Chosen(features, self._locate(features, x, data, hints))
+        best = self._descended(features, x, data, hints)
+        # A concave cost may be least at either end of a tie.
+        for slopes in np.vstack([self.form.hollows, -self.form.hollows]):
+            new = self._descended(self.form.sloped(features, slopes), x, data, None)
+            gains = self.costs(*best[:2], x, data) - self.costs(*new[:2], x, data)
+            gains[self.atlas.grades[new.choice] != FEASIBLE] = 0
+            for old, own in zip(best[:3], new[:3], strict=True):
+                old[gains > 0] = own[gains > 0]  # type: ignore[index]
+            best = best._replace(is_local=best.is_local or bool((abs(gains) > 1e-9).any()))
+        return best
+
+    def _descended(
+        self, features: np.ndarray, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None
+    ) -> Chosen:
+        """A cost that is not quadratic is linearised at the last choice, until that stands."""
+        features = features.copy()
+        choice = self._locate(features, x, data, hints)
+        costs, atlas = self.costs(features, choice, x, data), self.atlas
         for _ in range(_PASSES):
-            z = self.atlas.values(best.features, best.choice, slice(-1))
-            features = np.nan_to_num(self.form.features(x, data, z), posinf=1e6, neginf=-1e6)
-            new = Chosen(features, self._locate(features, x, data, best.choice))
-            is_open = new.choice != best.choice
+            z = atlas.values(features, choice, slice(-1))
+            moved = np.nan_to_num(self.form.features(x, data, z), posinf=1e6, neginf=-1e6)
+            new = self._locate(moved, x, data, choice)
+            slopes = (
+                moved[:, : self.form.own_features]
+                @ self.form.gradient[:-1, : self.form.own_features].T
+            )
+            gains = np.einsum("kj,kj->k", slopes, z - atlas.values(moved, new, slice(-1)))
+            is_open = (gains > 1e-10) | (atlas.grades[new] == RUNAWAY)
+            lower = self.costs(moved, new, x, data)
+            takes = (~is_open | (lower < costs)) & (atlas.grades[new] != RUNAWAY)
+            features[takes], choice[takes], costs[takes] = moved[takes], new[takes], lower[takes]
             if not is_open.any():
                 break
-            takes = self.costs(*new[:2], x, data) < self.costs(*best[:2], x, data)
-            takes &= self.atlas.grades[new.choice] != RUNAWAY
-            best.features[takes], best.choice[takes] = features[takes], new.choice[takes]
-        return best._replace(is_open=is_open & (self.atlas.grades[best.choice] == FEASIBLE))
+        return Chosen(features, choice, is_open & (atlas.grades[choice] == FEASIBLE))
 
     def costs(
         self, features: np.ndarray, choice: np.ndarray, x: np.ndarray, data: np.ndarray
@@ -98,7 +120,7 @@ class Bases:
 
     def solve(self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None) -> Equilibria:
         atlas, (run, anatomy, block) = self.atlas, self._context
-        features, choice, is_open = self.choose(shared, instance.data)
+        features, choice, is_open, is_local = self.choose(shared, instance.data)
         used = np.flatnonzero(np.bincount(choice))
         numbers = np.zeros(len(atlas), np.int32)
         numbers[used] = np.arange(len(used))
@@ -110,7 +132,7 @@ class Bases:
             selection.improve(np.flatnonzero(is_open))
             values = Factor(self.local, selection.local)
             grades = np.where(is_open, selection.grades, grades)
-        notes = (_ONLY_LOCAL,) if atlas.only_local.intersection(used.tolist()) else ()
+        notes = (_ONLY_LOCAL,) if is_local or atlas.only_local.intersection(used.tolist()) else ()
         refuted = np.flatnonzero(np.isin(choice, list(atlas.conflicts)) & (grades == SHORT))
         fault = self._fault(int(refuted[0]), features, choice) if len(refuted) else None
         if fault is None and len(away := np.flatnonzero(atlas.grades[choice] == RUNAWAY)):
@@ -154,7 +176,7 @@ class Bases:
 def polyhedral_refusal(block: Block) -> str | None:
     if block.form is None:
         return "it is not affine"
-    if block.has_second_stage and not block.form.is_quadratic:
+    if block.has_second_stage and not (block.form.is_quadratic or block.form.is_concave):
         return "the cost of its second stage is not quadratic"
     return None
 

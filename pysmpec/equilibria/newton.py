@@ -21,6 +21,8 @@ from pysmpec.sweep.shards import RECOURSE, solve_followers, sum_over
 
 #: Values of mu on the way to an exact answer. The short way stays near its start.
 _LONG_WAY, _SHORT_WAY = (0.1, 1e-2, 1e-3, 1e-5, 1e-8), (1e-3,)
+_WARM_WAY = (1e-3, 1e-5, 1e-8)
+_FEWEST_SEEDS, _MOST_SEEDS = 16, 1024
 #: A multiplier this large means that a tiny change would move the followers a long way.
 _STIFF = 1e4
 _TIE_MU = 1e-5  # Wide enough to see a tie that the decision misses by 1e-7.
@@ -53,7 +55,10 @@ class Newton:
     def _reduction(self) -> Reduction:
         program = self._anatomy.program.within(self._block.local)
         return Reduction(
-            self._anatomy.instance.with_program(program), self._run.clock, self._block.is_monotone
+            self._anatomy.instance.with_program(program),
+            self._run.clock,
+            self._block.is_monotone,
+            is_curved=False,
         )
 
     def solve(self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None) -> Equilibria:
@@ -69,7 +74,9 @@ class Newton:
         cold = reduction.system.start, () if is_plain else _LONG_WAY
         is_guessed = guess is not None and bool(np.isfinite(guess).all())
         if guess is None or not is_guessed:
-            first = solves.of(everything, *cold)
+            first = (
+                solves.spread(*cold) if self._block.is_monotone else solves.of(everything, *cold)
+            )
         else:
             first = (
                 solves.of(everything, guess, ()) if is_plain else solves.exact(everything, guess)
@@ -150,15 +157,30 @@ class _Solves:
         self._accuracy = ACCURACY if is_plain else FLAT_ACCURACY
         self._run, self._reduction, self._part, self._shared = run, reduction, part, shared
 
-    def of(self, which: np.ndarray, start: np.ndarray, way: Sequence[float]) -> np.ndarray:
+    def of(
+        self, which: np.ndarray, start: np.ndarray, way: Sequence[float], is_exact: bool = True
+    ) -> np.ndarray:
         run, reduction, part = self._run, self._reduction, self._part
         run.clock.spend(1e-3 + 1e-8 * reduction.work * len(which) * (2 + len(way)))
         some = part if len(which) == len(part) else part.subset(which)
         pool = make_pool(run, reduction, some, reduction.completed(start), remote=False)
         for mu in way:
-            pool.solutions(request_at(reduction, self._shared, mu, mu**2))
+            found = pool.solutions(request_at(reduction, self._shared, mu, mu**2))
+        if not is_exact:
+            return found[:, : part.program.local]
         request = request_at(reduction, self._shared, EXACT_MU)._replace(accuracy=self._accuracy)
         return pool.solutions(request)[:, : part.program.local]
+
+    def spread(self, start: np.ndarray, way: Sequence[float]) -> np.ndarray:
+        """Solve a few scenarios from ``start``, and each of the others from the nearest of those."""
+        part, everything = self._part, np.arange(len(self._part))
+        if len(part) <= 2 * _FEWEST_SEEDS:
+            return self.of(everything, start, way)
+        count = min(max(len(part) // 16, _FEWEST_SEEDS), _MOST_SEEDS)
+        seeds = np.linspace(0, len(part) - 1, count).astype(int)
+        found = self.of(seeds, start, way[: way.index(_WARM_WAY[0]) + 1], is_exact=False)
+        found = np.where(np.isnan(found), start[: found.shape[1]], found)
+        return self.of(everything, found[part.nearest(part.subset(seeds))], _WARM_WAY)
 
     def exact(self, which: np.ndarray, local: Any) -> np.ndarray:
         """The equilibria next to these values, which may have gained by the tolerance.

@@ -19,8 +19,11 @@ from pysmpec.pieces.atlas import FEASIBLE, RUNAWAY, SHORT
 from pysmpec.program.blocks import Anatomy, Block, Kind
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
+from pysmpec.program.monotone import require_no_counterexample
 from pysmpec.program.program import Vector
 from pysmpec.run import Candidate, Run
+
+_SPOT_CHECKS = 3
 
 
 class Assignment(NamedTuple):
@@ -85,6 +88,14 @@ class Responder:
             if len(takes):
                 local, grades[:, takes] = selection.local, np.minimum(grades[:, takes], FEASIBLE)
 
+        for block in (
+            each.block
+            for each in self._assignments
+            if each.block.part.vouched and each.block.is_monotone
+        ):
+            for k in np.unique(np.linspace(0, len(instance) - 1, _SPOT_CHECKS).astype(int)):
+                values = np.r_[shared, local[k, block.local]]
+                require_no_counterexample(block.part, values, instance.data[k])
         point, is_answered = Point(shared, local), bool(grades.max() <= FEASIBLE)
         # A piece has tested its own rows, and the result's judge will go through them all.
         is_tested = is_answered and isinstance(local, Factored) and self.is_exact

@@ -91,7 +91,11 @@ class Selection:
             ends.append(end := solve_extensive(replace(run, observers=()), lifted, *start))
             local = np.asarray(end.point.local)
             if end.is_feasible or (len(which) == 1 and not np.isfinite(self._gaps[which[0]])):
-                self.offer(which, exact(which, local) if exact and end.is_feasible else local)
+                if exact and end.is_feasible:  # Along a tie, that may drift past a leader's row.
+                    moved = exact(which, local)
+                    holds = self._judged(which, moved)[1] <= run.options.tolerance
+                    local = np.where(holds[:, None], moved, local)
+                self.offer(which, local)
             if end.status == Status.CONVERGED and not tries_all:
                 break
         if any(end.status == Status.CONVERGED for end in ends):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.block import BlockData, declare_custom_block
+from pyomo.core.base.block import BlockData, CustomBlock, declare_custom_block
 from pyomo.core.expr import EqualityExpression, is_potentially_variable
 from pyomo.core.expr.numvalue import is_numeric_data
 
@@ -21,6 +21,9 @@ class FollowerData(BlockData):
     The follower chooses the unfixed Vars declared in it or in its sub-Blocks. Whatever else
     it mentions is a parameter to it. Like any Block it may be indexed and take ``rule=``, and
     several followers play a Nash game. Each must be smooth and convex in its own variables.
+
+    ``Follower(monotone=True)`` gives your word that its mapping is monotone, where pysmpec cannot
+    prove that. It is then not searched for other equilibria. A counterexample is an error.
 
     Examples
     --------
@@ -133,7 +136,18 @@ class FollowerData(BlockData):
             raise ModelError(f"{wanted}, and {component.name!r} is not. {remedy}.")
 
 
-Follower.__doc__ = FollowerData.__doc__  # noqa: F821
+def _initialise(self: Any, *indices: Any, monotone: bool = False, **options: Any) -> None:
+    if not isinstance(monotone, bool):
+        raise ModelError(f"monotone must be True or False; got {monotone!r}.")
+    CustomBlock.__init__(self, *indices, **options)
+    self._is_monotone = monotone
+
+
+Follower.__doc__, Follower.__init__ = FollowerData.__doc__, _initialise  # noqa: F821
+
+
+def is_declared_monotone(follower: FollowerData) -> bool:
+    return getattr(follower.parent_component(), "_is_monotone", False)
 
 
 def followers_in(model: BlockData, active: bool | None = True) -> Iterator[FollowerData]:

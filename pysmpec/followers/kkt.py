@@ -12,7 +12,14 @@ from pyomo.core.expr.numvalue import as_numeric
 from pyomo.mpec import Complementarity, complements
 
 from pysmpec.basics.errors import DataError, ModelError, did_you_mean, logger
-from pysmpec.followers.block import FollowerData, duals_of, followers_in, key_of, name_taken
+from pysmpec.followers.block import (
+    FollowerData,
+    duals_of,
+    followers_in,
+    is_declared_monotone,
+    key_of,
+    name_taken,
+)
 from pysmpec.followers.calculus import Expr, is_number, parts
 from pysmpec.followers.convexity import check_convexity
 from pysmpec.followers.reading import Problem, Ranges, Row, limit, read
@@ -35,6 +42,7 @@ class Statement:
     constraints: tuple[Any, ...]  #: Those that were active; the inequalities no longer are.
     conditions: tuple[Any, ...]  #: The derived ComplementarityData and ConstraintData.
     is_doubtful: bool  #: Whether its convexity is unproved.
+    is_monotone: bool  #: By the user's word.
     bound_duals: dict[str, Expr]  #: By key, those that have no Var, since none was asked for.
 
 
@@ -271,5 +279,6 @@ def _install(
         constraints=tuple(row.constraint for row in problem.rows),
         conditions=tuple(added),
         is_doubtful=is_doubtful,
+        is_monotone=is_declared_monotone(follower),
         bound_duals=bound_duals,
     )

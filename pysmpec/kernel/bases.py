@@ -141,7 +141,7 @@ def _form(
 @compiled
 def _live(table: Table, features: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     """For each row, the next that some lane may fail; or nothing, where lanes are too few."""
-    if len(features) < 16 * len(pieces) or len(pieces) == 1 or len(table.sources):
+    if len(features) <= 16 * len(pieces) or len(pieces) <= 1 or len(table.sources):
         return np.zeros(0, np.int64)
     low, high = features[0].copy(), features[0].copy()
     for lane in range(len(features)):

@@ -67,7 +67,9 @@ def build(
     lower: np.ndarray,
     upper: np.ndarray,
     is_monotone: bool = False,
+    is_curved: bool = True,
 ) -> System:
+    """Unless it ``is_curved``, the system gives no Hessian, and is quicker to build."""
     unknowns, leader = equations.unknowns, equations.leader
     n, pairs = unknowns.numel(), equations.first.numel()
     variables = column([unknowns, leader])
@@ -77,7 +79,8 @@ def build(
 
     by_unknown, by_leader = derivative(sides, unknowns), derivative(sides, leader)
     gradient = derivative(equations.objective, variables)
-    curvature = hessian(equations.objective + ca.sum1(multipliers * sides), variables)
+    lagrangian = equations.objective + ca.sum1(multipliers * sides)
+    curvature = hessian(lagrangian, variables) if is_curved else ca.SX(0, 0)
 
     recorder = Recorder(column([inputs, multipliers]))
     outputs = [sides, by_unknown, by_leader, gradient, equations.objective, equations.rows]
@@ -127,10 +130,9 @@ def build(
 def work_of(system: System) -> int:
     """Roughly the operations in one Newton step of one scenario."""
     n = system.unknowns
-    elimination = (
-        40 * system.entries if len(system.columns.order) else n**3 // (3 if n <= _SMALL else 12)
-    )
-    elimination = system.order.operations or elimination
+    elimination = system.order.operations or n**3 // (3 if n <= _SMALL else 12)
+    if len(system.columns.order):  # Pivoting fills in, and then the fill sets the work.
+        elimination = max(40 * system.entries, system.columns.capacity**2 // (16 * n))
     return 100 + len(system.newton_tape.factors) + 30 * n + elimination
 
 

@@ -10,18 +10,19 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.sparse.linalg import splu
 
-from pysmpec.program.affine import Affine
-
 _DENSE_UP_TO = 80
 _MOST_STEPS = 120
 _FIRST_GAP, _LAST_GAP = 1e-14, 1e-26
 
 
-def patterns(form: Affine, matrix: sparse.csr_array, offsets: np.ndarray) -> Iterator[np.ndarray]:
-    """Ever surer marks of the sides that are zero. They stop early if there is no equilibrium."""
-    pairs = form.pairs
-    rows = np.r_[: 2 * pairs, np.flatnonzero(form.is_settling)]
-    matrix, offsets = matrix[rows][:, form.is_following], offsets[rows]
+def patterns(matrix: sparse.csr_array, offsets: np.ndarray, pairs: int) -> Iterator[np.ndarray]:
+    """Ever surer marks of the sides that are zero. They stop early if there is no equilibrium.
+
+    The rows are the pairs' first sides, their second sides, and the equalities.
+    """
+    if not pairs:
+        yield np.zeros(0, dtype=bool)
+        return
     factorise, z = _factoriser(matrix, pairs), np.zeros(matrix.shape[1])
     sides = np.maximum(abs(offsets[: 2 * pairs]), 1).reshape(2, -1)
     sides = np.where(sides[::-1] > 1e6, 1 / sides[::-1], np.maximum(sides, np.median(sides)))

@@ -5,6 +5,7 @@ on which a second program meets the leader's rows as far as it can, and a third 
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from pysmpec.program.affine import Affine
 from pysmpec.program.gap import projection
 
 _MOST_ROUNDS = 8
+_FAR = 1e6  # In scaled units.
 
 
 class Finder:
@@ -27,21 +29,64 @@ class Finder:
     def __init__(
         self, form: Affine, tolerances: np.ndarray, weights: np.ndarray | None, has_ties: bool
     ) -> None:
-        self._form, self._tolerances, self._weights = form, tolerances, weights
-        self._has_ties, self.maker = has_ties, Maker(form, tolerances)
-        self._simplex, self._matrix = Simplex(form.matrix), form.matrix
-        self._project = None if weights is None else projection(form.matrix[form.is_settling])
+        self._form, self.maker = form, Maker(form, tolerances)
+        self._arguments = form, tolerances, weights, has_ties, self.maker
+        # A limit written for "none" would swamp the other numbers, so it is first left out.
+        self._is_far = (form.constants[:, 0] > _FAR) & ~self.maker.is_equality
+        self._near = _Solver(*self._arguments, self._is_far)
 
     def find(self, features: np.ndarray, branch: np.ndarray | None) -> Piece:
         """``branch`` marks a side of each pair to hold at zero, and is None for any equilibrium."""
+        form, is_far = self._form, self._is_far
+        if not is_far.any():
+            return self._near.find(features, branch)
+        if branch is None or not (branch & is_far[: len(branch)]).any():
+            piece = self._near.find(features, branch)
+            if piece.conflict is not None:
+                is_held = is_far[self.maker.partners] & (branch is None)
+                if not piece.conflict[: len(is_held)][is_held].any():
+                    return piece
+            elif piece.status != Status.UNBOUNDED:
+                slacks = (
+                    form.matrix_at(features) @ piece.values @ features + form.constants @ features
+                )
+                if np.all(slacks[is_far] >= 0):
+                    return piece
+        return self._whole.find(features, branch)
+
+    @cached_property
+    def _whole(self) -> "_Solver":
+        return _Solver(*self._arguments, np.zeros_like(self._is_far))
+
+
+class _Solver:
+    """It leaves out the rows that are ``absent``, and holds their partners at zero."""
+
+    def __init__(
+        self,
+        form: Affine,
+        tolerances: np.ndarray,
+        weights: np.ndarray | None,
+        has_ties: bool,
+        maker: Maker,
+        absent: np.ndarray,
+    ) -> None:
+        self._form, self._tolerances, self._weights = form, tolerances, weights
+        self._has_ties, self.maker, self._absent = has_ties, maker, absent
+        self._simplex, self._matrix = Simplex(form.matrix), form.matrix
+        self._widows = np.pad(absent[maker.partners], (0, len(absent) - 2 * form.pairs))
+        self._settling = form.is_settling | self._widows
+        self._project = None if weights is None else projection(form.matrix[self._settling])
+
+    def find(self, features: np.ndarray, branch: np.ndarray | None) -> Piece:
         form, self._features, self._branch = self._form, features, branch
         self._offsets = form.constants @ features
         if len(form.varying.rows):
             rows, columns, own, sizes = form.varying
             self._matrix = form.matrix_at(features)
             self._simplex.change(rows, columns, features[own] * sizes)
-            if self._project is not None and form.is_settling[rows].any():
-                self._project = projection(self._matrix[form.is_settling])
+            if self._project is not None and self._settling[rows].any():
+                self._project = projection(self._matrix[self._settling])
         for held in self._faces():
             if (piece := self._best_on(held)) is not None:
                 return piece
@@ -58,10 +103,17 @@ class Finder:
             yield np.zeros(0, dtype=bool) if self._branch is None else self._branch
         elif self._weights is None or self._project is None:
             with np.errstate(all="ignore"):
-                yield from central_path.patterns(form, self._matrix, self._offsets)
+                is_open = ~(self._absent | self._widows)[: 2 * pairs]
+                rows = np.r_[np.flatnonzero(is_open), np.flatnonzero(self._settling)]
+                system = self._matrix[rows][:, form.is_following], self._offsets[rows]
+                for pattern in central_path.patterns(*system, int(is_open.sum()) // 2):
+                    held = self._widows[: 2 * pairs].copy()
+                    held[is_open] = pattern
+                    yield held
         else:
-            somewhere = self._project(np.zeros(form.size + 1), self._offsets[form.is_settling])
+            somewhere = self._project(np.zeros(form.size + 1), self._offsets[self._settling])
             sides = self._slacks(somewhere)[self.maker.partners] * np.tile(self._weights, 2)
+            sides[self._widows[: 2 * pairs]] = 0
             gap = np.pad(sides, (0, len(self._offsets) - len(sides))) @ self._matrix
             found = self._minimise(gap, np.zeros(2 * pairs, dtype=bool), may_fall_short=True)
             if found.status == Status.CONVERGED:
@@ -180,7 +232,8 @@ class Finder:
     def _range(self, held: np.ndarray, may_fall_short: bool) -> tuple[np.ndarray, np.ndarray]:
         is_zero = self.maker.is_equality.copy()
         is_zero[: len(held)], is_zero[-1] = held, not may_fall_short
-        return -self._offsets, np.where(is_zero, -self._offsets, np.inf)
+        lower = np.where(self._absent, -np.inf, -self._offsets)
+        return lower, np.where(is_zero | self._widows, lower, np.inf)
 
     def _minimise(
         self, cost: np.ndarray, held: np.ndarray, may_fall_short: bool = False

@@ -98,7 +98,7 @@ class Stepwise:
         for block in layout.anatomy.blocks[len(atlases) :]:
             assert block.form is not None
             self.atlases.append(Atlas(block.form, run.options.tolerance, block.weights))
-            self.atlases[-1].clock = run.clock
+            self.atlases[-1].work_under(run.clock, run.options.workers)
         own, self._equalities = _own(layout.anatomy)
         slopes = derivative(own, program.variables[: program.shared].values)
         self._pattern, self._height = pattern(slopes), own.numel()

@@ -49,7 +49,23 @@ class Descent:
             self.moves += 1
             if better is None or (len(trail) > _WINDOW and not here.beats(trail[-_WINDOW], _STALL)):
                 self.status = Status.CONVERGED
+                return self._within_walls(here, slopes if better is None else None)
+        return here
+
+    def _within_walls(self, here: Spot, slopes: Slopes | None) -> Spot:
+        """A point may have gained by the tolerance of a wall. A fresh solve would not follow it."""
+        terrain = self._terrain
+        for _ in range(3):
+            walls = (slopes or terrain.slopes(here.x)).walls
+            if walls[:, 0].min(initial=0) > -1e-14 * abs(here.x).max(initial=1):
                 break
+            equalities, limits = terrain.territory.touched(here.x)
+            walls, kept = walls[walls[:, 0] < TOUCHES / 10], np.vstack([equalities, limits])
+            targets = np.r_[-walls[:, 0], np.zeros(len(kept))]
+            move = np.linalg.lstsq(np.vstack([walls[:, 1:], kept]), targets, 1e-9)[0]
+            if here.beats(spot := terrain.visit(here.x + move), 1e-7):
+                break
+            here, slopes = spot, None
         return here
 
     def mend(self, x: np.ndarray) -> Spot:

@@ -93,7 +93,7 @@ class Shard:
                 atlas, seen = solver.atlas, solver.form.seen
                 is_still = bool((points[:, seen] == points[0, seen]).all())
                 x, data = (points[0], given) if is_still else lanes
-                features, choice, _ = solver.choose(
+                features, choice, *_ = solver.choose(
                     x, data, np.repeat(hints[rows], len(data) // len(given))
                 )
                 if is_still:

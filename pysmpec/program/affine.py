@@ -33,6 +33,7 @@ from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.program import Program, Vector
 
 _TINY_ROW = 1e-6
+_MOST_HOLLOWS = 3
 
 
 class Varying(NamedTuple):
@@ -64,8 +65,11 @@ class Affine:
     is_following: np.ndarray
     names: tuple[str, ...]
     units: np.ndarray
-    #: Whether the cost is at most quadratic. If not, its gradient is a feature that depends on z.
+    #: Whether the cost is at most quadratic, and concave in no variable. If not, its gradient is a
+    #: feature that depends on z.
     is_quadratic: bool
+    is_concave: bool  #: Whether it is quadratic, and concave in some variable.
+    hollows: np.ndarray  #: The directions in which it is most concave.
     seen: np.ndarray  #: The leader's variables on which the features depend.
     moves: np.ndarray  #: Which features those are.
     is_linear_in_leader: bool  #: Whether the features are affine in them, and the matrix is fixed.
@@ -77,6 +81,11 @@ class Affine:
     def size(self) -> int:
         """The number of variables, without the shortfall."""
         return self.matrix.shape[1] - 1
+
+    @property
+    def own_features(self) -> int:
+        """How many features there are before the echoes."""
+        return len(self._sizes)
 
     @cached_property
     def cared(self) -> np.ndarray:
@@ -109,6 +118,12 @@ class Affine:
             table[:, self.gradient.any(axis=0) & ~self.constants.any(axis=0)] = 0
         return table
 
+    def sloped(self, features: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The features, with these slopes for those of a cost that is not quadratic."""
+        own, features = abs(self.gradient[:-1, : len(self._sizes)]).argmax(axis=1), features.copy()
+        features[:, own] = slopes / self._sizes[own]
+        return features
+
     def matrix_at(self, features: np.ndarray) -> sparse.csr_array:
         rows, columns, own, sizes = self.varying
         if not len(rows):
@@ -130,8 +145,11 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
     bends = derivative(gradient, z)
     is_quadratic = not depends(nonzeros(bends), column([z, inputs])).any()
     hessian = sparse.csr_array((n + 1, n + 1))
+    values = Evaluator([column([x, z]), part.data], nonzeros(bends))(start, sample[0])
+    hollows = _hollows(sparse.csr_array((np.nan_to_num(values), pattern(bends)), (n, n)))
+    is_concave = is_quadratic and len(hollows) > 0
+    is_quadratic &= not is_concave
     if is_quadratic:
-        values = Evaluator([z], nonzeros(bends))(0.0)
         hessian = sparse.csr_array((values, pattern(bends)), hessian.shape)
         gradient = ca.substitute(gradient, z, ca.SX.zeros(n)) if n else gradient
 
@@ -214,6 +232,8 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
         names=(*rows.names, "shortfall"),
         units=np.append(rows.units * norms, rows.units[is_soft].max(initial=1)),
         is_quadratic=is_quadratic,
+        is_concave=is_concave,
+        hollows=hollows,
         seen=seen,
         moves=moves,
         is_linear_in_leader=is_affine(computed, x) and not moves[held].any(),
@@ -221,6 +241,16 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
         _sizes=sizes,
         _computed=(tabulate, read) if computed.numel() else None,
     )
+
+
+def _hollows(bends: sparse.csr_array) -> np.ndarray:
+    if not (bends.diagonal() < 0).any():
+        return np.zeros((0, bends.shape[0]))
+    held = np.flatnonzero(np.diff(bends.indptr))
+    sizes, vectors = np.linalg.eigh(bends[held][:, held].toarray())
+    found = np.zeros((min(int(np.sum(sizes < 1e-9 * sizes[0])), _MOST_HOLLOWS), bends.shape[0]))
+    found[:, held] = vectors.T[: len(found)]
+    return found
 
 
 def _rows(part: Program) -> tuple[Vector, int, np.ndarray, np.ndarray, np.ndarray]:

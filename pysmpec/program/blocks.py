@@ -187,6 +187,8 @@ class Anatomy:
         is_one_player = len(players) == 1 and None not in players
         if form is not None and (weights := gap_weights(form, is_one_player)) is not None:
             return replace(block, kind=Kind.LINEAR, weights=weights)
+        if is_one_player and form is not None:  # An affine mapping's slope is the same anywhere.
+            monotone.require_no_counterexample(part, part.inside(part.start, 0.1), self._sample[0])
         has_duals = len(part.anchors.pairs) < block.pairs or part.settling.any()
         if not (is_one_player and has_duals and len(local) > _SMALL):
             unknowns = pick(part.variables.values, part.is_following)
@@ -203,4 +205,6 @@ class Anatomy:
 def _is_polyhedral(block: Block) -> bool:
     if block.is_too_varied:
         return False
-    return block.form is not None and (block.form.is_quadratic or not block.has_second_stage)
+    return block.form is not None and (
+        block.form.is_quadratic or block.form.is_concave or not block.has_second_stage
+    )

@@ -90,6 +90,15 @@ class Instance:
         which, places = np.unique(which, return_inverse=True)
         return self.subset(which, np.bincount(places, weights))
 
+    def nearest(self, other: Instance) -> np.ndarray:
+        """For each scenario, the one of ``other`` whose data are most alike."""
+        from scipy.spatial import KDTree
+
+        spread = np.maximum(self.data.std(axis=0), 1e-300)
+        if not len(spread):
+            return np.zeros(len(self), dtype=int)
+        return KDTree(other.data / spread).query(self.data / spread, eps=1)[1]
+
     def decided(self, shared: np.ndarray, give: float) -> Instance:
         """What is left to solve once the shared variables are within ``give`` of these values."""
         program, n = self.program, self.program.shared

@@ -108,6 +108,7 @@ class Lowering:
             box_tops=tuple(self._box_tops),
             second_stage=frozenset(v.name for v in self._structure.second_stage),
             players=self._players(),
+            vouched=frozenset(each.name for each in self.model.followers if each.is_monotone),
             origins=dict(self._origins()),
             stated=frozenset(
                 row.source.name for row in template.rows if owner_of(row.source) is not None
@@ -119,7 +120,7 @@ class Lowering:
         convex = {
             each.name
             for each in self.model.followers
-            if each.objective is not None and not each.is_doubtful
+            if each.is_monotone or (each.objective is not None and not each.is_doubtful)
         }
         conditions = (each.source for each in (*self._template.rows, *self._template.pairs))
         owners = ((each, owner_of(each)) for each in (*self.variables, *conditions) if convex)

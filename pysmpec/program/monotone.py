@@ -21,6 +21,7 @@ from pysmpec.basics.algebra import (
     pattern,
     pick,
 )
+from pysmpec.basics.errors import ModelError, listing
 from pysmpec.basics.intervals import enclose
 from pysmpec.program.gap import projection
 from pysmpec.program.program import Program
@@ -91,7 +92,24 @@ def is_monotone(part: Program, data: np.ndarray) -> bool:
     return True
 
 
-def counterexample(part: Program, values: np.ndarray, data: np.ndarray) -> np.ndarray | None:
+def require_no_counterexample(part: Program, values: np.ndarray, data: np.ndarray) -> None:
+    """Test a Follower that is monotone by the user's word, at one point."""
+    names = part.variables[part.is_following].names
+    vouched = sorted(part.vouched.intersection(map(part.players.get, names)))
+    if (
+        vouched
+        and np.isfinite(values).all()
+        and (move := _counterexample(part, values, data)) is not None
+    ):
+        moving = [names[k] for k in np.argsort(-abs(move))[:4] if abs(move[k]) > 1e-3]
+        owner = part.players.get(moving[0], vouched[0])
+        raise ModelError(
+            f"Follower {owner!r} has monotone=True, but its mapping falls along a move of "
+            f"{listing(moving)}. Correct the mapping, or drop monotone=True."
+        )
+
+
+def _counterexample(part: Program, values: np.ndarray, data: np.ndarray) -> np.ndarray | None:
     """A move of the followers along which their conditions fall, at this point, if one is seen."""
     pairs, own = len(part.first), np.flatnonzero(part.is_following)
     matrix = jacobian(_conditions(part), part.variables.values, part.data)(values, data)[:, own]

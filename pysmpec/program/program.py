@@ -96,8 +96,9 @@ class Program:
     box_tops: tuple[int, ...] = ()
     #: The local variables that the leader decides, by name.
     second_stage: frozenset[str] = frozenset()
-    #: For each variable and condition of a Follower that is proved convex, that Follower's name.
+    #: For each variable and condition of a Follower that is convex or monotone, that Follower's name.
     players: Mapping[str, str] = field(default_factory=dict)
+    vouched: frozenset[str] = frozenset()  #: Those that are so by the user's word alone.
     #: For each condition of a Follower, the name of what it came from, and "variable" if its
     #: first side is that's bound or "constraint" if its second is.
     origins: Mapping[str, tuple[str, str]] = field(default_factory=dict)

@@ -64,8 +64,9 @@ def scaled(plain: Instance) -> Instance:
         is_endless = is_moving & (change / last >= 1) & (abs(change) > _CLOSE)
         is_moving &= ~is_endless
         moved = np.where(is_moving, np.clip(change / 2, -_STRIDE, _STRIDE), -moved * is_endless)
+        is_done = ~is_moving | (abs(change) < _CLOSE) | (change * last < 0)  # Or it only swings.
         units, last = units * np.exp(moved), np.where(change == 0, np.nan, change)
-        if np.all(abs(change[is_moving]) < _CLOSE):
+        if is_done.all():
             break
     return replace(plain, program=_in_units(program, terms, units, 1.0))
 

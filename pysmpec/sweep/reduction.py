@@ -25,7 +25,10 @@ class Reduction:
     ``-y F``, and then its ``-F``.
     """
 
-    def __init__(self, instance: Instance, clock: Clock, is_monotone: bool = False) -> None:
+    def __init__(
+        self, instance: Instance, clock: Clock, is_monotone: bool = False, is_curved: bool = True
+    ) -> None:
+        self._is_curved = is_curved
         self._is_monotone = is_monotone and not instance.has_second_stage
         plain = self.original = instance.program
         if instance.has_second_stage:
@@ -120,6 +123,7 @@ class Reduction:
             lower[own],
             upper[own],
             self._is_monotone,
+            self._is_curved,
         )
 
 

@@ -67,7 +67,12 @@ class Implicit:
 
     def widen(self, instance: Instance, remote: bool) -> None:
         """Go on from here with more scenarios."""
-        self._take(instance, remote, self._audit().expected[: self._reduction.system.unknowns])
+        system = self._reduction.system
+        start = self._audit().expected[: system.unknowns]
+        if system.order.operations:  # A large network's mean flow is a poor start.
+            known = self._pool.solutions(self._request)
+            start = np.where(np.isnan(known), system.start, known)[instance.nearest(self._instance)]
+        self._take(instance, remote, start)
 
     def advance(self, stage: Stage) -> int:
         master, before = self._master, self._master.x
