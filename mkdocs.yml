@@ -7,6 +7,7 @@ nav:
   - scenarios.md
   - followers.md
   - markets.md
+  - networks.md
   - solving.md
   - results.md
   - analysis.md

@@ -1,11 +1,12 @@
-"""Runs the named parts, or else all: markets, speed, afterwards, dask and sampling."""
+"""Runs the named parts, or else all: markets, networks, speed, afterwards, dask and sampling."""
 
 import sys
 
-from benchmarks import markets, sampling, speed
+from benchmarks import markets, networks, sampling, speed
 
 PARTS = {
     "markets": markets.run,
+    "networks": networks.run,
     "speed": lambda: speed.targets(*speed.growth()),
     "afterwards": speed.afterwards,
     "dask": speed.on_dask,

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pysmpec
 from benchmarks.pages import DOCS
-from models import picnic, strategic_bidding
+from models import city_tolls, picnic, strategic_bidding
 from pysmpec import plot
 
 if __name__ == "__main__":
@@ -34,3 +34,5 @@ if __name__ == "__main__":
     plot.frontier(pysmpec.risk_frontier(bidding, 0.8, engine="implicit"), ax=axes[2, 0])
     plot.comparison(pysmpec.compare(bidding, time_limit=10), ax=axes[2, 1])
     figure.savefig(DOCS / "images/plots.png", dpi=85)
+
+    city_tolls.draw(pysmpec.solve(city_tolls.problem)).savefig(DOCS / "images/city.png", dpi=85)

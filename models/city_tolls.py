@@ -102,7 +102,8 @@ def draw(result: pysmpec.Result):
         style = {"width": cars / 70, "headwidth": 7 + cars / 70, "headlength": 9, "shrink": 0.13}
         ax.annotate("", (u, v), (x, y), arrowprops=style | {"color": colour})
         label = f"{cars:.0f}" + (f"\ntoll {tolls[road]:.1f}" if road in tolls else "")
-        ax.text((x + u) / 2 + 0.17 * (x == u), (y + v) / 2 + 0.1 * (x != u), label, ha="center")
+        aside, below = (0.2, 0) if x == u else (0, 0.2) if y == v else (0.25, -0.15)
+        ax.text((x + u) / 2 + aside, (y + v) / 2 - below, label, ha="center", va="center")
     for junction, place in PLACES.items():
         ax.text(*place, junction, ha="center", va="center", bbox={"boxstyle": "circle", "fc": "w"})
     ax.set(xlim=(-0.2, 4.4), ylim=(-0.2, 3.3), title="Mean cars an hour, and tolls in minutes")

@@ -1,7 +1,9 @@
 """Encloses CasADi expressions over a box, by interval arithmetic."""
 
 import operator
+from collections.abc import Callable
 from itertools import product
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,7 +13,7 @@ from pysmpec.basics.algebra import operations
 _FAR = 1e100  # Stands for infinity, so that zero times it is zero.
 _EVERYTHING = -_FAR, _FAR
 #: Each rises or falls in each operand, within the domain that ``_corners`` checks.
-_FUNCTIONS = {
+_FUNCTIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
     ca.OP_MUL: operator.mul,

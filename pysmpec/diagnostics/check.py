@@ -58,7 +58,11 @@ def check(model: StochasticModel) -> Check:
     program, following = instance.program, {id(v) for v in structure.followers}
     added = [not structure.is_here_and_now] * (len(program.variables) - len(lowering.variables))
     followers = np.array([*(id(v) in following for v in lowering.variables), *added], dtype=bool)
-    verdict = uniqueness.judge(instance, followers)
+    verdict, plan = uniqueness.judge(instance, followers), plan_of(plain)
+    blocks = plan.anatomy.blocks
+    # The test's random points may lie outside the domain on which the plan proved this.
+    if verdict.p0 != "holds" and blocks and all(each.is_monotone for each in blocks):
+        verdict = uniqueness.Verdict("holds", None, "the followers are monotone", True)
 
     warnings = []
     if verdict.is_unique is False:
@@ -83,7 +87,6 @@ def check(model: StochasticModel) -> Check:
     scaling = {name: (float(u.min()), float(u.max())) for name, u in units.items() if len(u)}
     conditions = sizes["pairs"] + sizes["equalities"]
     unique = {True: "unique", False: "may not be unique", None: "not known to be unique"}
-    plan = plan_of(plain)
     facts = [
         (
             "count",

@@ -20,8 +20,9 @@ from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import RECOURSE, solve_followers, sum_over
 
 #: Values of mu on the way to an exact answer. The short way stays near its start.
-_LONG_WAY, _SHORT_WAY = (0.1, 1e-2, 1e-3, 1e-5, 1e-8), (1e-3,)
-_WARM_WAY = (1e-3, 1e-5, 1e-8)
+_LONG_WAY = (1.0, 0.3, 0.1, 0.05, 0.025, 0.012, 6e-3, 3e-3, 1e-3, 1e-4, 1e-5, 1e-8)
+_SHORT_WAY = (1e-3,)
+_WARM_WAY = (3e-3, 1e-3, 1e-4, 1e-5, 1e-8)
 _FEWEST_SEEDS, _MOST_SEEDS = 16, 1024
 #: A multiplier this large means that a tiny change would move the followers a long way.
 _STIFF = 1e4
@@ -161,18 +162,20 @@ class _Solves:
         self, which: np.ndarray, start: np.ndarray, way: Sequence[float], is_exact: bool = True
     ) -> np.ndarray:
         run, reduction, part = self._run, self._reduction, self._part
-        run.clock.spend(1e-3 + 1e-8 * reduction.work * len(which) * (2 + len(way)))
+        run.clock.spend(1e-3 + 4e-9 * reduction.work * len(which) * (4 + len(way)))
         some = part if len(which) == len(part) else part.subset(which)
         pool = make_pool(run, reduction, some, reduction.completed(start), remote=False)
         for mu in way:
-            found = pool.solutions(request_at(reduction, self._shared, mu, mu**2))
+            found = pool.solutions(
+                request_at(reduction, self._shared, mu, mu**2)._replace(accuracy=mu)
+            )
         if not is_exact:
             return found[:, : part.program.local]
         request = request_at(reduction, self._shared, EXACT_MU)._replace(accuracy=self._accuracy)
         return pool.solutions(request)[:, : part.program.local]
 
     def spread(self, start: np.ndarray, way: Sequence[float]) -> np.ndarray:
-        """Solve a few scenarios from ``start``, and each of the others from the nearest of those."""
+        """Solve a few scenarios from ``start``, and each other one from the nearest of those."""
         part, everything = self._part, np.arange(len(self._part))
         if len(part) <= 2 * _FEWEST_SEEDS:
             return self.of(everything, start, way)

@@ -14,7 +14,7 @@ _NO_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 def no_order() -> Order:
     nothing = np.zeros(0, np.uint32)
-    return Order(*[nothing] * 5, np.zeros(0), np.zeros((0, 3), np.uint32), 0)  # type: ignore[call-arg]
+    return Order(*[nothing] * 5, np.zeros(0), np.zeros((0, 3), np.uint32), 0)  # type: ignore[call-arg, arg-type]
 
 
 def fixed_order(
@@ -41,7 +41,11 @@ def fixed_order(
     first = _least_fill(marks[:pairs, :pairs])
     # What the pairs' elimination leaves is far denser, and has an order of its own.
     filled = _filled(marks, pairs)
-    order = np.r_[first, pairs + _least_fill(filled)]
+    # A row with only its pivot makes no fill, which a symmetric ordering would not see.
+    is_lone = np.diff(sparse.csr_array(filled).indptr) <= 1
+    others = np.flatnonzero(~is_lone)
+    others = others[_least_fill(sparse.csr_array(filled)[others][:, others])]
+    order = np.r_[first, pairs + np.flatnonzero(is_lone), pairs + others]
     factors = splu(_dominant(marks[order][:, order]), "NATURAL", **_NO_PIVOTING)
     order = order[np.argsort(factors.perm_c)]
     both = sparse.csr_array(_ones(factors.L) + _ones(factors.U))
@@ -53,7 +57,7 @@ def fixed_order(
     arrays = order, pivots[order], both.indptr, diagonals, both.indices
     operations = (np.diff(factors.L.indptr) - 1) @ (both.indptr[1:] - diagonals)
     return Order(
-        *(each.astype(np.uint32) for each in arrays),  # type: ignore[call-arg]
+        *(each.astype(np.uint32) for each in arrays),  # type: ignore[call-arg, arg-type]
         _PROXIMAL * signs[order],
         np.ascontiguousarray(np.c_[rows, columns, places], np.uint32),
         int(operations + 4 * both.nnz),

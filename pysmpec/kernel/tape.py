@@ -8,6 +8,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from pysmpec.basics.algebra import nonzeros
+
 
 class Op(IntEnum):
     """The first three are ours, for linear terms; the rest are CasADi's, under its names."""
@@ -79,7 +81,7 @@ class Recorder:
 
     def record(self, outputs: Sequence[ca.SX]) -> tuple[list[Tape], list[np.ndarray]]:
         """A tape for each output, to be run in order, and the slots of each output's nonzeros."""
-        function = ca.Function("tape", [self._inputs], list(outputs), {"cse": True})
+        function = ca.Function("tape", [self._inputs], list(map(nonzeros, outputs)), {"cse": True})
         graph = _Graph(function)
         slots = self._allocate(graph)
         rows = [(s.op, slots[k], slots[s.a], slots[s.b]) for k, s in graph.steps.items()]

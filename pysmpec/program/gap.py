@@ -15,7 +15,7 @@ from pysmpec import highs
 from pysmpec.program.affine import Affine
 
 _PROBES = 4
-_MOST_WEIGHTS = 1500
+_MOST_WEIGHTS, _LARGEST_PIVOTED = 1500, 2000
 
 
 def projection(equalities: sparse.csr_array) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
@@ -23,12 +23,27 @@ def projection(equalities: sparse.csr_array) -> Callable[[np.ndarray, np.ndarray
     count, n = equalities.shape
     if not count:
         return lambda z, _: z
-    blocks = [[sparse.eye_array(n), equalities.T], [equalities, -1e-13 * sparse.eye_array(count)]]
-    solve = splu(sparse.block_array(blocks, format="csc")).solve
+    sizes = np.maximum(np.sqrt(equalities.multiply(equalities).sum(axis=1)), 1e-300)
+    if n <= _LARGEST_PIVOTED:
+        tiny = -1e-13 * sparse.eye_array(count)
+        blocks = [[sparse.eye_array(n), equalities.T], [equalities, tiny]]
+        factors = splu(sparse.block_array(blocks, format="csc"))
+
+        def step(misses: np.ndarray) -> np.ndarray:
+            return factors.solve(np.concatenate([np.zeros((n, *misses.shape[1:])), misses]))[:n]
+
+    else:  # The normal equations are less accurate, but a network's fill in far less.
+        normal = (equalities @ equalities.T + sparse.diags_array(1e-12 * sizes**2 + 1e-30)).tocsc()
+        factors = splu(
+            normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+
+        def step(misses: np.ndarray) -> np.ndarray:
+            return equalities.T @ factors.solve(misses)
 
     def project(z: np.ndarray, r: np.ndarray) -> np.ndarray:
         for _ in range(3):
-            z = z - solve(np.concatenate([np.zeros_like(z), equalities @ z + r]))[:n]
+            z = z - step(equalities @ z + r)
         return z
 
     return project

@@ -96,7 +96,7 @@ class Program:
     box_tops: tuple[int, ...] = ()
     #: The local variables that the leader decides, by name.
     second_stage: frozenset[str] = frozenset()
-    #: For each variable and condition of a Follower that is convex or monotone, that Follower's name.
+    #: For each variable and condition of a convex or monotone Follower, that Follower's name.
     players: Mapping[str, str] = field(default_factory=dict)
     vouched: frozenset[str] = frozenset()  #: Those that are so by the user's word alone.
     #: For each condition of a Follower, the name of what it came from, and "variable" if its

@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg, spsolve
 
 from pysmpec.basics.algebra import (
     Evaluator,
@@ -39,6 +39,7 @@ _FAINT = 1e-2  # The weight of what is not yet trusted.
 #: A bound this large stands for none, whatever the rest of the model suggests.
 HUGE = 1e11
 _FAR_SIDE = 1e7
+_LARGEST_DIRECT = 5000
 _MOST_ROUNDS = 30
 _STRIDE, _CLOSE = (
     np.log(2),
@@ -197,11 +198,15 @@ def _fitted(
         (signs, (edges, np.r_[large[keep], small[keep]])), (len(logs), one + 1)
     )
     links = links[:, :one]
-    trust = weights
+    trust, fit = weights, np.zeros(one)
     for _ in range(4):  # Reweighting keeps a stray tiny coefficient, or a big-M, from counting.
         weighted = links.T.multiply(trust)
         normal = (weighted @ links + 1e-10 * sparse.eye_array(one)).tocsc()
-        fit = np.atleast_1d(spsolve(normal, weighted @ logs, permc_spec="MMD_AT_PLUS_A"))
+        if one <= _LARGEST_DIRECT:
+            fit = np.atleast_1d(spsolve(normal, weighted @ logs, permc_spec="MMD_AT_PLUS_A"))
+        else:  # A network's factor fills in, and a rough fit will do.
+            jacobi = sparse.diags_array(1 / normal.diagonal())
+            fit = cg(normal, weighted @ logs, fit, rtol=1e-6, maxiter=2000, M=jacobi)[0]
         trust = weights / np.maximum(abs(links @ fit - logs), 1)
     return np.minimum(np.exp(np.clip(fit[:n], -40, 40)), np.where(reach > 0, reach, np.inf))
 

@@ -27,9 +27,10 @@ from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Request, Shards
 
 
-def check_derivatives(problem, mu=0.05):
+def check_derivatives(problem, mu=0.05, is_monotone=False):
     instance = scaled(Lowering(read(problem)).instance)
-    reduction = Reduction(instance, Clock())
+    reduction = Reduction(instance, Clock(), is_monotone)
+    assert (reduction.system.order.operations > 0) == is_monotone
     pool = Shards(
         reduction.system,
         reduction.audit,
@@ -76,6 +77,10 @@ def test_derivatives_for_p_and_p0_matrices(seed, singular, recourse_cost, risk):
 )
 def test_derivatives_for_other_followers(make):
     check_derivatives(make())
+
+
+def test_derivatives_in_a_fixed_order_of_elimination():
+    check_derivatives(families.city(3, side=3, destinations=3), is_monotone=True)
 
 
 def test_the_tape_computes_what_casadi_does():

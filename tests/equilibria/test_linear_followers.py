@@ -219,3 +219,37 @@ def test_the_value_of_information_has_no_limit():
     worth = pysmpec.value_of_information(newsvendor(demand))
     assert worth.evpi == pytest.approx(worth.stochastic.objective + 500)
     assert (len(worth.foresight), worth.foresight[0]["order"]) == (50_001, pytest.approx(50))
+
+
+@pytest.mark.parametrize("bound", [None, 1e8, 1e12, 1e30])
+def test_a_free_direction_does_not_run_to_a_huge_bound(bound):
+    problem = families.nodal(20, buses=5)
+    expected = evaluate(problem, {"offer": 30}).outcomes
+    problem.model.market.angle[0].unfix()
+    for each in problem.model.market.angle.values():
+        each.bounds = (bound and -bound, bound)
+    assert evaluate(problem, {"offer": 30}).outcomes == pytest.approx(expected)
+
+
+def test_a_concave_cost_takes_the_better_end_of_a_tie():
+    problem = duel([100, 140])
+    problem.model.profit.expr = (problem.model.market.own - 60) ** 2 + problem.model.offer / 100
+    result = solve(problem)
+    assert (result["offer"], *result["market.own"]) == pytest.approx((30, 0, 140))
+    assert "only known to be locally the best" in result.message
+
+
+def test_a_tie_is_split_to_keep_a_curved_constraint():
+    problem = duel(np.random.default_rng(2).uniform(50, 150, 100))
+    problem.model.permit = pyo.Constraint(expr=problem.model.market.own**2 <= 90**2)
+    result = evaluate(problem, {"offer": 30})
+    assert result["market.own"] == pytest.approx(np.minimum(result["demand"], 90), abs=1e-3)
+
+
+def test_a_decision_on_a_curved_tie_evaluates_to_its_own_objective():
+    problem = duel([50, 150])
+    m, f = problem.model, problem.model.market
+    f.cost.expr = (m.offer**2 / 41 + pyo.sqrt(m.offer)) * f.own + 30 * f.rival
+    result = solve(problem)
+    assert result.objective == pytest.approx(2000, abs=1e-8)
+    assert evaluate(problem, result.leader).objective == pytest.approx(2000, abs=1e-8)
