@@ -6,7 +6,7 @@ from importlib import metadata
 
 __version__ = "0.1.0"
 
-_PACKAGES = ("pyomo", "casadi", "cyipopt", "numba", "numpy", "scipy", "pandas")
+_PACKAGES = ("pyomo", "casadi", "cyipopt", "highspy", "numba", "numpy", "scipy", "pandas")
 
 
 @cache

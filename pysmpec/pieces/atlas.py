@@ -73,6 +73,8 @@ class Atlas:
         self.conflicts: dict[int, np.ndarray] = {}  #: Of the pieces that have no equilibrium.
         self.rays: dict[int, np.ndarray] = {}  #: Of those that are unbounded.
         self.only_local: set[int] = set()
+        #: Whether the leader's favourite in a lasting tie may change between a piece's walls.
+        self.has_turning_ties = False
 
     def work_under(self, clock: Clock, threads: int) -> None:
         self.clock, self.threads = clock, threads
@@ -205,6 +207,9 @@ class Atlas:
             self.conflicts[number] = piece.conflict
         if piece.ray is not None:
             self.rays[number] = piece.ray
+        turns = piece.tests[:, self.form.moves].any(axis=1)
+        turns[len(turns) - len(piece.excuses) :] &= ~piece.excuses[:, self.form.moves].any(axis=1)
+        self.has_turning_ties |= bool(turns.any())
         if piece.is_local:
             self.only_local.add(number)
         return number

@@ -65,7 +65,9 @@ def trace(
         found.append(Cells(lanes, left, right, slope, first - slope * left).taken(holds))
         lanes, left = lanes[right < high], right[right < high]
     cells = Cells(*map(np.concatenate, zip(*found, strict=True)))
-    return cells.taken(np.argsort(cells.scenario, kind="stable")), is_exact and not len(lanes)
+    return cells.taken(np.argsort(cells.scenario, kind="stable")), is_exact and not (
+        len(lanes) or atlas.has_turning_ties
+    )
 
 
 def expected(cells: Cells, probabilities: np.ndarray) -> Cells:
