@@ -82,7 +82,9 @@ class Factored:
         for factor in self.factors:
             own = np.flatnonzero(place[factor.columns] >= 0)
             if len(own):
-                table[:, place[factor.columns[own]]] = factor.values(rows, own)
+                # A slice spares a copy of all the maps, for every chunk of rows.
+                which = slice(None) if len(own) == len(factor.columns) else own
+                table[:, place[factor.columns[own]]] = factor.values(rows, which)
         return table
 
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:
@@ -138,7 +140,7 @@ def columns_of(table: Local, columns: np.ndarray) -> Local:
         if len(own) and factor.maps is None:
             factors.append(factor._replace(features=factor.features[:, own]))
         elif len(own) and factor.maps is not None:
-            factors.append(factor._replace(maps=factor.maps[:, :, own]))
+            factors.append(factor._replace(maps=factor.maps.take(own, axis=2)))
     return Factored(tuple(factors), (len(table), len(columns)))
 
 
