@@ -8,7 +8,7 @@ from benchmarks.measure import apart, megabytes
 from benchmarks.pages import publish
 
 SCENARIOS = 16
-GRIDS = ((6, 9), (9, 18), (10, 28), (9, 72))  # Junctions along a side, and destinations.
+GRIDS = ((6, 9), (7, 12), (9, 18))  # Junctions along a side, and destinations.
 
 
 def equilibria(side: int, destinations: int) -> list[str]:
