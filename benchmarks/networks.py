@@ -7,8 +7,9 @@ from benchmarks import families
 from benchmarks.measure import apart, megabytes
 from benchmarks.pages import publish
 
-SCENARIOS = 16
-GRIDS = ((6, 9), (7, 12), (9, 18))  # Junctions along a side, and destinations.
+SCENARIOS = 4
+#: Junctions along a side, and destinations.
+GRIDS = ((6, 9), (7, 12), (9, 18), (10, 28), (14, 28))
 
 
 def equilibria(side: int, destinations: int) -> list[str]:

@@ -23,6 +23,7 @@ from pysmpec.sweep.shards import RECOURSE, solve_followers, sum_over
 _LONG_WAY = (1.0, 0.3, 0.1, 0.05, 0.025, 0.012, 6e-3, 3e-3, 1e-3, 1e-4, 1e-5, 1e-8)
 _SHORT_WAY = (1e-3,)
 _WARM_WAY = (3e-3, 1e-3, 1e-4, 1e-5, 1e-8)
+_INTERIOR_STEPS = 5  # The effort of the interior-point method, in such values.
 _FEWEST_SEEDS, _MOST_SEEDS = 16, 1024
 #: A multiplier this large means that a tiny change would move the followers a long way.
 _STIFF = 1e4
@@ -72,7 +73,8 @@ class Newton:
             _Solves(self._run, reduction, part, shared, is_plain),
             np.arange(len(part)),
         )
-        cold = reduction.system.start, () if is_plain else _LONG_WAY
+        is_interior = bool(reduction.system.order.operations)  # That method finds its own way.
+        cold = reduction.system.start, () if is_plain or is_interior else _LONG_WAY
         is_guessed = guess is not None and bool(np.isfinite(guess).all())
         if guess is None or not is_guessed:
             first = (
@@ -162,7 +164,8 @@ class _Solves:
         self, which: np.ndarray, start: np.ndarray, way: Sequence[float], is_exact: bool = True
     ) -> np.ndarray:
         run, reduction, part = self._run, self._reduction, self._part
-        run.clock.spend(1e-3 + 4e-9 * reduction.work * len(which) * (4 + len(way)))
+        steps = len(way) or _INTERIOR_STEPS * bool(reduction.system.order.operations)
+        run.clock.spend(1e-3 + 4e-9 * reduction.work * len(which) * (4 + steps))
         some = part if len(which) == len(part) else part.subset(which)
         pool = make_pool(run, reduction, some, reduction.completed(start), remote=False)
         for mu in way:
@@ -181,9 +184,11 @@ class _Solves:
             return self.of(everything, start, way)
         count = min(max(len(part) // 16, _FEWEST_SEEDS), _MOST_SEEDS)
         seeds = np.linspace(0, len(part) - 1, count).astype(int)
-        found = self.of(seeds, start, way[: way.index(_WARM_WAY[0]) + 1], is_exact=False)
+        first, rest = _WARM_WAY[:1], _WARM_WAY if way else ()
+        first = (*(mu for mu in way if mu > first[0]), *first)
+        found = self.of(seeds, start, first, is_exact=False)
         found = np.where(np.isnan(found), start[: found.shape[1]], found)
-        return self.of(everything, found[part.nearest(part.subset(seeds))], _WARM_WAY)
+        return self.of(everything, found[part.nearest(part.subset(seeds))], rest)
 
     def exact(self, which: np.ndarray, local: Any) -> np.ndarray:
         """The equilibria next to these values, which may have gained by the tolerance.
@@ -212,7 +217,7 @@ class _Solves:
                 np.array(self._part.data[rows]),
             )
             each = np.zeros((len(data), 2))
-            solve_followers(system, moved, data, request)
+            solve_followers(system, moved, data, request, is_rough=True)
             sum_over(system, moved, data, np.zeros(len(data)), request, each)
             tied[rows] = ~(each[:, 1] < _STIFF)
         return tied

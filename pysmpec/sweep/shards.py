@@ -10,6 +10,7 @@ import numpy as np
 
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.threads import on_threads
+from pysmpec.kernel.interior import approach
 from pysmpec.kernel.interpreter import tabulate
 from pysmpec.kernel.jit import LANES
 from pysmpec.kernel.newton import equilibrate
@@ -60,14 +61,18 @@ class Pool(Protocol):
 
 
 def solve_followers(
-    system: System, local: np.ndarray, data: np.ndarray, request: Request
+    system: System, local: np.ndarray, data: np.ndarray, request: Request, is_rough: bool = False
 ) -> np.ndarray:
-    """Update ``local`` in place, and return which scenarios were solved."""
-    if not system.unknowns:
+    """Update ``local`` in place, and return which scenarios were solved.
+
+    If it ``is_rough``, the caller needs only the slopes there, and not the last digits.
+    """
+    arguments = system, local, request.fixed, data, request.mu, request.eps
+    if system.order.operations:
+        approach(*arguments)
+    if not system.unknowns or (is_rough and system.order.operations):
         return np.ones(len(data), dtype=bool)
-    return equilibrate(
-        system, local, request.fixed, data, request.mu, request.eps, request.accuracy
-    )[0]
+    return equilibrate(*arguments, request.accuracy)[0]
 
 
 def sum_over(

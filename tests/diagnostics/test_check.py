@@ -49,11 +49,18 @@ def test_linear_followers_draw_a_warning(caplog):
     assert "optimistic" in found._repr_html_()
 
 
-@pytest.mark.parametrize(("sign", "verdict"), [(1, "unknown"), (-1, "fails")])
-def test_a_nonlinear_follower_can_only_be_refuted(sign, verdict):
+@pytest.mark.parametrize(
+    ("curve", "verdict"),
+    [
+        (lambda y: y**3, "holds"),
+        (lambda y: y**3 - 3 * y**2 + 4 * y, "unknown"),
+        (lambda y: -(y**3), "fails"),
+    ],
+)
+def test_a_nonlinear_follower_is_proven_monotone_or_refuted_or_neither(curve, verdict):
     problem = kink_problem()
     m = problem.model
-    m.gap.expr = sign * m.y**3 - m.x + m.d
+    m.gap.expr = curve(m.y) - m.x + m.d
     assert problem.check().p0 == verdict
 
 

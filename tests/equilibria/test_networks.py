@@ -130,6 +130,18 @@ def test_many_scenarios_start_from_their_neighbours():
     assert result["drivers.traffic"][::50] == pytest.approx(np.array(expected), abs=0.01)
 
 
+def test_the_interior_point_method_needs_few_steps_from_a_cold_start(monkeypatch):
+    steps, approach = [], shards.approach
+
+    def counting(system, local, *others):
+        steps.append(approach(system, local, *others) / max(len(local), 1))
+
+    monkeypatch.setattr(shards, "approach", counting)
+    result = evaluate(declared(city_tolls.build_model()), {"toll": [4, 2, 3]})
+    assert result.status == "converged"
+    assert 5 < max(steps) < 40
+
+
 def test_the_leader_picks_which_class_pays():
     # Two like classes share two roads. Only the first pays the leader, so it fills the bridge.
     m, roads = pyo.ConcreteModel(), ["bridge", "detour"]
