@@ -14,8 +14,12 @@ _LONG_ROW, _ROWS_AT_ONCE = 32, 8
 
 def column(entries: Iterable[Any]) -> ca.SX:
     """A dense column, with the right shape even when it is empty."""
-    stacked = ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
-    return ca.reshape(stacked, stacked.numel(), 1)
+    # Each call to CasADi costs some 20 microseconds, which adds up in a small solve.
+    listed = list(entries)
+    is_one = len(listed) == 1 and isinstance(listed[0], ca.SX)
+    stacked = ca.SX(listed[0]) if is_one else ca.vcat([ca.SX(0, 1), *listed])
+    stacked = stacked if stacked.is_dense() else ca.densify(stacked)
+    return stacked if stacked.size2() == 1 else ca.reshape(stacked, stacked.numel(), 1)
 
 
 def pick(vector: ca.SX, which: Any) -> ca.SX:
@@ -35,7 +39,7 @@ def pattern(matrix: ca.SX) -> tuple[np.ndarray, np.ndarray]:
 
 
 def nonzeros(matrix: ca.SX) -> ca.SX:
-    return column([ca.vec(matrix.nz[:])] if matrix.nnz() else [])
+    return column([matrix.nz[:]] if matrix.nnz() else [])
 
 
 def depends(vector: ca.SX, symbols: ca.SX) -> np.ndarray:

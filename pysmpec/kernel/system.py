@@ -55,7 +55,7 @@ class System(NamedTuple):
     places: np.ndarray  #: Where each line of sides_by_unknown goes in Newton's matrix.
     entries: int  #: The size of that matrix.
     columns: Columns  #: Empty where the matrix is held dense; with no capacity where it is small.
-    order: Order  #: Empty unless the block is monotone, large and sparse.
+    order: Order  #: Empty unless the block is monotone and large.
     start: np.ndarray
     lower: np.ndarray  #: Bounds that every solution obeys, and that iterates keep to.
     upper: np.ndarray
@@ -91,7 +91,7 @@ def build(
     # The fixed order needs each pair's first side to be a variable of its own.
     is_bounded = np.array_equal(np.sort(rows[is_first]), np.arange(pairs))
     is_bounded &= len(set(columns[is_first].tolist())) == pairs > 0
-    if is_monotone and is_bounded and n > _SMALL and len(keys) <= _DENSE * n * n:
+    if is_monotone and is_bounded and n > _SMALL:
         values = Evaluator([unknowns, inputs[n:]], nonzeros(by_unknown))(start, 1.0)
         values = np.nan_to_num(values, nan=1, posinf=1, neginf=-1)
         own = np.flatnonzero(is_first)[np.argsort(rows[is_first])]

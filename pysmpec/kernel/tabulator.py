@@ -33,7 +33,7 @@ class Tabulator:
         local, shared, data = (
             np.require(each, float, ["C", "W"]) for each in (local, shared, data)
         )
-        is_long = count > 64 and count * function.n_instructions() > _FEW_OPERATIONS
+        is_long = count > 256 and count * function.n_instructions() > _FEW_OPERATIONS
         if self._is_often_used or count > 4096 or is_long:
             from pysmpec.kernel.interpreter import tabulate
 
