@@ -85,7 +85,8 @@ def _follow(
             is_open[k] &= math.isfinite(step[:, k].sum())
             share = max(0.99, 1 - gap[k]) if reach[k] > 0.9 else 0.99
             length[k] = min(1.0, min(share, 0.9999) * room[k]) if is_open[k] else 0.0
-            is_open[k] &= level[k] > goal or room[k] < 3
+            is_jammed = gap[k] < _NEAR**2 and room[k] < 1e-2  # By rounding, at the very end.
+            is_open[k] &= (level[k] > goal or room[k] < 3) and not is_jammed
         for i in range(n):
             for k in range(width):
                 work[i, k] += length[k] * step[i, k] if length[k] else 0.0

@@ -8,6 +8,7 @@ beyond what the rest suggests is taken as written for "none", and sets no scale.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -120,6 +121,19 @@ class _Terms:
         self._program = program
         self._data = data[np.linspace(0, len(data) - 1, _PROBES).astype(int)]
 
+    @cached_property
+    def true_constants(self) -> np.ndarray:
+        """Those that stand clear of their row's curved terms at the start; else infinite.
+
+        A tangent's intercept grows with the units, and would ask for ever larger ones.
+        """
+        if not self.is_curved.any():
+            return np.full(self.count, np.inf)
+        slopes, constants, _ = self.measure(np.ones(len(self._program.variables)))
+        sizes = np.maximum(abs(self._program.start), 1)[self.columns]
+        bends = np.bincount(self.rows, slopes * sizes * self.is_curved, self.count)
+        return np.where(constants > 10 * bends, constants, np.inf)
+
     def measure(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The typical size of each slope, of each row's constant, and of the gradient."""
         program, random = self._program, np.random.default_rng(0)
@@ -154,6 +168,7 @@ def _fitted(
     if not n:
         return units
     slopes, constants, _ = terms.measure(units)
+    constants = np.minimum(constants, terms.true_constants)
     lower, upper = program.box
     reach = np.maximum(abs(lower), abs(upper))
     row_weights = np.where(np.arange(count) < count - n, 1.0, _OBJECTIVE_WEIGHT)

@@ -131,14 +131,15 @@ def test_many_scenarios_start_from_their_neighbours():
     assert result["drivers.traffic"][::50] == pytest.approx(np.array(expected), abs=0.01)
 
 
-def test_the_interior_point_method_needs_few_steps_from_a_cold_start(monkeypatch):
+@pytest.mark.parametrize("kind", ["destination", "classes"])
+def test_the_interior_point_method_needs_few_steps_from_a_cold_start(monkeypatch, kind):
     steps, approach = [], shards.approach
 
     def counting(system, local, *others):
         steps.append(approach(system, local, *others) / max(len(local), 1))
 
     monkeypatch.setattr(shards, "approach", counting)
-    result = evaluate(declared(city_tolls.build_model()), {"toll": [4, 2, 3]})
+    result = evaluate(declared(MODELS[kind]()), {"toll": [4, 2, 3]})
     assert result.status == "converged"
     assert 5 < max(steps) < 40
 
