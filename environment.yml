@@ -26,5 +26,5 @@ dependencies:
   - pytest-xdist
   - ruff
   - pip:
-      - pyscipopt>=5.4  # its makers' wheel, which carries a SCIP that matches it
+      - pyscipopt>=6.0  # its makers' wheel, which carries a SCIP that matches it
       - -e .[dev]

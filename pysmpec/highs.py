@@ -6,7 +6,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from pysmpec.basics.clock import Clock
 from pysmpec.basics.status import Status
+from pysmpec.basics.tree import Limits, Outcome
 
 _OPTIONS = {
     "output_flag": False,
@@ -18,13 +20,13 @@ _OPTIONS = {
     "infinite_bound": 1e200,
     "infinite_cost": 1e200,
 }
-_MIXED = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": 1e-8}
 _STATUS = {
     "kOptimal": Status.CONVERGED,
     "kModelEmpty": Status.CONVERGED,
     "kInfeasible": Status.INFEASIBLE,
     "kUnbounded": Status.UNBOUNDED,
     "kSolutionLimit": Status.ITERATION_LIMIT,
+    "kInterrupt": Status.ITERATION_LIMIT,
     "kTimeLimit": Status.TIME_LIMIT,
 }
 
@@ -91,17 +93,59 @@ def minimise_mixed(
     matrix: Any,
     rows: Range,
     bounds: Range,
-    integers: np.ndarray,
-    most_nodes: int,
-    seconds: float,
-) -> Solution:
-    limits = {"mip_max_nodes": most_nodes, "time_limit": max(seconds, 1e-3)}
-    tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    highs = _loaded(matrix, bounds, _MIXED | limits | tolerances)
-    highs.changeColsIntegrality(
-        len(integers), integers.astype(np.int32), np.ones(len(integers), np.uint8)
+    steps: np.ndarray,
+    clock: Clock,
+    limits: Limits,
+    start: np.ndarray | None = None,
+) -> Outcome:
+    """Each variable must be a multiple of its step, unless that is zero."""
+    units, integers = np.where(steps > 0, steps, 1.0), np.flatnonzero(steps).astype(np.int32)
+    lower, upper = (end / units for end in bounds)
+    lower[integers], upper[integers] = (
+        np.ceil(lower[integers] - 1e-9),
+        np.floor(upper[integers] + 1e-9),
     )
-    return _run(highs, cost, rows)
+    options = {
+        "mip_max_nodes": limits.nodes or 2**31 - 1,
+        "mip_rel_gap": limits.relative_gap,
+        "mip_abs_gap": limits.absolute_gap,
+        "mip_feasibility_tolerance": limits.tolerance,
+        "primal_feasibility_tolerance": 1e-9,
+        "dual_feasibility_tolerance": 1e-9,
+        "time_limit": max(clock.remaining, 1e-3),
+    }
+    highs = _loaded(sparse.csc_array(matrix) @ sparse.diags_array(units), (lower, upper), options)
+    highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8))
+
+    def watch(event: Any) -> None:
+        limits.report(event.data_out.mip_dual_bound)
+        if clock.expired:
+            event.interrupt()
+
+    highs.cbMipInterrupt.subscribe(watch)
+    found = _run(highs, cost * units, rows, None if start is None else start / units)
+    info, x = highs.getInfo(), found.x * units
+    if highs.getModelStatus().name == "kUnboundedOrInfeasible" and cost.any():
+        other = minimise_mixed(
+            0 * cost, matrix, rows, bounds, steps, clock, limits._replace(report=Limits().report)
+        )
+        has_point = other.status == Status.CONVERGED
+        return (
+            Outcome(Status.UNBOUNDED, other.x, -np.inf)
+            if has_point
+            else other._replace(bound=np.inf if other.status == Status.INFEASIBLE else -np.inf)
+        )
+    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+        x[:] = np.nan
+    if found.status == Status.INFEASIBLE:
+        return Outcome(found.status, x, np.inf)
+    if len(integers) and found.status not in (Status.FAILED, Status.UNBOUNDED):
+        return Outcome(
+            found.status, x, info.mip_dual_bound if abs(info.mip_dual_bound) < 1e100 else -np.inf
+        )
+    return Outcome(
+        found.status, x, float(cost @ x) if found.status == Status.CONVERGED else -np.inf
+    )
 
 
 def _loaded(matrix: Any, bounds: Range, options: dict[str, Any]) -> highspy.Highs:
@@ -117,10 +161,15 @@ def _loaded(matrix: Any, bounds: Range, options: dict[str, Any]) -> highspy.High
     return highs
 
 
-def _run(highs: highspy.Highs, cost: np.ndarray, rows: Range) -> Solution:
+def _run(
+    highs: highspy.Highs, cost: np.ndarray, rows: Range, start: np.ndarray | None = None
+) -> Solution:
     height, width = len(rows[0]), len(cost)
     highs.changeColsCost(width, np.arange(width, dtype=np.int32), cost)
     highs.changeRowsBounds(height, np.arange(height, dtype=np.int32), *rows)
+    if start is not None:
+        known = np.flatnonzero(np.isfinite(start)).astype(np.int32)
+        highs.setSolution(len(known), known, start[known])
     highs.run()
     status, found = _STATUS.get(highs.getModelStatus().name, Status.FAILED), highs.getSolution()
     has_point = found.value_valid and status not in (Status.INFEASIBLE, Status.FAILED)

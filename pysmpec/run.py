@@ -37,6 +37,7 @@ class Record(NamedTuple):
     snapshot: Snapshot
     iterations: int
     seconds: float
+    bound: float | None = None  #: While a proof is under way.
 
 
 class Fault(NamedTuple):
@@ -66,6 +67,7 @@ class Candidate:
     is_proven: bool = False  #: Whether its status holds globally, and not just nearby.
     notes: tuple[str, ...] = ()  #: For the result's message.
     fault: Fault | None = None
+    bound: float = -np.inf  #: No decision costs less.
 
     def unfinished(self) -> Candidate:
         """The point without any claim about the problem, as a mere response makes none."""

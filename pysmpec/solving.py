@@ -25,6 +25,7 @@ def solve(
     problem: Problem,
     *,
     engine: str = "auto",
+    gap: float = 1e-4,
     schedule: Schedule | None = None,
     tolerance: float = 1e-6,
     starts: int | None = None,
@@ -45,6 +46,9 @@ def solve(
     engine
         ``"implicit"`` gives Ipopt only what is decided first. ``"extensive"`` gives it every
         scenario's variables. ``"auto"`` takes the first where it applies, as it is the faster.
+        ``"global"`` goes on from there, until it has proved that no decision does better.
+    gap
+        For ``"global"``: how near the bound must come, as a share of the objective.
     schedule
         The stages of the method; see `Schedule`.
     tolerance
@@ -71,11 +75,12 @@ def solve(
     Returns
     -------
     Result
-        ``status`` says why the run ended, and ``residual`` how feasible the point is. Neither
-        proves global optimality. Only bad input raises; a failed solve logs a warning.
+        ``status`` says why the run ended, and ``residual`` how feasible the point is. ``bound``
+        and ``gap`` say what is proven. Only bad input raises; a failed solve logs a warning.
     """
     options = Options(
         engine=engine,
+        gap=gap,
         schedule=Schedule() if schedule is None else schedule,
         tolerance=tolerance,
         starts=starts,

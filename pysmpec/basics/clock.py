@@ -9,6 +9,8 @@ from contextlib import contextmanager
 
 from pysmpec.basics.status import Status
 
+GRACE = 5.0  #: The most seconds that completing a point may take, after a stop.
+
 
 class Stop(Exception):
     """Unwinds the engines. The caller then reports the best point so far."""

@@ -10,7 +10,7 @@ from typing import Any
 from pysmpec.basics.errors import DataError, did_you_mean
 from pysmpec.basics.schedule import Schedule
 
-ENGINES = ("auto", "implicit", "extensive")
+ENGINES = ("auto", "implicit", "extensive", "global")
 _DEFAULT_STARTS = 8
 
 
@@ -21,6 +21,7 @@ class Options:
     engine: str = "auto"
     schedule: Schedule = field(default_factory=Schedule)
     tolerance: float = 1e-6
+    gap: float = 1e-4
     starts: int | None = None
     seed: int = 0
     time_limit: float | None = None
@@ -37,6 +38,10 @@ class Options:
         if not isinstance(self.ipopt_options, Mapping):
             raise DataError(f"ipopt_options must be a dict; got {self.ipopt_options!r}.")
         require_positive("tolerance", self.tolerance)
+        if isinstance(self.gap, bool) or not (isinstance(self.gap, Real) and 0 <= self.gap < 1):
+            raise DataError(f"gap must be a share from 0 to below 1, as 1e-4 is; got {self.gap!r}.")
+        if self.engine == "global" and not self.schedule.polish:
+            raise DataError('engine="global" needs a schedule that polishes. Leave schedule out.')
         require_count("seed", self.seed, least=0)
         if self.time_limit not in (None, math.inf):
             require_positive("time_limit", self.time_limit)

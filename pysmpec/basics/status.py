@@ -6,9 +6,10 @@ from enum import StrEnum
 class Status(StrEnum):
     """Why a solve ended. Each member equals its name in lower case."""
 
-    #: Feasible on the original problem, and no step nearby improves it. It is a local answer.
+    #: Feasible on the original problem, and no step nearby improves it. `Result.gap` says
+    #: how far it is proven to be the best.
     CONVERGED = "converged"
-    #: No feasible point was found. The search is local, so this is evidence and no proof.
+    #: No feasible point was found. The message says whether it is proven that there is none.
     INFEASIBLE = "infeasible"
     #: The objective kept improving along feasible points that grew without limit.
     UNBOUNDED = "unbounded"
@@ -19,3 +20,7 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
     #: Numerical trouble, such as an expression that is undefined at the start.
     FAILED = "failed"
+
+
+#: The endings that come from outside.
+STOPS = (Status.TIME_LIMIT, Status.INTERRUPTED)

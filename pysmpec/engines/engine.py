@@ -27,6 +27,7 @@ class Engine(Protocol):
 
     name: str  #: For ``result.engine``.
     method: str  #: For ``problem.check()``.
+    takes_integers: bool  #: If not, it gets the problem with each choice of them in turn.
 
     def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None: ...
 

@@ -24,6 +24,7 @@ class Extensive:
     """It works on ``instance``: by default the whole, and else a sample."""
 
     name, method = "extensive", "smoothing and relaxation of the extensive form"
+    takes_integers = False
 
     def __init__(
         self, run: Run, responder: Responder, keeper: Keeper, instance: Instance | None = None
@@ -34,7 +35,8 @@ class Extensive:
 
     @staticmethod
     def refusal(anatomy: Anatomy, assignments: Sequence[Assignment]) -> str | None:
-        return None
+        has_integers = any(block.has_integers for block in anatomy.blocks)
+        return "the second stage has integer variables" if has_integers else None
 
     def solve(self, start: Start) -> None:
         """Smooth, and then relax unless that converged. An equilibrium's own branch is first."""

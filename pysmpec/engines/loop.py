@@ -2,28 +2,27 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pysmpec.basics.clock import Stop
+from pysmpec.basics.clock import GRACE, Stop
 from pysmpec.basics.factored import is_blank
 from pysmpec.basics.memory import MemoryLimitError
 from pysmpec.basics.status import Status
 from pysmpec.engines.engine import BUDGET, Engine, Start, extremes
 from pysmpec.engines.extensive import Extensive
-from pysmpec.engines.plan import plan_for
+from pysmpec.engines.plan import Plan
 from pysmpec.engines.probing import probe
 from pysmpec.engines.ranking import Keeper, beats, best, distinct, gains
 from pysmpec.equilibria.response import Responder
 from pysmpec.equilibria.selection import GAIN, is_refuted
-from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
 from pysmpec.rewrites.kinks import has_kinks
 from pysmpec.rewrites.scaling import FAR
 from pysmpec.run import Candidate, Record, Run, Unfinished
 
-_GRACE = 5.0  # The most seconds that completing a point may take, after a stop.
 _SAMPLE_VARIABLES = 1000  # In an extensive form that only proposes.
 _FINISHING_BUDGET = 60.0
 _EFFORT_TO_BUILD = 3e-4  # For each variable of an extensive form.
@@ -35,13 +34,21 @@ _UNCONFIRMED = (
 )
 
 
+class Answer(NamedTuple):
+    instance: Instance  #: In the units of the candidates.
+    best: Candidate
+    optima: list[Candidate]  #: Distinct and converged, perhaps on a sample.
+    runs_to: float = np.inf  #: As in the Loop.
+
+
 class Loop:
     """After ``solve``, ``optima`` holds the distinct converged points, perhaps on a sample."""
 
-    def __init__(self, run: Run, instance: Instance) -> None:
+    def __init__(self, run: Run, plan: Plan) -> None:
+        instance = plan.anatomy.instance
         self._keeper = Keeper(len(instance), run.options.tolerance)
         self._run = replace(run, observers=(*run.observers, self._keeper.notice))
-        self._instance, self._plan = instance, plan_for(Anatomy(instance), run.options)
+        self._instance, self._plan = instance, plan
         self._responder = Responder(run, self._plan.anatomy, self._plan.assignments)
         self._notes: list[str] = []
         if self._plan.refusal and (run.options.engine == "implicit" or instance.data.size):
@@ -144,7 +151,7 @@ class Loop:
 
     def _finish(self, engine: Engine, start: Start, others: int) -> None:
         """Until the best point is both the response to its decision and a local optimum."""
-        keeper, tried = self._keeper, []
+        keeper, tried, has_integers = self._keeper, [], self._instance.program.steps.any()
         for _ in range(_MOST_ROUNDS):
             self._answer()
             held = self._best
@@ -160,7 +167,7 @@ class Loop:
                 again = Start(held.point, True, True)
                 if (held.is_answered and not held.history) or self._plan.engine is Extensive:
                     engine.solve(again)
-                if not keeper.is_converged and self._plan.engine is not Extensive:
+                if not (keeper.is_converged or self._plan.engine is Extensive or has_integers):
                     self._confirm(again)
             elif len(tried) == 1:
                 self._restore(engine, start, others)
@@ -238,7 +245,7 @@ class Loop:
         """The best point so far, over all scenarios."""
         run, keeper, instance = self._run, self._keeper, self._instance
         is_extensive = self._plan.engine is Extensive
-        run.clock.grant(0 if is_extensive else _GRACE)
+        run.clock.grant(0 if is_extensive else GRACE)
         x, history = start.point.shared, tuple[Record, ...]()
         with suppress(Stop):
             if isinstance(stop, Unfinished):

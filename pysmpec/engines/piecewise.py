@@ -41,6 +41,7 @@ class End(NamedTuple):
 
 class Piecewise:
     name, method = "implicit", "exact moves between pieces"
+    takes_integers = False
 
     def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
         self._run, self._responder, self._keeper = run, responder, keeper
@@ -167,7 +168,7 @@ class Piecewise:
         best, centres = None, [None] * len(means)
         for _ in range(_MOST_REFINEMENTS):
             few = list(map(coarsened, means, centres))
-            outcome = stepwise.optimise(sample, few)
+            outcome = stepwise.optimise(replace(sample, risk=None), few)
             if not np.isfinite(outcome.first).all():
                 break
             spot, is_whole = self._terrain(last).visit(outcome.first), all(map(is_, few, means))

@@ -6,15 +6,18 @@ from typing import NamedTuple
 from pysmpec.basics.options import Options
 from pysmpec.engines.engine import Engine
 from pysmpec.engines.extensive import Extensive
+from pysmpec.engines.mixed import MixedInteger
 from pysmpec.engines.piecewise import Piecewise
 from pysmpec.engines.smooth import Smooth
 from pysmpec.engines.steered import Steered
+from pysmpec.equilibria.bases import Bases
 from pysmpec.equilibria.newton import Newton
 from pysmpec.equilibria.response import Assignment, assign
 from pysmpec.program.blocks import Anatomy, Kind
+from pysmpec.proofs import PROVERS
 
 #: A problem goes to the first that does not refuse it.
-ENGINES: tuple[type[Engine], ...] = (Piecewise, Steered, Smooth, Extensive)
+ENGINES: tuple[type[Engine], ...] = (Piecewise, Steered, MixedInteger, Smooth, Extensive)
 
 
 class Plan(NamedTuple):
@@ -34,11 +37,28 @@ class Plan(NamedTuple):
             for each in self.assignments
         )
 
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether it is exact among ties too, where a cost that is not quadratic is not."""
+        blocks = [each.block for each in self.assignments if issubclass(each.solver, Bases)]
+        return self.is_exact and all(
+            b.kind == Kind.UNIQUE or (b.form and b.form.is_quadratic) for b in blocks
+        )
+
+    @property
+    def branches(self) -> bool:
+        """Whether the leader's integer variables are chosen around the engine."""
+        program = self.anatomy.program
+        return bool(program.steps[: program.shared].any()) and not self.engine.takes_integers
+
     def described(self) -> list[tuple[str, str]]:
         """The lines that ``problem.check()`` shows."""
         why = f", as {self.refusal}" if self.refusal else f", by {self.engine.method}"
         kinds = Counter((_kind(each), each.solver.name) for each in self.assignments)
-        return [("engine", self.engine.name + why)] + [
+        lines = [("engine", self.engine.name + why)]
+        lines += [("integers", "every choice if they are few, and else branching")] * self.branches
+        prover = next(each for each in PROVERS if not each.refusal(self.anatomy))
+        return [*lines, ('engine="global"', prover.method)] + [
             (f"{count:,} block{'s' * (count > 1)}", f"{kind}: {solver}")
             for (kind, solver), count in kinds.items()
         ]
@@ -46,15 +66,17 @@ class Plan(NamedTuple):
 
 def plan_for(anatomy: Anatomy, options: Options) -> Plan:
     assignments, instance = assign(anatomy), anatomy.instance
-    engines = ENGINES if options.schedule.polish else (Smooth, Extensive)
+    is_whole = any(block.has_integers for block in anatomy.blocks)
+    engines = ENGINES if options.schedule.polish or is_whole else (Smooth, Extensive)
+    is_free = options.engine in ("auto", "global")
     # The paper's penalty acts on the recourse variables, which only the extensive form has.
     is_penalised = instance.has_recourse and not options.schedule.polish
-    if options.engine == "extensive" or (options.engine == "auto" and is_penalised):
-        return Plan(anatomy, assignments, Extensive, None, False)
+    if options.engine == "extensive" or (is_free and is_penalised):
+        return Plan(anatomy, assignments, MixedInteger if is_whole else Extensive, None, False)
     engine = next(each for each in engines if not each.refusal(anatomy, assignments))
     refusal = Smooth.refusal(anatomy, assignments) if engine is Extensive else None
     is_plain = not instance.has_recourse and all(b.is_plain for b in anatomy.blocks)
-    takes_proposals = engine is Smooth and options.engine == "auto" and not is_plain
+    takes_proposals = engine is Smooth and is_free and not is_plain
     return Plan(anatomy, assignments, engine, refusal, takes_proposals)
 
 

@@ -12,7 +12,7 @@ _SAME_OBJECTIVE = 1e-8
 _SAME_POINT = 1e-3
 
 
-def _grade(candidate: Candidate) -> tuple[int, float]:
+def rank(candidate: Candidate) -> tuple[int, float]:
     measure = candidate.measure
     if candidate.is_runaway:
         return 0, measure.objective
@@ -26,7 +26,7 @@ def gains(objective: float, violation: float, held: float) -> bool:
 
 def beats(challenger: Candidate, holder: Candidate) -> bool:
     """Whether the first is better by more than rounding. Of equals, a converged one is better."""
-    (kind, value), (held_kind, held) = _grade(challenger), _grade(holder)
+    (kind, value), (held_kind, held) = rank(challenger), rank(holder)
     if kind != held_kind or not np.isfinite(held):
         return (kind, value) < (held_kind, held)
     is_done, was_done = (each.status == Status.CONVERGED for each in (challenger, holder))
@@ -52,9 +52,9 @@ def distinct(candidates: Iterable[Candidate]) -> list[Candidate]:
         candidates,
         key=lambda c: (
             -len(c.point.local),
-            _grade(c)[0],
+            rank(c)[0],
             c.status != Status.CONVERGED,
-            _grade(c)[1],
+            rank(c)[1],
         ),
     )
     for candidate in order:

@@ -29,6 +29,7 @@ _MOST_STARTS, _MOST_CENTRES = 40, 10
 
 class Smooth:
     name, method = "implicit", "smoothing"
+    takes_integers = False
 
     def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
         self._run, self._keeper, self._instance = run, keeper, responder.anatomy.instance

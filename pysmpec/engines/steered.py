@@ -19,6 +19,7 @@ _MOST_ROUNDS = 30
 
 class Steered:
     name, method = "implicit", "a mixed program over the followers' steps"
+    takes_integers = True
 
     def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
         self._run, self._responder, self._keeper = run, responder, keeper

@@ -1,21 +1,24 @@
 """A whole solve or evaluation of an Instance: rewrite it, scale it, and bring the answer back."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from pysmpec.basics.clock import Stop
 from pysmpec.basics.factored import blank
 from pysmpec.basics.options import Options
-from pysmpec.basics.status import Status
-from pysmpec.engines.loop import Loop
+from pysmpec.basics.status import STOPS, Status
+from pysmpec.engines.branching import Branching
+from pysmpec.engines.loop import Answer, Loop
 from pysmpec.engines.plan import Plan, plan_for
 from pysmpec.engines.ranking import beats
 from pysmpec.equilibria.response import Responder, assign
 from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import UNDEFINED
+from pysmpec.proofs import PROVERS
+from pysmpec.proofs.ledger import Ledger
 from pysmpec.rewrites import REWRITES, rewritten
 from pysmpec.rewrites.rewrite import Rewritten
 from pysmpec.rewrites.scaling import FAR, farthest_bound, refitted, scaled
@@ -23,14 +26,6 @@ from pysmpec.run import Candidate, Run
 
 _FENCE = 1e5  # In scaled units.
 _REFITS = 5
-_STOPS = (Status.TIME_LIMIT, Status.INTERRUPTED)
-
-
-class Answer(NamedTuple):
-    instance: Instance  #: In the units of the candidates.
-    best: Candidate
-    optima: list[Candidate]  #: Distinct and converged, perhaps on a sample.
-    runs_to: float = np.inf  #: As in the Loop.
 
 
 def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
@@ -39,7 +34,18 @@ def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
     steps = rewritten(plain, REWRITES if schedule.polish else ())
     base, warm = steps.instance, warm and steps.forth(warm)
     answer = _explore(run, base, scaled(base) if schedule.scale else base, warm)
-    return _restored(plain, steps, _refitted(run, base, answer) if schedule.polish else answer)
+    answer = _refitted(run, base, answer) if schedule.polish else answer
+    found = answer.best
+    if found.is_proven and found.status in (Status.CONVERGED, Status.INFEASIBLE):
+        found = replace(found, bound=found.measure.objective if found.is_feasible else np.inf)
+    if run.options.engine == "global":
+        if not (found.is_proven or found.status in STOPS):
+            found = _proven(run, base, answer)
+        found = replace(found, engine="global")
+    is_new = found.point is not answer.best.point
+    return _restored(
+        plain, steps, answer._replace(best=found, optima=[found] * is_new + answer.optima)
+    )
 
 
 def respond(run: Run, plain: Instance, decision: Point) -> Answer:
@@ -65,14 +71,25 @@ def plan_of(plain: Instance) -> Plan:
 def _explore(
     run: Run, base: Instance, instance: Instance, warm: Point | None, searches: bool = True
 ) -> Answer:
+    """``warm`` is in the units of ``base``."""
+    start, plan = warm and instance.converted(warm, base), plan_for(Anatomy(instance), run.options)
+    if plan.branches:
+        return Branching(run, plan, partial(_fenced, run)).solve(start, searches)
+    return _fenced(run, instance, start, searches, plan)
+
+
+def _fenced(
+    run: Run, instance: Instance, start: Point | None, searches: bool, plan: Plan | None = None
+) -> Answer:
     """Iterates that run away prove nothing, so such a solve is repeated within far fences."""
-    start, loop = warm and instance.converted(warm, base), Loop(run, instance)
+    loop = Loop(run, plan or plan_for(Anatomy(instance), run.options))
     found, program = loop.solve(start, searches), instance.program
     if found.status != Status.UNBOUNDED or found.is_answered:
         return Answer(instance, found, loop.optima, loop.runs_to)
     lower = np.maximum(program.lower, np.minimum(program.start, program.upper) - _FENCE)
     upper = np.minimum(program.upper, np.maximum(program.start, program.lower) + _FENCE)
-    loop = Loop(run, replace(instance, program=replace(program, lower=lower, upper=upper)))
+    fenced = replace(instance, program=replace(program, lower=lower, upper=upper))
+    loop = Loop(run, plan_for(Anatomy(fenced), run.options))
     found = replace(loop.solve(start, searches), is_proven=False)
     is_held = found.status == Status.CONVERGED and found.point.reach > _FENCE / 2
     if is_held or found.status == Status.UNBOUNDED:
@@ -88,7 +105,7 @@ def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
     unit = abs(answer.instance.program.objective_unit)
     for _ in range(_REFITS):
         instance, found = answer[:2]
-        if not found.is_feasible or found.status in _STOPS:
+        if not found.is_feasible or found.status in STOPS:
             break
         point = base.converted(found.point, instance)
         # A bound of 1e20 is still ahead of a point that has run to 1e10.
@@ -99,7 +116,7 @@ def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
         if not is_wanted or (new := refitted(base, instance, found.point)) is None:
             break
         again = _explore(run, base, new, point, searches=False)
-        if again.best.status in _STOPS:
+        if again.best.status in STOPS:
             return _ended(answer, again.best.status)
         if found.point.reach > FAR and not is_short and again.runs_to < _cost(answer) - unit / 10:
             return _ended(answer, Status.UNBOUNDED)
@@ -109,6 +126,22 @@ def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
             break
         answer = again
     return answer
+
+
+def _proven(run: Run, base: Instance, answer: Answer) -> Candidate:
+    """Bound the problem. Each point that a prover finds is judged, by a local solve from it."""
+    instance, anatomy = answer.instance, Anatomy(answer.instance)
+
+    def refine(point: Point) -> Candidate:
+        return _explore(run, base, instance, base.converted(point, instance), searches=False).best
+
+    ledger = Ledger(run, instance, answer.best, refine)
+    try:
+        responder = Responder(run, anatomy, assign(anatomy))
+        any(each.prove(run, responder, ledger) for each in PROVERS if not each.refusal(anatomy))
+    except Stop as stop:
+        return ledger.verdict(stop.status)
+    return ledger.verdict(None)
 
 
 def _restored(plain: Instance, steps: Rewritten, answer: Answer) -> Answer:
@@ -124,7 +157,7 @@ def _restored(plain: Instance, steps: Rewritten, answer: Answer) -> Answer:
 
     def restored(candidate: Candidate, point: Point) -> Candidate:
         measure = candidate.measure._replace(objective=candidate.measure.objective * ratio)
-        return replace(candidate, point=point, measure=measure)
+        return replace(candidate, point=point, measure=measure, bound=candidate.bound * ratio)
 
     point = outer.converted(steps.back(base.converted(found.point, inner)), plain)
     ratios = (

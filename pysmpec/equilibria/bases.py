@@ -176,6 +176,8 @@ class Bases:
 def polyhedral_refusal(block: Block) -> str | None:
     if block.form is None:
         return "it is not affine"
+    if block.has_integers:
+        return "it has integer variables"
     if block.has_second_stage and not (block.form.is_quadratic or block.form.is_concave):
         return "the cost of its second stage is not quadratic"
     return None

@@ -141,6 +141,7 @@ class Responder:
         return Judge(
             replace(
                 program,
+                integers=program.integers.intersection(program.variables.names[: program.shared]),
                 lower=np.where(is_local, -np.inf, program.lower),
                 upper=np.where(is_local, np.inf, program.upper),
                 first=program.first[pairs],

@@ -132,7 +132,7 @@ class OneByOne:
 
     @staticmethod
     def refusal(anatomy: Anatomy, block: Block) -> str | None:
-        return None
+        return "it has integer variables" if block.has_integers else None
 
     def solve(self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None) -> Equilibria:
         part = instance.with_program(self._program)

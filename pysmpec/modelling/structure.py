@@ -86,6 +86,12 @@ def declared(
         raise ModelError(f"{listing(sorted(both))} is in both leader and second_stage. Choose one.")
     leading = {id(v) for v in (*leader, *second_stage)}
     followers = [v for v in template.variables if id(v) not in leading]
+    if integers := [v.name for v in followers if v.is_integer()]:
+        raise ModelError(
+            f"The followers' {listing(integers)} must not be integer, since pairs and equalities "
+            "describe continuous choices only. If the leader decides it, list it in leader= or "
+            "second_stage=. Otherwise fix it, or relax it."
+        )
     pairs = _oriented(template.pairs, leading)
     _refuse_surplus(template, followers, pairs)
     costs = None

@@ -134,10 +134,11 @@ class Template:
         variables = [leaf for leaf in used if is_variable(leaf)]
         used = list(leaves([*used, *(end for v in variables for end in (v.lower, v.upper))]))
 
-        if integers := [v.name for v in variables if not v.fixed and not v.is_continuous()]:
+        free = [v for v in variables if not v.fixed]
+        if odd := [v.name for v in free if not (v.is_continuous() or v.is_integer())]:
             raise ModelError(
-                f"Integer variables are not supported: {listing(integers)}. "
-                "Fix them, or give them a continuous domain."
+                f"The domain of {listing(odd)} is neither an interval nor a range of integers. "
+                "Write it with integer or binary variables, such as one binary for each value."
             )
         root = self.model.model()
         if strangers := [v.name for v in variables if v.model() is not root]:

@@ -10,8 +10,10 @@ from pysmpec.kernel import bases
 from pysmpec.pieces.atlas import FEASIBLE, SHORT, Atlas
 
 _NUDGE = 1e-7  # How far past a wall the next piece is sought.
+_SAME = 1e-10
 _MOST_CELLS = 2000  # Of one scenario.
-_EXACT_UP_TO, _COARSE, _NEAR = 150, 12, 10
+EXACT_UP_TO = 150  #: More cells than this are too many for one block of a mixed program.
+_COARSE, _NEAR = 12, 10
 
 
 class Cells(NamedTuple):
@@ -46,7 +48,7 @@ def trace(
     origin = form.features(0 * direction, data)
     rates = form.features(direction, data) - origin
     left = np.full(len(data), low)
-    while len(lanes) and len(found) < _MOST_CELLS:
+    while len(lanes) and len(found) < 2 * _MOST_CELLS:
         inside = np.minimum(left + _NUDGE * np.maximum(abs(left), 1), (left + high) / 2)
         features = origin[lanes] + inside[:, None] * rates[lanes]
         choice = atlas.locate(features)
@@ -63,11 +65,24 @@ def trace(
         is_exact &= not (abs(first + last - 2 * middle) > 1e-9 * (1 + abs(middle)))[holds].any()
         is_exact &= bool(np.isin(grades, (FEASIBLE, SHORT)).all())
         found.append(Cells(lanes, left, right, slope, first - slope * left).taken(holds))
-        lanes, left = lanes[right < high], right[right < high]
+        lanes, left, before = (
+            each[right < high]
+            for each in (lanes, right, np.where(holds, first + slope * (right - left), np.inf))
+        )
+        # On a wall the leader may pick and mix, and so do better than on either side of it.
+        features = origin[lanes] + left[:, None] * rates[lanes]
+        choice = atlas.locate(features, choice[right < high])
+        own, grades = atlas.costs(features, choice), atlas.grades[choice]
+        is_exact &= bool(np.isin(grades, (FEASIBLE, SHORT)).all())
+        gains = (grades == FEASIBLE) & (own < before - _SAME * (1 + abs(own)))
+        found.append(Cells(lanes, left, left, 0 * own, own).taken(gains))
     cells = Cells(*map(np.concatenate, zip(*found, strict=True)))
-    return cells.taken(np.argsort(cells.scenario, kind="stable")), is_exact and not (
-        len(lanes) or atlas.has_turning_ties
-    )
+    cells = cells.taken(np.argsort(cells.scenario, kind="stable"))
+    starts = cells.slope * cells.left + cells.offset
+    is_covered = (cells.left[:-1] == cells.left[1:]) & (np.diff(cells.scenario) == 0)
+    is_covered &= np.diff(starts) < _SAME * (1 + abs(starts[1:]))
+    is_exact &= not (len(lanes) or atlas.has_turning_ties or atlas.only_local)
+    return cells.taken(np.flatnonzero(~np.append(is_covered, False))[: len(starts)]), is_exact
 
 
 def expected(cells: Cells, probabilities: np.ndarray) -> Cells:
@@ -75,31 +90,51 @@ def expected(cells: Cells, probabilities: np.ndarray) -> Cells:
     ends = np.sort(np.r_[cells.left, cells.right])
     ends = ends[np.diff(ends, prepend=-np.inf) > 1e-11]
     left, right = (np.searchsorted(ends, each, "right") - 1 for each in (cells.left, cells.right))
-    weights, count = probabilities[cells.scenario], len(ends)
+    weights, count, everyone = probabilities[cells.scenario], len(ends), len(probabilities) - 0.5
 
-    def total(values: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.bincount(left, values, count) - np.bincount(right, values, count))[:-1]
+    def total(values: np.ndarray, first: np.ndarray = left) -> np.ndarray:
+        begins = np.bincount(np.minimum(first, right), values, count)
+        return np.cumsum(begins - np.bincount(right, values, count))
 
-    sums = total(weights * cells.slope), total(weights * cells.offset)
-    mean = Cells(np.zeros(max(count - 1, 0), dtype=int), ends[:-1], ends[1:], *sums)
-    holds = total(np.ones(len(left))) > len(probabilities) - 0.5
-    # On a tie that scenarios share, each takes the side that suits it.
-    joins = np.flatnonzero((np.diff(cells.scenario) == 0) & (right[:-1] == left[1:]))
-    jumps = np.diff(cells.slope)[joins] * cells.right[joins] + np.diff(cells.offset)[joins]
-    falls, rises = (
-        np.bincount(right[joins], weights[joins] * np.maximum(sign * jumps, 0), count)[1:]
-        for sign in (-1, 1)
-    )
-    is_split = holds & (np.minimum(falls, rises) > 1e-10)
-    ties = mean._replace(left=mean.right, offset=mean.offset - falls).taken(is_split)
-    both = Cells(*map(np.concatenate, zip(mean.taken(holds), ties, strict=True)))
+    terms = weights * cells.slope, weights * cells.offset, np.ones(len(left))
+    slope, offset, holders = (total(each)[:-1] for each in terms)
+    mean = Cells(np.zeros(len(slope), dtype=int), ends[:-1], ends[1:], slope, offset)
+    # At an end that scenarios share, each takes the cell that suits it.
+    places, owners = np.r_[left, right], np.tile(cells.scenario, 2)
+    values = np.tile(cells.slope, 2) * ends[places] + np.tile(cells.offset, 2)
+    order = np.lexsort([values, keys := owners * count + places])
+    least = order[np.diff(keys[order], prepend=-1) > 0]
+    slopes, offsets, passers = (total(each, left + 1) for each in terms)
+    costs = np.bincount(places[least], probabilities[owners[least]] * values[least], count)
+    costs += slopes * ends + offsets
+    beside = np.full(count, np.inf)
+    for own, end in ((beside[:-1], mean.left), (beside[1:], mean.right)):
+        np.minimum(own, np.where(holders > everyone, slope * end + offset, np.inf), out=own)
+    gains = passers + np.bincount(places[least], minlength=count) > everyone
+    gains &= costs < beside - _SAME * (1 + abs(costs))
+    ties = Cells(np.zeros(count, dtype=int), ends, ends, 0 * ends, costs).taken(gains)
+    both = Cells(*map(np.concatenate, zip(mean.taken(holders > everyone), ties, strict=True)))
     return both.taken(np.lexsort([both.right, both.left]))
+
+
+def underestimated(cells: Cells, cuts: np.ndarray) -> Cells:
+    """One cell for each run between the ``cuts``, whose cost is nowhere above theirs."""
+    if len(cuts) > len(cells.left):
+        return cells
+    first, last = cells.taken(cuts[:-1]), cells.taken(cuts[1:] - 1)
+    rise = last.slope * last.right + last.offset - first.slope * first.left - first.offset
+    slope = rise / np.maximum(last.right - first.left, 1e-6)
+    tilt = cells.slope - np.repeat(slope, np.diff(cuts))
+    lowest = cells.offset + np.minimum(tilt * cells.left, tilt * cells.right)
+    return first._replace(
+        right=last.right, slope=slope, offset=np.minimum.reduceat(lowest, cuts[:-1])
+    )
 
 
 def coarsened(cells: Cells, centre: float | None) -> Cells:
     """Few cells for many: exact near ``centre``, and elsewhere chords between attainable costs."""
     count = len(cells.left)
-    if count <= _EXACT_UP_TO:
+    if count <= EXACT_UP_TO:
         return cells
     cuts = [
         np.linspace(0, count, _COARSE + 1),

@@ -18,6 +18,8 @@ from pysmpec import highs
 from pysmpec.basics.algebra import column, depends, derivative, is_affine, nonzeros, pattern
 from pysmpec.basics.risk import is_averse
 from pysmpec.basics.status import Status
+from pysmpec.basics.tree import Limits
+from pysmpec.mixed.model import Mixed
 from pysmpec.pieces.atlas import Atlas
 from pysmpec.pieces.cells import Cells, trace
 from pysmpec.program.blocks import Anatomy, Block, Kind
@@ -26,13 +28,14 @@ from pysmpec.program.judge import tabulator
 from pysmpec.run import Run
 
 _FENCE = 1e3  # How far to look along a combination that nothing bounds.
-_MOST_NODES = 2000
+_BRIEF = Limits(nodes=2000)
 
 
 class Outcome(NamedTuple):
     status: Status
     first: np.ndarray  #: The shared variables.
     later: np.ndarray  #: The second stage, with a row for each scenario.
+    bound: float  #: No choice of these cells costs less.
 
 
 class Layout(NamedTuple):
@@ -59,6 +62,11 @@ def layout_of(anatomy: Anatomy) -> Layout | None:
     if any(each is None for each in combinations) or not is_affine(_own(anatomy)[0], leading):
         return None
     return Layout(anatomy, instance.program.shared, order, np.array(combinations))
+
+
+def is_apart(instance: Instance) -> bool:
+    """Whether each scenario needs cells of its own. Otherwise their mean will do."""
+    return instance.has_second_stage or is_averse(instance.risk)
 
 
 def _combination(block: Block, data: np.ndarray, count: int) -> np.ndarray | None:
@@ -134,12 +142,16 @@ class Stepwise:
         return found, is_exact
 
     def optimise(
-        self, instance: Instance, cells: list[Cells], first: np.ndarray | None = None
+        self,
+        instance: Instance,
+        cells: list[Cells],
+        first: np.ndarray | None = None,
+        limits: Limits = _BRIEF,
     ) -> Outcome:
-        """The best choice of cells. Without a second stage, they must be those of one scenario."""
+        """The best choice of cells. Unless the instance ``is_apart``, they must be the mean's."""
         count, d, width = len(instance), self.layout.first, len(self._box[0])
         later, offsets, entries = width - d, *self._linear(instance.data)
-        lanes, weights = (count, instance.probabilities) if later else (1, np.ones(1))
+        lanes, weights = (count, instance.probabilities) if is_apart(instance) else (1, np.ones(1))
         size, (rows, columns) = d + later * count, self._pattern
         scenarios = np.arange(count)[:, None]
         places = rows + self._height * scenarios, columns + later * scenarios * (columns >= d)
@@ -164,7 +176,7 @@ class Stepwise:
                         sparse.kron(sparse.eye_array(lanes), each[None, d:]),
                     ]
                     if later
-                    else [sparse.csr_array(each[None])]
+                    else [sparse.csr_array(np.tile(each, (lanes, 1)))]
                 )
                 for each in self.layout.combinations
             ]
@@ -189,15 +201,15 @@ class Stepwise:
         low, high = np.r_[low, np.zeros(total)], np.r_[high, np.ones(total)]
         paid = (
             own[kinds == 0]
-            if later
+            if is_apart(instance)
             else sparse.csr_array(instance.probabilities[None]) @ own[kinds == 0]
         )
         by_lane = sparse.csr_array(
             (np.ones(total), (every.scenario, np.arange(total))), (lanes, total)
         )
         costs = sparse.hstack([paid, by_lane * every.slope, by_lane * every.offset]).tocsr()
-        cost = weights @ costs
-        if later and instance.risk is not None and is_averse(instance.risk):
+        cost, fixed = weights @ costs, instance.probabilities @ offsets[:, 0]
+        if instance.risk is not None and is_averse(instance.risk):
             alpha, weight = instance.risk.alpha, instance.risk.weight
             tail = sparse.hstack([np.ones((count, 1)), sparse.eye_array(count)])
             matrix = sparse.block_array([[matrix, None], [-costs, tail]])
@@ -207,22 +219,26 @@ class Stepwise:
                 np.r_[high, np.full(count + 1, np.inf)],
             )
             cost = np.r_[(1 - weight) * cost, weight, weight * weights / (1 - alpha)]
+            fixed *= 1 - weight
 
-        clock, binaries = self._run.clock, size + total + np.arange(total)
+        clock, steps = self._run.clock, np.zeros(len(cost))
+        grid = self.layout.anatomy.program.steps[:width]
+        steps[:size] = np.r_[grid[:d] * (first is None), np.tile(grid[d:], count)]
+        steps[size + total : size + 2 * total] = total > groups
         clock.spend(1e-2 + 2e-4 * total)
-        status = Status.CONVERGED
-        if total > groups:
-            arguments = cost, matrix, (lower, upper), (low, high), binaries
-            mixed = highs.minimise_mixed(*arguments, _MOST_NODES, clock.remaining)
-            if np.isnan(mixed.x).any():
-                clock.check()
-                return Outcome(mixed.status, mixed.x[:d], mixed.x[d:size].reshape(count, later))
-            low[binaries] = high[binaries] = mixed.x[binaries].round()
-            status = mixed.status
-        # With the cells chosen, the simplex method lands exactly on their ends.
-        exact = highs.minimise(cost, matrix, (lower, upper), (low, high))
-        status = status if exact.status == Status.CONVERGED else exact.status
-        return Outcome(status, exact.x[:d], exact.x[d:size].reshape(count, later))
+        constant = (
+            sparse.csr_array((0, len(cost) + 1)),
+            (low[:0], low[:0]),
+            (np.ones(1), np.ones(1)),
+        )
+        mixed = Mixed(cost, matrix, (lower, upper), (low, high), steps, np.zeros((0, 2), int))
+        mixed = mixed.widened(*constant, cost=fixed)
+        status, x, bound = mixed.solve(clock, limits)
+        if np.isfinite(x).all():
+            x = mixed.on_vertex(x)[1]  # So that it lands exactly on the cells' ends.
+        elif limits is _BRIEF:
+            clock.check()
+        return Outcome(status, x[:d], x[d:size].reshape(count, later), bound)
 
     def leading(self, first: np.ndarray, later: np.ndarray) -> np.ndarray:
         """All of the leader's variables, with a row for each scenario."""

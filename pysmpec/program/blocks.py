@@ -52,6 +52,10 @@ class Block:
     def has_second_stage(self) -> bool:
         return not self.part.is_following[self.part.shared :].all()
 
+    @property
+    def has_integers(self) -> bool:
+        return bool(self.part.steps[self.part.shared :].any())
+
     @cached_property
     def is_too_varied(self) -> bool:
         """Whether it is a large, strictly convex Follower with so much uncertain data that hardly
@@ -116,6 +120,8 @@ class Anatomy:
     @cached_property
     def second_stage_obstacle(self) -> str | None:
         """Why the second stage cannot be stated as one more follower, if it cannot."""
+        if any(block.has_integers for block in self.blocks):
+            return "the second stage has integer variables"
         if any(block.is_steered for block in self.blocks):
             return "the followers react to second-stage variables"
         if self.instance.has_second_stage and not second_stage.is_convex(self.instance):
@@ -203,7 +209,7 @@ class Anatomy:
 
 
 def _is_polyhedral(block: Block) -> bool:
-    if block.is_too_varied:
+    if block.is_too_varied or block.has_integers:
         return False
     return block.form is not None and (
         block.form.is_quadratic or block.form.is_concave or not block.has_second_stage

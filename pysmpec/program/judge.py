@@ -60,6 +60,11 @@ def _conditions(program: Program) -> tuple[tuple[str, ...], ca.SX, ca.SX, ca.SX]
     """Their names; what must not be positive, in both units; and the values that they hold."""
     first, second, equalities = program.first, program.second, program.equalities
     limits = Vector.joined([program.inequalities, program.bound_rows])
+    if program.integers:
+        own = program.variables[program.steps > 0]
+        counts, names = own.values * constant(own.units), [f"{n} (integrality)" for n in own.names]
+        fractions = Vector(counts - ca.floor(counts + 0.5), tuple(names), np.ones(len(own)))
+        equalities = Vector.joined([equalities, fractions])
     a, b, plain = first.values, second.values, column([ca.fabs(equalities.values), -limits.values])
     pairs = ca.fabs(ca.fmin(a * constant(first.units), b * constant(second.units)))
     return (

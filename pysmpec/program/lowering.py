@@ -6,10 +6,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import pyomo.environ as pyo
 
 from pysmpec.basics.algebra import column, depends, pick
 from pysmpec.basics.factored import Local, widened
-from pysmpec.followers.block import owner_of
+from pysmpec.followers.block import is_table, owner_of
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.modelling.pairs import Box, Row
 from pysmpec.modelling.stochastic import StochasticModel
@@ -107,6 +108,8 @@ class Lowering:
             hinges=hinges,
             box_tops=tuple(self._box_tops),
             second_stage=frozenset(v.name for v in self._structure.second_stage),
+            integers=frozenset(v.name for v in self.variables if v.is_integer()),
+            multipliers=dict(self._multipliers()),
             players=self._players(),
             vouched=frozenset(each.name for each in self.model.followers if each.is_monotone),
             origins=dict(self._origins()),
@@ -129,6 +132,17 @@ class Lowering:
             if isinstance(pair, Box) and (name := pair.source.name) in names:
                 names[f"{name} (upper bound)"] = names[f"multiplier of {name}"] = names[name]
         return {name: owner for name, owner in names.items() if owner in convex}
+
+    def _multipliers(self) -> Iterator[tuple[str, str]]:
+        for variable in self._structure.followers:
+            if (
+                is_table(table := variable.parent_component(), pyo.Var)
+                and table.local_name == "duals"
+            ):
+                yield variable.name, table.parent_block().name
+        for pair in self._template.pairs:
+            if isinstance(pair, Box) and (owner := owner_of(pair.source)) is not None:
+                yield f"multiplier of {pair.source.name}", owner.name
 
     def _origins(self) -> Iterator[tuple[str, tuple[str, str]]]:
         for each in (*self._template.rows, *self._template.pairs):

@@ -96,6 +96,9 @@ class Program:
     box_tops: tuple[int, ...] = ()
     #: The local variables that the leader decides, by name.
     second_stage: frozenset[str] = frozenset()
+    integers: frozenset[str] = frozenset()  #: The variables that are whole in the user's units.
+    #: For each multiplier of a Follower, that Follower's name.
+    multipliers: Mapping[str, str] = field(default_factory=dict)
     #: For each variable and condition of a convex or monotone Follower, that Follower's name.
     players: Mapping[str, str] = field(default_factory=dict)
     vouched: frozenset[str] = frozenset()  #: Those that are so by the user's word alone.
@@ -123,6 +126,19 @@ class Program:
         """Which variables are local, and not the leader's."""
         chosen = np.array([name in self.second_stage for name in self.variables.names], dtype=bool)
         return (np.arange(len(chosen)) >= self.shared) & ~chosen
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """For an integer variable, the number one in its unit; and else zero."""
+        names, units = self.variables.names, self.variables.units
+        return np.array([name in self.integers for name in names], dtype=bool) / units
+
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        """Values of the first variables, or of all, with the integers whole."""
+        steps = self.steps[: values.shape[-1]]
+        return np.where(
+            steps > 0, np.round(values / np.where(steps > 0, steps, 1)) * steps + 0.0, values
+        )
 
     @cached_property
     def bound_rows(self) -> Vector:
@@ -168,7 +184,7 @@ class Program:
     def within(self, local: np.ndarray, objective: Any = None) -> Program:
         """The part that concerns these local variables. Others must not share a row with them."""
         kept = np.r_[: self.shared, self.shared + local]
-        if len(local) == self.local and objective is None:
+        if len(local) == self.local and objective is None and not self.integers:
             return self
         if objective is None:
             rest = np.setdiff1d(np.arange(len(self.variables)), kept)
@@ -186,6 +202,9 @@ class Program:
             lower=self.lower[kept],
             upper=self.upper[kept],
             start=self.start[kept],
+            integers=self.integers.intersection(
+                self.variables.names[k] for k in self.shared + local
+            ),
             objective=ca.SX(objective),
             equalities=self.equalities[equalities],
             inequalities=self.inequalities[inequalities],

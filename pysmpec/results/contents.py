@@ -26,6 +26,7 @@ class Contents:
     risk: CVaR | None
     sampling: str | None
     objective: float
+    bound: float
     expected_recourse_cost: float
     residual: float
     failure_probability: float
@@ -45,3 +46,9 @@ class Contents:
         if len(column) == 1:
             return float(column[0])
         return float(np.sum(self.probabilities * column, where=self.probabilities > 0))
+
+
+def gap_between(objective: float, bound: float) -> float:
+    if not (np.isfinite(objective) and np.isfinite(bound)):
+        return np.inf
+    return abs(objective - bound) / max(1, abs(objective))

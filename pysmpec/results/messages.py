@@ -35,6 +35,14 @@ def ending(status: Status, candidate: Candidate, is_evaluation: bool) -> str:
         grounds = " That is proven." if is_proven else " That is local evidence, and no proof."
         return _EVALUATED[status] + grounds * (status == Status.INFEASIBLE)
     sentence = (_ENDINGS | _PROVEN if is_proven else _ENDINGS)[status]
+    if (
+        is_proven
+        and candidate.is_feasible
+        and -np.inf < candidate.bound < candidate.measure.objective
+    ):
+        sentence = "Converged to a feasible point that no other improves by more than the gap."
+    elif candidate.engine == "global" and status == Status.ITERATION_LIMIT:
+        sentence = "The gap was not closed; this is the best point so far."
     if (candidate.method, status) == ("relaxation", Status.CONVERGED):
         sentence += " Scholtes' relaxation, not smoothing, gave this point."
     return sentence

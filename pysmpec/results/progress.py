@@ -19,6 +19,11 @@ _TICK = 0.25
 
 
 def line_of(row: dict[str, Any]) -> str:
+    if "bound" in row:
+        return (
+            f"proof      objective {row['objective']:<10.7g}  bound {row['bound']:<10.7g}  "
+            f"gap {row['gap']:.1e}"
+        )
     return (
         f"stage {row['stage']:<3} mu {row['mu']:.0e}  objective {row['objective']:<10.7g}  "
         f"residual {row['residual']:.0e}  n {row['scenarios']}"

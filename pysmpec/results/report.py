@@ -18,7 +18,8 @@ from pysmpec.engines.strategy import Answer, respond
 from pysmpec.program.instance import Point
 from pysmpec.program.judge import Judge, largest
 from pysmpec.program.lowering import Lowering
-from pysmpec.results.contents import Contents, Table
+from pysmpec.program.program import Program
+from pysmpec.results.contents import Contents, Table, gap_between
 from pysmpec.results.messages import ending, explanation
 from pysmpec.results.quantities import quantities
 from pysmpec.results.result import Result
@@ -56,6 +57,14 @@ def report(
         costs if whole is point else judge.table(replace(plain, data=model.data), whole)[:, 0]
     )
     prices, failing = model.structure.recourse_cost, ~(table[:, 1] <= tolerance)
+    cost = mixture(model.risk, costs, plain.probabilities)
+    bound = candidate.bound * abs(answer.instance.program.objective_unit)
+    if (
+        candidate.is_feasible
+        and candidate.bound >= candidate.measure.objective
+        and np.isfinite(cost)
+    ):
+        bound = cost  # They differ by rounding alone.
     contents = Contents(
         status=status,
         message=message,
@@ -65,7 +74,8 @@ def report(
         sense=sense,
         risk=model.risk,
         sampling=model.origin.method,
-        objective=sense * mixture(model.risk, costs, plain.probabilities),
+        objective=sense * cost,
+        bound=sense * bound,
         expected_recourse_cost=0.0
         if prices is None
         else float(plain.probabilities @ point.local @ prices),
@@ -88,14 +98,19 @@ def report(
 def row_of(record: Record) -> dict[str, Any]:
     """One stage, in the user's terms."""
     (measure, _, instance, _), stage = record.snapshot, record.stage
+    objective, proof = measure.objective * instance.program.objective_unit, {}
+    if record.bound is not None:
+        bound = record.bound * instance.program.objective_unit
+        proof = {"bound": bound, "gap": gap_between(objective, bound)}
     return {
         "mu": stage.mu,
         "rho": stage.rho,
-        "objective": measure.objective * instance.program.objective_unit,
+        "objective": objective,
         "residual": measure.residual,
         "iterations": record.iterations,
         "seconds": record.seconds,
         "scenarios": len(instance),
+        **proof,
     }
 
 
@@ -112,11 +127,22 @@ def _tidied(
                     part[(scaled < 1e-12) & (scaled > -1e-12)] = 0
             lower, upper = (end[: len(point.shared)] for end in plain.program.box)
             np.clip(point.shared, lower, upper, out=point.shared)
+        if plain.program.integers and answer.best.is_feasible:
+            point = _whole(plain.program, point)
         point = point if decision is None else Point(decision, point.local)
         table = judge.table(plain, point)
         if not is_tidy or (largest(table[:, 1]) <= tolerance and np.isfinite(table[:, 0]).all()):
             break
     return point, table
+
+
+def _whole(program: Program, point: Point) -> Point:
+    """Scaling and back leaves an integer a rounding error off."""
+    local, places = point.local, np.flatnonzero(program.steps[program.shared :])
+    if len(places):
+        local = np.array(local)
+        local[:, places] = local[:, places].round() + 0.0
+    return Point(program.rounded(point.shared), local)
 
 
 def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Point) -> Point:

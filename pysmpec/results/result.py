@@ -16,7 +16,7 @@ from pysmpec.basics.status import Status
 from pysmpec.diagnostics.certificate import Certificate, Subject, certify
 from pysmpec.modelling.overview import title
 from pysmpec.results import export, loading, storage
-from pysmpec.results.contents import Contents
+from pysmpec.results.contents import Contents, gap_between
 from pysmpec.results.statistics import confidence_interval
 from pysmpec.scenarios.binding import position
 
@@ -45,7 +45,7 @@ class Result(Summarised):
 
     @property
     def status(self) -> Status:
-        """Why the run ended. Even ``converged`` claims only a local optimum."""
+        """Why the run ended. ``converged`` claims a local optimum, and `gap` how much more."""
         return self._contents.status
 
     @property
@@ -57,6 +57,19 @@ class Result(Summarised):
     def objective(self) -> float:
         """In the model's own sense, with the recourse cost, and exact for any risk measure."""
         return self._contents.objective
+
+    @property
+    def bound(self) -> float:
+        """No decision does better than this. It is infinite where nothing is proven."""
+        return self._contents.bound
+
+    @property
+    def gap(self) -> float:
+        """``abs(objective - bound) / max(1, abs(objective))``; infinite without a feasible point."""
+        is_feasible = (
+            self.residual <= self._contents.options["tolerance"] and self.status != Status.FAILED
+        )
+        return gap_between(self.objective, self.bound) if is_feasible else np.inf
 
     @property
     def expected_recourse_cost(self) -> float:
@@ -75,7 +88,7 @@ class Result(Summarised):
 
     @property
     def engine(self) -> str:
-        """The engine that found this point: ``"implicit"`` or ``"extensive"``."""
+        """The engine that found this point: ``"implicit"``, ``"extensive"`` or ``"global"``."""
         return self._contents.engine
 
     @property
@@ -213,10 +226,17 @@ class Result(Summarised):
         """Store the whole result in one file, for `load_result`."""
         storage.write(self._contents, path)
 
+    @property
+    def _is_proven(self) -> bool:
+        return self.status == Status.CONVERGED and bool(np.isfinite(self.gap))
+
     def _sections(self) -> list[Section]:
         contents = self._contents
         sense = "minimised" if contents.sense > 0 else "maximised"
         facts = [("status", str(self.status)), ("objective", f"{number(self.objective)} ({sense})")]
+        if np.isfinite(self.bound):
+            facts.append(("bound", f"{number(self.bound)} (gap {self.gap:.1e})"))
+        facts.append(("proven optimal", "yes" if self._is_proven else "no"))
         if self.risk is not None and self.cvar is not None:
             facts += [("mean", number(self.mean)), (f"CVaR {self.risk.alpha:g}", number(self.cvar))]
         if contents.form == "here_and_now":

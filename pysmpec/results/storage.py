@@ -25,7 +25,14 @@ FORMAT, VERSION = "pysmpec-result", 2
 
 _DOCUMENT = "result.json"
 _ARRAYS = ("probabilities", "outcomes")
-_NUMBERS = ("objective", "expected_recourse_cost", "residual", "failure_probability", "seconds")
+_NUMBERS = (
+    "objective",
+    "bound",
+    "expected_recourse_cost",
+    "residual",
+    "failure_probability",
+    "seconds",
+)
 _TABLES = ("history", "local_optima")
 
 
@@ -131,6 +138,7 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
         parts: Any = (None if k is None else loaded(f"factors/{int(k)}") for k in numbers)
         return Factor(*parts)
 
+    document = {"bound": -document["sense"] * math.inf} | document  # Version 1 has none.
     probabilities = array("probabilities")
     count, quantities = len(probabilities), []
     for k, entry in enumerate(document["values"]):

@@ -1,0 +1,73 @@
+"""A second stage with integer variables, by a mixed-integer program in each scenario."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysmpec import scip
+from pysmpec.basics.algebra import column
+from pysmpec.basics.errors import ModelError, listing
+from pysmpec.basics.factored import Factor
+from pysmpec.basics.status import Status
+from pysmpec.basics.tree import Limits
+from pysmpec.equilibria.solver import Equilibria
+from pysmpec.mixed.formulation import Formulation
+from pysmpec.pieces.atlas import FAILED, FEASIBLE, RUNAWAY, SHORT
+from pysmpec.program.blocks import Anatomy, Block
+from pysmpec.program.instance import Instance
+from pysmpec.program.program import Program
+from pysmpec.run import Fault, Run
+
+_MOST_NODES = 20_000
+_CUT_SHORT = "In {:,} scenarios, the search for the best second stage ran out of its budget."
+
+
+class Integers:
+    name, engine, is_exact = "a mixed-integer program in each scenario", "implicit", True
+
+    def __init__(self, run: Run, anatomy: Anatomy, block: Block) -> None:
+        self._run, self._local = run, block.local
+        program = _given_the_decision(anatomy.program.within(block.local))
+        example = np.r_[anatomy.instance.data[0], anatomy.program.start[: anatomy.program.shared]]
+        self._form = Formulation(program, example)
+        if not self._form.is_linear:
+            what = f"A second stage with the integer {listing(sorted(program.integers))}"
+            scip.require(f"{what}, and with followers or curved terms,")
+            if name := self._form.unknown_function:
+                raise ModelError(f"{what} goes to SCIP, which has no {name}. Write it otherwise.")
+
+    @staticmethod
+    def refusal(anatomy: Anatomy, block: Block) -> str | None:
+        return None if block.has_integers else "it has no integer variables"
+
+    def solve(self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None) -> Equilibria:
+        form, clock, count = self._form, self._run.clock, len(instance)
+        data = np.c_[instance.data, np.tile(shared, (count, 1))]
+        local, statuses = np.full((count, len(self._local)), np.nan), []
+        for k in range(count):
+            clock.spend(3e-3 + 1e-4 * form.width * (1 if form.is_linear else 10))
+            mixed = form.extensive(Instance(form.program, data[k : k + 1], np.ones(1)))
+            outcome = mixed.solve(clock, Limits(_MOST_NODES))
+            clock.check()
+            statuses.append(outcome.status)
+            if np.isfinite(outcome.x).all():
+                local[k] = form.point(mixed.on_vertex(outcome.x)[1], 1).local[0]
+        ends, has_point = np.array(statuses), np.isfinite(local).all(axis=1)
+        grades = np.select(
+            [ends == Status.INFEASIBLE, ~has_point, ends == Status.UNBOUNDED],
+            [SHORT, FAILED, RUNAWAY],
+            FEASIBLE,
+        )
+        cut, fault = int((has_point & (ends != Status.CONVERGED)).sum()), None
+        if SHORT in grades:
+            why = f"no whole values of {listing(sorted(form.program.integers))} meet its rows"
+            fault = Fault(int(np.argmax(grades == SHORT)), "The second stage is infeasible", why)
+        notes = (_CUT_SHORT.format(cut),) * (cut > 0 and RUNAWAY not in grades)
+        return Equilibria(Factor(self._local, local), grades, notes, fault)
+
+
+def _given_the_decision(program: Program) -> Program:
+    """With the shared variables as more data, so that a product with one of them is linear."""
+    later = np.arange(program.shared, len(program.variables))
+    data = column([program.data, program.variables[: program.shared].values])
+    return replace(program.reordered(later, 0), data=data)

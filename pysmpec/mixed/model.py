@@ -1,0 +1,68 @@
+"""A mixed-integer program, and the choice of its solver."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pysmpec import highs, scip
+from pysmpec.basics.clock import Clock
+from pysmpec.basics.status import Status
+from pysmpec.basics.tree import Limits, Outcome
+from pysmpec.highs import Range
+
+
+class Mixed(NamedTuple):
+    """Minimise ``cost @ x``, with ``matrix @ x`` plus each row's curved term within ``rows``."""
+
+    cost: np.ndarray
+    matrix: sparse.csr_array
+    rows: Range
+    bounds: Range
+    steps: np.ndarray  #: Each variable is a multiple of its step, unless that is zero.
+    pairs: np.ndarray  #: Rows of two variables, of which one must be zero.
+    #: Gives each curved term, with its row, in SCIP's variables.
+    curved: Callable[[Sequence[Any]], Iterable[tuple[int, Any]]] | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.curved is None and not len(self.pairs)
+
+    def solve(self, clock: Clock, limits: Limits, start: np.ndarray | None = None) -> Outcome:
+        """A stop of the clock shows in the status, so that the point and the bound are kept."""
+        if self.is_linear:
+            return highs.minimise_mixed(*self[:5], clock, limits, start)
+        return scip.minimise(*self, clock, limits, start)
+
+    def widened(
+        self, matrix: Any, rows: Range, bounds: Range, steps: Any = 0.0, cost: Any = 0.0
+    ) -> "Mixed":
+        """With more variables, and more rows, which may hold the old variables too."""
+        added = len(bounds[0])
+        old = sparse.hstack([self.matrix, sparse.csr_array((self.matrix.shape[0], added))])
+        return self._replace(
+            cost=np.r_[self.cost, np.broadcast_to(cost, added)],
+            matrix=sparse.vstack([old, matrix], format="csr"),
+            rows=(np.r_[self.rows[0], rows[0]], np.r_[self.rows[1], rows[1]]),
+            bounds=(np.r_[self.bounds[0], bounds[0]], np.r_[self.bounds[1], bounds[1]]),
+            steps=np.r_[self.steps, np.broadcast_to(steps, added)],
+        )
+
+    def settled(self, x: np.ndarray, whole: np.ndarray | slice = slice(None)) -> "Mixed":
+        """With each pair on its branch at ``x``, and the integers among ``whole`` fixed there."""
+        (lower, upper), steps = map(np.array, self.bounds), self.steps.copy()
+        zeros = self.pairs[np.arange(len(self.pairs)), x[self.pairs].argmin(axis=1)]
+        upper[zeros] = 0
+        fixed = np.arange(len(x))[whole]
+        fixed = fixed[steps[fixed] > 0]
+        lower[fixed] = upper[fixed] = np.round(x[fixed] / steps[fixed]) * steps[fixed]
+        steps[fixed] = 0
+        return self._replace(bounds=(lower, upper), steps=steps, pairs=self.pairs[:0])
+
+    def on_vertex(self, x: np.ndarray) -> tuple[Status, np.ndarray]:
+        """Finish a point by the simplex method, which lands exactly where a search is only near."""
+        if self.curved is not None:
+            return Status.FAILED, x
+        found = highs.minimise(*self.settled(x)[:4])
+        return found.status, found.x if found.status == Status.CONVERGED else x

@@ -1,0 +1,119 @@
+"""Runs SCIP on mixed-integer programs with pairs or curved terms. PySCIPOpt is optional."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pysmpec.basics.clock import Clock
+from pysmpec.basics.errors import DataError
+from pysmpec.basics.status import Status
+from pysmpec.basics.tree import Limits, Outcome
+
+Range = tuple[np.ndarray, np.ndarray]
+
+#: SCIP cannot tell larger numbers from infinity. Without such a bound, its own bound still holds.
+_HUGE = 1e15
+_BLIND_NODES = 30_000  # A search that has no finite bound by then is unlikely to find one.
+_STATUS = {
+    "optimal": Status.CONVERGED,
+    "gaplimit": Status.CONVERGED,
+    "infeasible": Status.INFEASIBLE,
+    "unbounded": Status.UNBOUNDED,
+    "inforunbd": Status.UNBOUNDED,
+    "totalnodelimit": Status.ITERATION_LIMIT,
+    "userinterrupt": Status.ITERATION_LIMIT,
+    "timelimit": Status.TIME_LIMIT,
+}
+
+
+def require(purpose: str) -> None:
+    if find_spec("pyscipopt") is None:
+        raise DataError(f'{purpose} needs SCIP. Install it with: pip install "pysmpec[global]"')
+
+
+def minimise(
+    cost: np.ndarray,
+    matrix: sparse.csr_array,
+    rows: Range,
+    bounds: Range,
+    steps: np.ndarray,
+    pairs: np.ndarray,
+    curved: Callable[[Sequence[Any]], Iterable[tuple[int, Any]]] | None,
+    clock: Clock,
+    limits: Limits,
+    start: np.ndarray | None,
+) -> Outcome:
+    """The first arguments are those of a ``Mixed``. Each pair becomes an SOS1 constraint."""
+    from pyscipopt import SCIP_EVENTTYPE, ExprCons, Model, quicksum
+
+    model, units = Model(), np.where(steps > 0, steps, 1.0)
+    model.hideOutput()
+    own = [
+        model.addVar(vtype="I" if step else "C", lb=_finite(low), ub=_finite(high), obj=price)
+        for low, high, step, price in zip(
+            *(
+                end / units + sign * 1e-9 * (steps > 0)
+                for end, sign in zip(bounds, (-1, 1), strict=True)
+            ),
+            *(steps, cost * units),
+            strict=True,
+        )
+    ]
+    x = [each if unit == 1 else unit * each for each, unit in zip(own, units.tolist(), strict=True)]
+    terms, entries, columns = (
+        dict(curved(x) if curved else ()),
+        matrix.data.tolist(),
+        matrix.indices,
+    )
+    for k, (low, high) in enumerate(zip(*(map(_finite, end) for end in rows), strict=True)):
+        clock.check()
+        if low is not None or high is not None:
+            places = range(matrix.indptr[k], matrix.indptr[k + 1])
+            body = quicksum(entries[j] * x[columns[j]] for j in places) + terms.get(k, 0.0)
+            model.addCons(ExprCons(body, low, high))
+    for first, second in pairs.tolist():
+        model.addConsSOS1([own[first], own[second]])
+    if start is not None:
+        solution = model.createSol() if np.isfinite(start).all() else model.createPartialSol()
+        for k in np.flatnonzero(np.isfinite(start)):
+            model.setSolVal(solution, own[k], start[k] / units[k])
+        model.addSol(solution)
+
+    def watch(*_: Any) -> None:
+        bound = _bound(model)
+        limits.report(bound)
+        if clock.expired or (bound == -math.inf and model.getNTotalNodes() > _BLIND_NODES):
+            model.interruptSolve()
+
+    events = SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.LPSOLVED, SCIP_EVENTTYPE.PRESOLVEROUND
+    model.attachEventHandlerCallback(watch, list(events))
+    model.setParams(
+        {"misc/catchctrlc": False, "numerics/feastol": limits.tolerance}
+        | {"limits/gap": limits.relative_gap, "limits/absgap": limits.absolute_gap}
+        | {
+            "limits/totalnodes": limits.nodes or -1,
+            "limits/time": np.clip(clock.remaining, 0, 1e19),
+        }
+    )
+    try:
+        model.optimize()
+    except Exception:  # PySCIPOpt has no class for its numerical failures.
+        return Outcome(Status.FAILED, np.full(len(cost), np.nan), -math.inf)
+    status, found = _STATUS.get(model.getStatus(), Status.FAILED), np.full(len(cost), np.nan)
+    if model.getNSols():
+        best = model.getBestSol()
+        found = units * [best[each] for each in own]
+    return Outcome(status, found, math.inf if status == Status.INFEASIBLE else _bound(model))
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if abs(value) < _HUGE else None
+
+
+def _bound(model: Any) -> float:
+    bound = model.getDualbound()
+    return bound if abs(bound) < _HUGE else -math.inf
