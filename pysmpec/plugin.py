@@ -34,7 +34,7 @@ _ENDINGS = {
     Status.INTERRUPTED: (SolverStatus.warning, TerminationCondition.userInterrupt),
     Status.FAILED: (SolverStatus.warning, TerminationCondition.solverFailure),
 }
-_OURS = ("schedule", "tolerance", "starts", "seed")
+_OURS = ("engine", "gap", "schedule", "tolerance", "starts", "seed")
 #: Pyomo's command passes these to every solver. They concern files, and we write none.
 _ABOUT_FILES = ("keepfiles", "symbolic_solver_labels", "file_determinism", "report_timing")
 
@@ -72,6 +72,8 @@ class Sipp(OptSolver):
             raise DataError(f"The solver 'sipp' takes no {name!r}.{did_you_mean(name, known)}")
         given = {**self.options, **self._options_string_to_dict(options_string), **(options or {})}
         limit = given.pop("timelimit", None)
+        # Pyomo's command can pass nothing but options, and Ipopt has none of these names.
+        others = {name: given.pop(name) for name in ("engine", "gap") if name in given} | others
         result = solve(
             Problem(model, None, None),
             time_limit=timelimit or limit or None,
@@ -95,19 +97,23 @@ def _results(result: Result, model: Any) -> SolverResults:
     solver, problem = results.solver, results.problem
     solver.name, solver.message, solver.wallclock_time = "sipp", result.message, result.seconds
     solver.status, solver.termination_condition = _ENDINGS[result.status]
+    if _is_optimal(result):
+        solver.termination_condition = TerminationCondition.optimal
     problem.name, problem.number_of_variables = model.name, len(result.leader)
     if (objective := _objective(model)) is not None:
         problem.number_of_objectives = 1
         problem.sense = (
             ProblemSense.minimize if objective.is_minimizing() else ProblemSense.maximize
         )
+        ends = ("upper_bound", "lower_bound")[:: 1 if objective.is_minimizing() else -1]
         if result.residual <= result.options["tolerance"]:
-            setattr(
-                problem,
-                "upper_bound" if objective.is_minimizing() else "lower_bound",
-                result.objective,
-            )
+            setattr(problem, ends[0], result.objective)
+        setattr(problem, ends[1], result.bound)
     return results
+
+
+def _is_optimal(result: Result) -> bool:
+    return (result.engine, result.status) == ("global", Status.CONVERGED)
 
 
 def _attach_solution(results: SolverResults, result: Result, model: Any) -> None:
@@ -115,6 +121,8 @@ def _attach_solution(results: SolverResults, result: Result, model: Any) -> None
     solution, symbols, values = Solution(), pyo.SymbolMap(), result.leader
     is_solved = result.status == Status.CONVERGED
     solution.status = SolutionStatus.locallyOptimal if is_solved else SolutionStatus.stoppedByLimit
+    if _is_optimal(result):
+        solution.status, solution.gap = SolutionStatus.optimal, result.gap
     for variable in model.model().component_data_objects(pyo.Var, descend_into=pyo.Block):
         value = values.get(variable.name)
         if not variable.fixed and value is not None and value == value:  # It is not NaN.

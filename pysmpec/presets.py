@@ -31,7 +31,7 @@ class SetUp:
 def preset(name: PathLike) -> dict[str, Any]:
     """The arguments for `solve` that a preset's name, or the path of a TOML file, stands for.
 
-    The presets are ``"default"``, ``"local"``, ``"thorough"`` and ``"paper"``.
+    The presets are ``"default"``, ``"local"``, ``"thorough"``, ``"global"`` and ``"paper"``.
 
     Examples
     --------

@@ -15,6 +15,12 @@ from pysmpec.basics.tree import Limits, Outcome
 
 Range = tuple[np.ndarray, np.ndarray]
 
+_SETTINGS = {
+    "misc/catchctrlc": False,  # The clock hears of it.
+    # These would ask the LP solver for more digits than it has, and it would complain on stderr.
+    "constraints/nonlinear/tightenlpfeastol": False,
+    "propagating/obbt/dualfeastol": 1e-7,
+}
 #: SCIP cannot tell larger numbers from infinity. Without such a bound, its own bound still holds.
 _HUGE = 1e15
 _BLIND_NODES = 30_000  # A search that has no finite bound by then is unlikely to find one.
@@ -50,18 +56,14 @@ def minimise(
     """The first arguments are those of a ``Mixed``. Each pair becomes an SOS1 constraint."""
     from pyscipopt import SCIP_EVENTTYPE, ExprCons, Model, quicksum
 
-    model, units = Model(), np.where(steps > 0, steps, 1.0)
+    # SCIP's checks of an LP fail on values in the millions, so those get larger units.
+    sizes = np.maximum(np.nan_to_num(abs(np.zeros(len(cost)) if start is None else start)) / 100, 1)
+    model, units, give = Model(), np.where(steps > 0, steps, sizes), 1e-9 * (steps > 0)
     model.hideOutput()
+    ends = map(_finite, bounds[0] / units - give), map(_finite, bounds[1] / units + give)
     own = [
-        model.addVar(vtype="I" if step else "C", lb=_finite(low), ub=_finite(high), obj=price)
-        for low, high, step, price in zip(
-            *(
-                end / units + sign * 1e-9 * (steps > 0)
-                for end, sign in zip(bounds, (-1, 1), strict=True)
-            ),
-            *(steps, cost * units),
-            strict=True,
-        )
+        model.addVar(vtype="I" if step else "C", lb=low, ub=high, obj=price)
+        for low, high, step, price in zip(*ends, steps, cost * units, strict=True)
     ]
     x = [each if unit == 1 else unit * each for each, unit in zip(own, units.tolist(), strict=True)]
     terms, entries, columns = (
@@ -69,12 +71,13 @@ def minimise(
         matrix.data.tolist(),
         matrix.indices,
     )
-    for k, (low, high) in enumerate(zip(*(map(_finite, end) for end in rows), strict=True)):
+    for k, (low, high) in enumerate(zip(*rows, strict=True)):
         clock.check()
-        if low is not None or high is not None:
-            places = range(matrix.indptr[k], matrix.indptr[k + 1])
+        places = range(matrix.indptr[k], matrix.indptr[k + 1])
+        share = 1 / float(sizes[columns[places]].max(initial=1))
+        if (limit := (_finite(share * low), _finite(share * high))) != (None, None):
             body = quicksum(entries[j] * x[columns[j]] for j in places) + terms.get(k, 0.0)
-            model.addCons(ExprCons(body, low, high))
+            model.addCons(ExprCons(share * body, *limit))
     for first, second in pairs.tolist():
         model.addConsSOS1([own[first], own[second]])
     if start is not None:
@@ -92,7 +95,8 @@ def minimise(
     events = SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.LPSOLVED, SCIP_EVENTTYPE.PRESOLVEROUND
     model.attachEventHandlerCallback(watch, list(events))
     model.setParams(
-        {"misc/catchctrlc": False, "numerics/feastol": limits.tolerance}
+        _SETTINGS
+        | {"numerics/feastol": limits.tolerance}
         | {"limits/gap": limits.relative_gap, "limits/absgap": limits.absolute_gap}
         | {
             "limits/totalnodes": limits.nodes or -1,

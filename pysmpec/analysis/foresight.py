@@ -59,7 +59,8 @@ class Foresight(Mapping[str | int, Result]):
         if problem.recourse_cost is None and "schedule" not in self._options:
             later = (*self._first, *problem.second_stage)
             waiting = replace(problem, leader=(), second_stage=later, risk=None)
-            if plan_of(Lowering(read(waiting)).instance).is_exact:
+            plan = plan_of(Lowering(read(waiting)).instance)
+            if plan.is_exact and not any(b.has_integers and b.pairs for b in plan.anatomy.blocks):
                 kept = {"tolerance", "time_limit", "threads"} & set(self._options)
                 found = uninterrupted(evaluate(waiting, {}, **{k: self._options[k] for k in kept}))
                 if found.status == Status.CONVERGED:

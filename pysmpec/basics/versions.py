@@ -6,7 +6,17 @@ from importlib import metadata
 
 __version__ = "0.1.0"
 
-_PACKAGES = ("pyomo", "casadi", "cyipopt", "highspy", "numba", "numpy", "scipy", "pandas")
+_PACKAGES = (
+    "pyomo",
+    "casadi",
+    "cyipopt",
+    "highspy",
+    "pyscipopt",
+    "numba",
+    "numpy",
+    "scipy",
+    "pandas",
+)
 
 
 @cache

@@ -5,6 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from pysmpec.basics.errors import did_you_mean
+from pysmpec.basics.options import ENGINES
 from pysmpec.basics.versions import __version__
 
 
@@ -51,8 +52,10 @@ def parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "solve a model")
     solve.add_argument(
-        "--config", metavar="NAME", help="a preset (local, thorough, paper) or a TOML file"
+        "--config", metavar="NAME", help="a preset (local, thorough, global, paper) or a TOML file"
     )
+    solve.add_argument("--engine", choices=ENGINES, help="global also proves a bound")
+    solve.add_argument("--gap", type=float, help="for the global engine; 1e-4 by default")
     solve.add_argument("--time-limit", type=float, metavar="SECONDS")
     solve.add_argument(
         "--output",

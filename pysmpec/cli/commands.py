@@ -22,6 +22,8 @@ _SUMMARY = (
     "status",
     "message",
     "objective",
+    "bound",
+    "gap",
     "leader",
     "residual",
     "expected_recourse_cost",
@@ -34,7 +36,8 @@ _SUMMARY = (
 
 def solve(flags: Namespace, out: TextIO) -> bool:
     options = preset(flags.config) if flags.config else {}
-    options |= {} if flags.time_limit is None else {"time_limit": flags.time_limit}
+    given = {name: getattr(flags, name) for name in ("engine", "gap", "time_limit")}
+    options |= {name: value for name, value in given.items() if value is not None}
     targets = [_writable(Path(each), flags) for each in flags.output]
     result = solving.solve(problem_of(flags), **options)
     summary = to_json({name: getattr(result, name) for name in _SUMMARY})
@@ -71,7 +74,7 @@ def check(flags: Namespace, out: TextIO) -> bool:
 
 
 def info(flags: Namespace, out: TextIO) -> bool:
-    extras = ("matplotlib", "openpyxl", "distributed", "pyscipopt", "highspy")
+    extras = ("matplotlib", "openpyxl", "distributed", "pyscipopt")
     packages = versions.in_use() | {name: versions.installed(name) for name in extras}
     solvers = {"sipp": f"Ipopt through {back_end()}"} | {
         n: programs.locate(n) for n in programs.HOW_TO_GET

@@ -104,8 +104,14 @@ def certify(subject: Subject, regret: bool) -> Certificate:
     if not violation <= tolerance:
         return found
 
-    point = with_risk_variables(instance, instance.converted(plain_point, plain))
-    linearised = Linearised(instance.program.with_risk(instance.risk), instance, point)
+    program, point = instance.program, instance.converted(plain_point, plain)
+    if program.steps[program.shared :].any():
+        return replace(found, stationarity="unknown")
+    # The leader's integers count as fixed, by both their bounds.
+    values, is_fixed = np.pad(point.shared, (0, program.local)), program.steps > 0
+    lower, upper = (np.where(is_fixed, values, end) for end in (program.lower, program.upper))
+    program = replace(program, lower=lower, upper=upper).with_risk(instance.risk)
+    linearised = Linearised(program, instance, with_risk_variables(instance, point))
     equations, rows = linearised.equations(), linearised.rows
     biactive = [
         (rows.names[i], model.name_of(k)) for k, i in np.argwhere(linearised.biactive).tolist()

@@ -17,13 +17,20 @@ class Doubt(NamedTuple):
     sentences: list[str]
 
 
-def doubts(lowering: Lowering, scaled: Instance, point: Point, status: Status, worst: int) -> Doubt:
-    """The status that stands, and what to say. ``worst`` is the most violated scenario."""
+def doubts(
+    lowering: Lowering, scaled: Instance, point: Point, status: Status, worst: int, is_bounded: bool
+) -> Doubt:
+    """The status that stands, and what to say. ``worst`` is the most violated scenario.
+
+    An answer that ``is_bounded`` by a proof does not rest on Slater's condition.
+    """
     followers, sentences = lowering.model.followers, []
     if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
         names = [each.name for each in followers if each.is_doubtful]
         return Doubt(status, [f"{listing(names)} may not be convex."] * bool(names))
-    for follower in [each for each in followers if _is_curved(each)][:_MOST_SOLVES]:
+    for follower in [each for each in followers if _is_curved(each) and not is_bounded][
+        :_MOST_SOLVES
+    ]:
         if rows := OwnProblem(lowering, scaled, follower).rows_without_interior(point, worst):
             cause = (
                 "A better decision may be hidden"

@@ -1,8 +1,8 @@
-"""Proves the optimum where the leader sets the costs of linear followers, as with offers or tariffs.
+"""Proves the optimum where the leader sets linear followers' costs, as with offers or tariffs.
 
-It branches on the leader's variables alone, along the walls of the pieces, until each scenario keeps
-one piece throughout. The cost is concave there, so it is least at a vertex. The walls are the same
-in every scenario, so the work grows in step with their number.
+It branches on the leader's variables alone, along the walls of the pieces, until each scenario
+keeps one piece throughout. The cost is concave there, so it is least at a vertex. The walls are the
+same in every scenario, so the work grows in step with the number of scenarios.
 """
 
 from collections.abc import Iterator

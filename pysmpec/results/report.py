@@ -43,7 +43,11 @@ def report(
     sentences = []
     if status != Status.CONVERGED:
         sentences = explanation(judge, lowering, answer, point, table, tolerance)
-    status, doubted = doubts(lowering, answer.instance, point, status, int(table[:, 1].argmax()))
+    worst, is_bounded = (
+        int(table[:, 1].argmax()),
+        candidate.engine == "global" and candidate.is_proven,
+    )
+    status, doubted = doubts(lowering, answer.instance, point, status, worst, is_bounded)
     first = ending(status, candidate, is_evaluation=decision is not None)
     message = " ".join([first, *sentences, *doubted, *candidate.notes])
     if status != Status.CONVERGED:

@@ -65,7 +65,7 @@ class Result(Summarised):
 
     @property
     def gap(self) -> float:
-        """``abs(objective - bound) / max(1, abs(objective))``; infinite without a feasible point."""
+        """``abs(objective - bound) / max(1, abs(objective))``; infinite unless it is feasible."""
         is_feasible = (
             self.residual <= self._contents.options["tolerance"] and self.status != Status.FAILED
         )

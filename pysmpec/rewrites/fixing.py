@@ -37,7 +37,7 @@ class Fixed(NamedTuple):
 
 
 def within_box(instance: Instance, lower: np.ndarray, upper: np.ndarray) -> Fixed | None:
-    """The instance with these bounds on its shared variables. None if that is plainly infeasible."""
+    """The instance with these bounds on its shared variables. None if plainly infeasible."""
     program, values = instance.program, np.full(len(lower), np.nan)
     while True:
         lower, upper = _tightened(program, lower, upper)

@@ -26,7 +26,8 @@ def add(**components):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: setattr(m.x, "domain", pyo.Integers), "Integer variables.*'x'"),
+        (lambda m: setattr(m.y, "domain", pyo.Integers), "'y' must not be integer"),
+        (lambda m: setattr(m.x, "domain", pyo.RangeSet(0, 10, 2)), "domain of 'x'"),
         (add(other=lambda m: pyo.Objective(expr=m.x)), "several active objectives"),
         (add(choice=lambda m: Disjunct()), "'choice' is a Disjunct"),
         (
