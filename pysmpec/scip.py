@@ -82,7 +82,7 @@ def minimise(
         model.addConsSOS1([own[first], own[second]])
     if start is not None:
         solution = model.createSol() if np.isfinite(start).all() else model.createPartialSol()
-        for k in np.flatnonzero(np.isfinite(start)):
+        for k in np.flatnonzero(np.isfinite(start)).tolist():
             model.setSolVal(solution, own[k], start[k] / units[k])
         model.addSol(solution)
 

@@ -1,7 +1,7 @@
 """Each gallery model's answer, against one found without pysmpec's solver."""
 
 import runpy
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from models import (
     capacity_investment,
     nodal_market,
     picnic,
+    plant_investment,
     retail_tariff,
     road_tolls,
     stackelberg_cournot,
@@ -293,3 +294,20 @@ def test_the_battery_against_a_mixed_program():
     m.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
     pyo.SolverFactory("appsi_highs").solve(m, options={"mip_rel_gap": 1e-9})
     assert solved(battery.problem).objective == pytest.approx(pyo.value(m.profit), rel=1e-8)
+
+
+def test_the_investment_against_every_plan():
+    size, cost, rent, share = np.array(list(plant_investment.PROJECTS.values())).T
+    rivals, values = np.array(plant_investment.RIVALS), plant_investment.scenarios.values
+    costs = np.r_[0, cost, rivals[:, 1], plant_investment.LOST_LOAD]
+
+    def profit(plan):
+        order = np.argsort(costs)
+        supply = np.r_[0, size * plan, rivals[:, 0], np.inf][order].cumsum()
+        price = costs[order][np.searchsorted(supply, values["demand"] - values["wind"])]
+        return (size * np.maximum(price[:, None] - cost, 0).mean(axis=0) - rent) @ plan
+
+    plans = [plan for plan in product((0, 1), repeat=5) if share @ plan <= plant_investment.BUDGET]
+    result = solved(plant_investment.problem)
+    assert tuple(result["build"]) == max(plans, key=profit)
+    assert result.objective == result.bound == pytest.approx(max(map(profit, plans)))

@@ -13,7 +13,7 @@ from itertools import count
 
 import numpy as np
 
-from pysmpec.basics.clock import GRACE, Stop
+from pysmpec.basics.clock import Stop
 from pysmpec.basics.status import STOPS, Status
 from pysmpec.engines.lattice import Choice, Lattice
 from pysmpec.engines.loop import Answer
@@ -30,7 +30,7 @@ from pysmpec.run import Candidate, Run, record_of
 _ALWAYS_LISTED, _MOST_LISTED, _MOST_PROVEN = 32, 20_000, 1_000_000
 _BUDGET, _FEWEST_SOLVES = 20.0, 40  # For each part of the search: effort, or else this many solves.
 _SAMPLE_COLUMNS = 20_000
-_ENDLESS = 1e12
+_ENDLESS = 2.0**53  # Beyond this, a float cannot tell two integers apart.
 _SEARCHED = "No neighbouring choice of the integer variables is better. Not all choices were tried."
 _CUT_SHORT = "The search among neighbouring choices of the integer variables ran out of its budget."
 
@@ -48,7 +48,7 @@ class Branching:
         self._tried: dict[Choice, Candidate] = {}  # Only the best keeps its local variables.
         self._searched: set[Choice] = set()
         self._best: tuple[Choice, Candidate] | None = None
-        self._hint: np.ndarray | None = None  # The latest relaxation's decision.
+        self._ran_to = np.inf  # Where a relaxation that was unbounded ended.
         self._effort, self._runs_to = 0.0, np.inf  # The effort is that of the first solve.
 
     def solve(self, warm: Point | None, searches: bool) -> Answer:
@@ -61,10 +61,6 @@ class Branching:
                 self._try(first, warm)
             found = self._search(first, warm) if searches else self._held(first, False)
         except Stop as stop:
-            if self._hint is not None:
-                self._run.clock.grant(GRACE)
-                with suppress(Stop):
-                    self._try(self._lattice.nearest(self._hint), self._instance.at(self._hint))
             found = replace(self._held(first, False), status=stop.status)
         optima = [found] * (found.status == Status.CONVERGED)
         return Answer(self._instance, found, optima, self._runs_to)
@@ -89,6 +85,9 @@ class Branching:
         found = self._held(first, False)
         if found.status != Status.CONVERGED:
             return found
+        if self._ran_to < np.inf:  # So no neighbourhood can show that this is the best.
+            is_endless = abs(found.point.shared).max() > 100 * self._ran_to
+            return replace(found, status=Status.UNBOUNDED) if is_endless else found.unfinished()
         if not is_settled:
             return replace(found.unfinished(), notes=(*found.notes, _CUT_SHORT))
         return replace(found, notes=(*found.notes, _SEARCHED))
@@ -116,7 +115,8 @@ class Branching:
         if choice in self._tried and not (searches or is_response):
             return False
         clock, box = self._run.clock, self._lattice.box(choice, choice)
-        clock.check()
+        if warm is None:  # A solve that has a start can finish it, even after a stop.
+            clock.check()
         before, began = clock.effort, clock.seconds
         if self._is_pure or is_response:
             clock.spend(2e-3 + 1e-7 * self._instance.size**0.8)
@@ -124,6 +124,8 @@ class Branching:
             found = self._responder.respond(x, None if warm is None else warm.local)
             if found.status == Status.CONVERGED:
                 found = replace(found, is_proven=self._plan.is_conclusive and not found.notes)
+            elif found.status == Status.INFEASIBLE:
+                found = replace(found, is_proven=found.is_proven or self._plan.is_exact)
             record = record_of(found, self._instance, 1, clock.seconds - began)
             found = replace(found, history=(record,))
             found = found if self._is_pure else found.unfinished()
@@ -199,10 +201,9 @@ class Branching:
         shared, status = decide(self._run, form, sample)
         if shared is None:
             return status == Status.INFEASIBLE
-        self._hint, choice = shared, self._lattice.nearest(shared)
+        choice = self._lattice.nearest(shared)
         self._tried.pop(choice, None)
         self._try(choice, whole.at(shared))
-        self._hint = None
         is_solved = self._tried[choice].status == Status.CONVERGED
         return is_solved and sample is whole and status == Status.CONVERGED
 
@@ -221,7 +222,6 @@ class Branching:
                     break
                 searches, is_sure = False, is_sure and found.is_proven
                 if found.status in STOPS:
-                    self._hint = found.point.shared
                     raise Stop(found.status)
                 if not found.is_feasible:
                     break
@@ -230,6 +230,8 @@ class Branching:
                 promise, misses = found.measure.objective, abs(values - choice)
                 if self._may_gain(promise) and lattice.allows(choice):
                     self._try(choice, found.point)
+                if found.status == Status.UNBOUNDED:
+                    self._ran_to = float(abs(x).max())
                 if found.status == Status.UNBOUNDED or self._run.clock.effort > 3 * end:
                     return False
                 if misses.max() < 1e-7:
@@ -266,7 +268,5 @@ class Branching:
                 if not self._try(further, warm):
                     break
                 other = further
-                if max(map(abs, other)) > _ENDLESS and self._best and self._best[1].is_feasible:
-                    runaway = replace(self._best[1], status=Status.UNBOUNDED, is_proven=False)
-                    self._best = other, runaway
-                    return True
+                if np.abs(other).max() > _ENDLESS:
+                    return False

@@ -83,7 +83,7 @@ class MixedInteger:
         if found.is_feasible and sample is whole and status == Status.CONVERGED:
             self._keeper.offer(replace(found, status=status, is_proven=not found.notes))
         else:
-            self.solve(Start(whole.at(shared), is_near=True))
+            self.solve(Start(whole.at(found.point.shared), is_near=True))
 
     def _respond(self, shared: np.ndarray) -> Candidate:
         began, found = self._run.clock.seconds, self._responder.respond(shared).unfinished()

@@ -94,6 +94,8 @@ class Scope(ExpressionReplacementVisitor):
         """Give this scope its own copy of a variable, with no bounds."""
         copy = self._mirror.add(pyo.Var, variable, self.key, suffix, variable.value)
         copy.fixed = variable.fixed
+        if variable.is_integer() and not variable.fixed:
+            copy.domain = pyo.Binary if variable.is_binary() else pyo.Integers
         self._own[id(variable)] = copy
         return copy
 

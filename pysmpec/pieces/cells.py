@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from pysmpec.pieces.atlas import FEASIBLE, SHORT, Atlas
 
 _NUDGE = 1e-7  # How far past a wall the next piece is sought.
 _SAME = 1e-10
+_MOST_LANES = 32768
 _MOST_CELLS = 2000  # Of one scenario.
 EXACT_UP_TO = 150  #: More cells than this are too many for one block of a mixed program.
 _COARSE, _NEAR = 12, 10
@@ -44,45 +46,62 @@ def trace(
     atlas: Atlas, direction: np.ndarray, low: float, high: float, data: np.ndarray
 ) -> tuple[Cells, bool]:
     """Walk from piece to piece along ``direction``. Also say whether the cells are exact."""
+    found, is_exact, begin = list[Cells](), True, 0
+    while begin < len(data):
+        # A scenario that needs a new piece tries all the known ones first, so few go ahead.
+        end = begin + min(max(4 * begin, 256), _MOST_LANES)
+        cells, is_whole = _walk(atlas, direction, low, high, data[begin:end])
+        found.append(cells._replace(scenario=begin + cells.scenario))
+        is_exact, begin = is_exact and is_whole, end
+    return joined(found), is_exact and not (atlas.has_turning_ties or atlas.only_local)
+
+
+def _walk(
+    atlas: Atlas, direction: np.ndarray, low: float, high: float, data: np.ndarray
+) -> tuple[Cells, bool]:
     form, lanes, found, is_exact = atlas.form, np.arange(len(data)), list[Cells](), True
     origin = form.features(0 * direction, data)
     rates = form.features(direction, data) - origin
     left = np.full(len(data), low)
     while len(lanes) and len(found) < 2 * _MOST_CELLS:
         inside = np.minimum(left + _NUDGE * np.maximum(abs(left), 1), (left + high) / 2)
-        features = origin[lanes] + inside[:, None] * rates[lanes]
+        features = origin + inside[:, None] * rates
         choice = atlas.locate(features)
-        right = np.minimum(
-            inside + bases.reach(atlas.table, features, rates[lanes], choice)[:, 1], high
-        )
+        right = np.minimum(inside + bases.reach(atlas.table, features, rates, choice)[:, 1], high)
         spread = np.maximum(right - left, 1e-3)
         first, middle, last = (
-            atlas.costs(origin[lanes] + (left + share * spread)[:, None] * rates[lanes], choice)
+            atlas.costs(origin + (left + share * spread)[:, None] * rates, choice)
             for share in (0, 0.5, 1)
         )
-        slope, grades = (last - first) / spread, atlas.grades[choice]
-        holds = grades == FEASIBLE
+        slope, holds = (last - first) / spread, atlas.grades[choice] == FEASIBLE
         is_exact &= not (abs(first + last - 2 * middle) > 1e-9 * (1 + abs(middle)))[holds].any()
-        is_exact &= bool(np.isin(grades, (FEASIBLE, SHORT)).all())
+        is_exact &= bool(np.isin(atlas.grades[choice], (FEASIBLE, SHORT)).all())
         found.append(Cells(lanes, left, right, slope, first - slope * left).taken(holds))
-        lanes, left, before = (
-            each[right < high]
-            for each in (lanes, right, np.where(holds, first + slope * (right - left), np.inf))
+
+        # Scenarios that leave the same piece are apt to enter the same, so they go together.
+        before = np.where(holds, first + slope * (right - left), np.inf)
+        order = np.flatnonzero(right < high)
+        order = order[np.argsort(choice[order], kind="stable")]
+        lanes, left, before, origin, rates = (
+            a[order] for a in (lanes, right, before, origin, rates)
         )
         # On a wall the leader may pick and mix, and so do better than on either side of it.
-        features = origin[lanes] + left[:, None] * rates[lanes]
-        choice = atlas.locate(features, choice[right < high])
+        features = origin + left[:, None] * rates
+        choice = atlas.locate(features, choice[order])
         own, grades = atlas.costs(features, choice), atlas.grades[choice]
         is_exact &= bool(np.isin(grades, (FEASIBLE, SHORT)).all())
         gains = (grades == FEASIBLE) & (own < before - _SAME * (1 + abs(own)))
         found.append(Cells(lanes, left, left, 0 * own, own).taken(gains))
-    cells = Cells(*map(np.concatenate, zip(*found, strict=True)))
+    cells = joined(found)
     cells = cells.taken(np.argsort(cells.scenario, kind="stable"))
-    starts = cells.slope * cells.left + cells.offset
-    is_covered = (cells.left[:-1] == cells.left[1:]) & (np.diff(cells.scenario) == 0)
-    is_covered &= np.diff(starts) < _SAME * (1 + abs(starts[1:]))
-    is_exact &= not (len(lanes) or atlas.has_turning_ties or atlas.only_local)
-    return cells.taken(np.flatnonzero(~np.append(is_covered, False))[: len(starts)]), is_exact
+    starts, is_covered = cells.slope * cells.left + cells.offset, np.zeros(len(cells.left), bool)
+    is_covered[:-1] = (cells.left[:-1] == cells.left[1:]) & (np.diff(cells.scenario) == 0)
+    is_covered[:-1] &= np.diff(starts) < _SAME * (1 + abs(starts[1:]))
+    return cells.taken(~is_covered), is_exact and not len(lanes)
+
+
+def joined(parts: Sequence[Cells]) -> Cells:
+    return Cells(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def expected(cells: Cells, probabilities: np.ndarray) -> Cells:
@@ -113,7 +132,7 @@ def expected(cells: Cells, probabilities: np.ndarray) -> Cells:
     gains = passers + np.bincount(places[least], minlength=count) > everyone
     gains &= costs < beside - _SAME * (1 + abs(costs))
     ties = Cells(np.zeros(count, dtype=int), ends, ends, 0 * ends, costs).taken(gains)
-    both = Cells(*map(np.concatenate, zip(mean.taken(holders > everyone), ties, strict=True)))
+    both = joined([mean.taken(holders > everyone), ties])
     return both.taken(np.lexsort([both.right, both.left]))
 
 

@@ -21,7 +21,7 @@ from pysmpec.basics.status import Status
 from pysmpec.basics.tree import Limits
 from pysmpec.mixed.model import Mixed
 from pysmpec.pieces.atlas import Atlas
-from pysmpec.pieces.cells import Cells, trace
+from pysmpec.pieces.cells import Cells, joined, trace
 from pysmpec.program.blocks import Anatomy, Block, Kind
 from pysmpec.program.instance import Instance
 from pysmpec.program.judge import tabulator
@@ -57,6 +57,9 @@ def layout_of(anatomy: Anatomy) -> Layout | None:
         anatomy = Anatomy(replace(instance, program=program))
     leading = program.variables[:count].values
     if not anatomy.blocks or anatomy.has_leaders_pair:
+        return None
+    # Only linear programs give straight steps. Elsewhere Ipopt finishes, and it has no integers.
+    if program.steps.any() and any(block.kind != Kind.LINEAR for block in anatomy.blocks):
         return None
     combinations = [_combination(block, instance.data, count) for block in anatomy.blocks]
     if any(each is None for each in combinations) or not is_affine(_own(anatomy)[0], leading):
@@ -164,7 +167,7 @@ class Stepwise:
         lower = -offsets.ravel()[keeps]
         upper = np.where(kinds[keeps] <= self._equalities, lower, np.inf)
 
-        every = Cells(*map(np.concatenate, zip(*cells, strict=True)))
+        every = joined(cells)
         group = np.concatenate([b * lanes + each.scenario for b, each in enumerate(cells)])
         total, groups = len(group), len(cells) * lanes
         gather = sparse.csr_array((np.ones(total), (group, np.arange(total))), (groups, total))

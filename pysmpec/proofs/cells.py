@@ -70,4 +70,4 @@ def _split(cells: Cells, cuts: np.ndarray, place: float) -> np.ndarray:
     """Split the runs of cells that hold this place."""
     runs = underestimated(cells, cuts)
     holds = np.flatnonzero((runs.left <= place + 1e-8) & (place - 1e-8 <= runs.right))
-    return np.unique(np.concatenate([cuts, *(_parts(*cuts[k : k + 2], _SPLIT) for k in holds)]))
+    return np.unique(np.concatenate([cuts, *(_parts(cuts[k], cuts[k + 1], _SPLIT) for k in holds)]))

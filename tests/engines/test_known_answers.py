@@ -34,6 +34,18 @@ def two_equilibria():
     return Known(wait_and_see(m, Scenarios({"d": [1, 3, 1, 3]}), leader=[m.x]), {"x": 2.5}, -4.25)
 
 
+def crates():
+    # Whole crates of 30 cover a demand of 50 or 100, and the store holds what is ordered.
+    m = pyo.ConcreteModel()
+    m.d, m.room = pyo.Param(initialize=1, mutable=True), pyo.Var(bounds=(0, 200))
+    m.crates, m.short = pyo.Var(within=pyo.NonNegativeIntegers), pyo.Var(bounds=(0, None))
+    m.fits = pyo.Constraint(expr=30 * m.crates <= m.room)
+    m.served = pyo.Constraint(expr=30 * m.crates + m.short >= m.d)
+    m.cost = pyo.Objective(expr=m.room + 3 * m.short)
+    roles = {"leader": [m.room], "second_stage": [m.crates, m.short]}
+    return Known(wait_and_see(m, Scenarios({"d": [50, 100]}), **roles), {"room": 90}, 105)
+
+
 def cubic():
     # y is the cube root of d x.
     m = kink()
@@ -100,7 +112,7 @@ CASES = {
     each.__name__: each
     for each in (
         *(two_equilibria, cubic, distance, smooth_second_stage),
-        *(withholding, numeraire, complementary_leader),
+        *(crates, withholding, numeraire, complementary_leader),
     )
 }
 
