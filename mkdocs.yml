@@ -9,6 +9,7 @@ nav:
   - markets.md
   - networks.md
   - solving.md
+  - proofs.md
   - results.md
   - analysis.md
   - command-line.md

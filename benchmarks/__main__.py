@@ -1,12 +1,13 @@
-"""Runs the named parts, or else all: markets, networks, speed, afterwards, dask and sampling."""
+"""Runs the named parts, or else all: markets, networks, proofs, and so on."""
 
 import sys
 
-from benchmarks import markets, networks, sampling, speed
+from benchmarks import markets, networks, proofs, sampling, speed
 
 PARTS = {
     "markets": markets.run,
     "networks": networks.run,
+    "proofs": proofs.run,
     "speed": lambda: speed.targets(*speed.growth()),
     "afterwards": speed.afterwards,
     "dask": speed.on_dask,
