@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pysmpec import plugin as _plugin  # noqa: F401
 from pysmpec.basics.errors import DataError, Error, ModelError
+from pysmpec.basics.holds import Chance, Mean
 from pysmpec.basics.risk import CVaR
 from pysmpec.basics.schedule import Schedule
 from pysmpec.basics.status import Status
@@ -45,9 +46,11 @@ _LAZY = {
 
 __all__ = [
     "CVaR",
+    "Chance",
     "DataError",
     "Error",
     "Follower",
+    "Mean",
     "ModelError",
     "Problem",
     "Result",

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from pysmpec.basics.display import Section, Summarised
 from pysmpec.basics.errors import DataError, ModelError, logger
+from pysmpec.basics.holds import How
 from pysmpec.basics.risk import CVaR
 from pysmpec.modelling import extensive_form, stochastic
+from pysmpec.modelling.held import by_name
 from pysmpec.modelling.overview import overview
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.modelling.template import require_model
@@ -35,6 +37,8 @@ class Problem(Summarised):
         The values of its uncertain Params.
     risk
         The risk measure, or None for the mean.
+    hold, ties
+        As given to `wait_and_see`, with each constraint by its name.
     """
 
     model: Any
@@ -44,6 +48,8 @@ class Problem(Summarised):
     recourse_cost: Any = None
     risk: CVaR | None = None
     _warned: set[str] = field(default_factory=set)
+    hold: Mapping[str, How] = field(default_factory=dict, kw_only=True)
+    ties: str = field(default="best", kw_only=True)
 
     def to_pyomo(self, form: str = "aggregated") -> Any:
         """A new Pyomo model of all the scenarios, with live Complementarity components.
@@ -71,6 +77,8 @@ def wait_and_see(
     leader: Iterable[Any],
     second_stage: Iterable[Any] = (),
     risk: CVaR | None = None,
+    hold: Mapping[Any, How] | None = None,
+    ties: str = "best",
 ) -> Problem:
     """The leader decides, the scenario is revealed, and then the followers answer.
 
@@ -86,13 +94,21 @@ def wait_and_see(
         What the leader decides after seeing the scenario. Any other variable is a follower's.
     risk
         A `CVaR`. By default the leader optimises the mean.
+    hold
+        For each Constraint, or name of one, that need not hold in every scenario: `Mean`, `Chance`
+        or `CVaR`. An indexed Constraint is held member by member.
+    ties
+        Where the followers have several equilibria, ``"best"`` counts the one that the leader likes
+        best. With ``"worst"`` the leader optimises against the worst, and its constraints hold in
+        all of them.
 
     Raises
     ------
     ModelError, DataError
         If the model or the scenarios cannot be used. The message names the cause and the remedy.
     """
-    return declared(Problem(model, scenarios, _listed(leader), _listed(second_stage), None, risk))
+    roles = _listed(leader), _listed(second_stage), None, risk
+    return declared(Problem(model, scenarios, *roles, hold=by_name(model, hold), ties=ties))
 
 
 def here_and_now(
@@ -102,6 +118,7 @@ def here_and_now(
     leader: Iterable[Any],
     recourse_cost: float | Mapping[Any, Any],
     risk: CVaR | None = None,
+    hold: Mapping[Any, How] | None = None,
 ) -> Problem:
     """The leader and the followers all decide first, and the leader pays for the shortfall.
 
@@ -119,7 +136,8 @@ def here_and_now(
         raise DataError("recourse_cost must be a positive number; got None.")
     if isinstance(recourse_cost, Mapping):
         recourse_cost = {getattr(k, "name", k): copy.copy(v) for k, v in recourse_cost.items()}
-    return declared(Problem(model, scenarios, _listed(leader), (), recourse_cost, risk))
+    roles = _listed(leader), (), recourse_cost, risk
+    return declared(Problem(model, scenarios, *roles, hold=by_name(model, hold)))
 
 
 def declared(problem: Problem) -> Problem:
@@ -135,6 +153,13 @@ def declared(problem: Problem) -> Problem:
         )
     if not isinstance(problem.risk, CVaR | None):
         raise DataError(f"risk must be a pysmpec.CVaR, or None; got {problem.risk!r}.")
+    if problem.ties not in ("best", "worst"):
+        raise DataError(f'ties must be "best" or "worst"; got {problem.ties!r}.')
+    if problem.ties == "worst" and problem.recourse_cost is not None:
+        raise ModelError(
+            'ties="worst" is for wait-and-see. In here-and-now the followers are part of the '
+            "decision."
+        )
     read(problem)
     return problem
 
@@ -147,7 +172,7 @@ def read(problem: Problem) -> StochasticModel:
             f"got this {type(problem).__name__}. For a plain model, use SolverFactory('sipp')."
         )
     roles = problem.leader, problem.second_stage, problem.recourse_cost, problem.risk
-    model = stochastic.read(problem.model, problem.scenarios, *roles)
+    model = stochastic.read(problem.model, problem.scenarios, *roles, problem.hold, problem.ties)
     for warning in model.warnings:
         if warning not in problem._warned:
             problem._warned.add(warning)

@@ -23,13 +23,13 @@ _SETTINGS = {
 }
 #: SCIP cannot tell larger numbers from infinity. Without such a bound, its own bound still holds.
 _HUGE = 1e15
+_DEPTH = 1e4
 _BLIND_NODES = 30_000  # A search that has no finite bound by then is unlikely to find one.
 _STATUS = {
     "optimal": Status.CONVERGED,
     "gaplimit": Status.CONVERGED,
     "infeasible": Status.INFEASIBLE,
-    "unbounded": Status.UNBOUNDED,
-    "inforunbd": Status.UNBOUNDED,
+    "inforunbd": Status.INFEASIBLE,  # With the floor, it cannot be unbounded.
     "totalnodelimit": Status.ITERATION_LIMIT,
     "userinterrupt": Status.ITERATION_LIMIT,
     "timelimit": Status.TIME_LIMIT,
@@ -53,7 +53,10 @@ def minimise(
     limits: Limits,
     start: np.ndarray | None,
 ) -> Outcome:
-    """The first arguments are those of a ``Mixed``. Each pair becomes an SOS1 constraint."""
+    """The first arguments are those of a ``Mixed``. Each pair becomes an SOS1 constraint.
+
+    Its status is ``unbounded`` where a point costs vastly less than the start, which is no proof.
+    """
     from pyscipopt import SCIP_EVENTTYPE, ExprCons, Model, quicksum
 
     # SCIP's checks of an LP fail on values in the millions, so those get larger units.
@@ -62,8 +65,8 @@ def minimise(
     model.hideOutput()
     ends = map(_finite, bounds[0] / units - give), map(_finite, bounds[1] / units + give)
     own = [
-        model.addVar(vtype="I" if step else "C", lb=low, ub=high, obj=price)
-        for low, high, step, price in zip(*ends, steps, cost * units, strict=True)
+        model.addVar(vtype="I" if step else "C", lb=low, ub=high)
+        for low, high, step in zip(*ends, steps, strict=True)
     ]
     x = [each if unit == 1 else unit * each for each, unit in zip(own, units.tolist(), strict=True)]
     terms, entries, columns = (
@@ -78,16 +81,28 @@ def minimise(
         if (limit := (_finite(share * low), _finite(share * high))) != (None, None):
             body = quicksum(entries[j] * x[columns[j]] for j in places) + terms.get(k, 0.0)
             model.addCons(ExprCons(share * body, *limit))
+    # SCIP can lose a branch whose relaxation is unbounded. So it minimises the larger of the cost
+    # and a far floor, which cuts off no point. Only a bound above that floor says anything.
+    known = 0.0 if start is None else float(cost @ np.nan_to_num(start))
+    size = max(abs(known), 1)
+    floor, unit = known - _DEPTH * size, max(size / 100, 1)
+    total = model.addVar(lb=floor / unit, obj=unit)
+    model.addCons(quicksum(cost[j] / unit * x[j] for j in np.flatnonzero(cost).tolist()) <= total)
     for first, second in pairs.tolist():
         model.addConsSOS1([own[first], own[second]])
     if start is not None:
         solution = model.createSol() if np.isfinite(start).all() else model.createPartialSol()
         for k in np.flatnonzero(np.isfinite(start)).tolist():
             model.setSolVal(solution, own[k], start[k] / units[k])
+        model.setSolVal(solution, total, known / unit)
         model.addSol(solution)
 
+    def proven() -> float:
+        bound = model.getDualbound()
+        return bound if floor + size < bound < _HUGE else -math.inf
+
     def watch(*_: Any) -> None:
-        bound = _bound(model)
+        bound = proven()
         limits.report(bound)
         if clock.expired or (bound == -math.inf and model.getNTotalNodes() > _BLIND_NODES):
             model.interruptSolve()
@@ -111,13 +126,10 @@ def minimise(
     if model.getNSols():
         best = model.getBestSol()
         found = units * [best[each] for each in own]
-    return Outcome(status, found, math.inf if status == Status.INFEASIBLE else _bound(model))
+    if status == Status.CONVERGED and proven() == -math.inf:
+        status = Status.UNBOUNDED
+    return Outcome(status, found, math.inf if status == Status.INFEASIBLE else proven())
 
 
 def _finite(value: float) -> float | None:
     return float(value) if abs(value) < _HUGE else None
-
-
-def _bound(model: Any) -> float:
-    bound = model.getDualbound()
-    return bound if abs(bound) < _HUGE else -math.inf

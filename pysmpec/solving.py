@@ -104,6 +104,7 @@ def evaluate(
     decision: Result | Mapping[Any, Any],
     scenarios: Scenarios | None = None,
     *,
+    ties: str | None = None,
     tolerance: float = 1e-6,
     time_limit: float | None = None,
     threads: int | None = None,
@@ -119,6 +120,8 @@ def evaluate(
         ``{"price": 11}``. For here-and-now it includes the followers' variables.
     scenarios
         Other scenarios than the problem's own, for a test out of sample.
+    ties
+        ``"best"`` or ``"worst"``: which of several equilibria counts. By default, the problem's.
 
     Returns
     -------
@@ -127,6 +130,8 @@ def evaluate(
         ``outcomes``, ``confidence_interval()``, ``failure_probability`` and ``failures``.
     """
     options = Options(tolerance=tolerance, time_limit=time_limit, threads=threads)
+    if ties is not None and isinstance(problem, Problem):
+        problem = declared(replace(problem, ties=ties))
     if scenarios is not None and isinstance(problem, Problem):
         problem = with_scenarios(problem, scenarios)
 

@@ -56,7 +56,11 @@ class Foresight(Mapping[str | int, Result]):
         """The least cost in each scenario that can happen."""
         problem, sense = self._problem, read(self._problem).structure.template.sense
         # With foresight the whole decision is a second stage, which shared bases may solve.
-        if problem.recourse_cost is None and "schedule" not in self._options:
+        if (
+            problem.recourse_cost is None
+            and problem.ties == "best"
+            and "schedule" not in self._options
+        ):
             later = (*self._first, *problem.second_stage)
             waiting = replace(problem, leader=(), second_stage=later, risk=None)
             plan = plan_of(Lowering(read(waiting)).instance)

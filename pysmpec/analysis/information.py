@@ -73,6 +73,11 @@ def value_of_information(problem: Problem, **options: Any) -> Information:
     ``options`` go to `solve`. Under a risk measure, both gains are in that measure.
     """
     model, scenarios = read(problem), problem.scenarios
+    if problem.hold:
+        raise DataError(
+            "A held constraint ties the scenarios together, so none can be solved as if it were "
+            "known. Declare the problem without hold for the value of information."
+        )
     if scenarios is None:
         raise DataError("Nothing is uncertain, so a forecast has no value. Give it scenarios.")
     sense, weights = model.structure.template.sense, scenarios.probabilities

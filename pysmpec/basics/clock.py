@@ -39,7 +39,7 @@ class Clock:
         self._began = time.perf_counter()
         self._deadline = self._began + (math.inf if limit is None else limit)
         self._interrupted = False
-        self.effort = 0.0
+        self.effort = self._paused = 0.0
         self._allowed = math.inf
 
     @property
@@ -81,11 +81,23 @@ class Clock:
         self._deadline = time.perf_counter() + seconds
 
     @contextmanager
+    def sharing(self, share: float) -> Iterator[None]:
+        """Give the enclosed work only this share of the time that is left."""
+        if share == 1 or self._deadline == math.inf:
+            yield
+            return
+        rest = (1 - share) * self.remaining
+        limit, paused, self._deadline = self._deadline, self._paused, self._deadline - rest
+        yield
+        self._deadline = limit + self._paused - paused
+
+    @contextmanager
     def paused(self) -> Iterator[None]:
         """Keep the enclosed work out of the time limit."""
         began = time.perf_counter()
         yield
-        self._deadline += time.perf_counter() - began
+        pause = time.perf_counter() - began
+        self._deadline, self._paused = self._deadline + pause, self._paused + pause
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

@@ -102,6 +102,14 @@ def _add_problem(own: argparse.ArgumentParser) -> None:
             help=f"the Vars that the leader decides {when}",
         )
     own.add_argument(
+        "--hold",
+        nargs="+",
+        action="extend",
+        metavar="NAME=HOW",
+        help="how a Constraint holds: mean, chance:LEVEL, joint:LEVEL or cvar:ALPHA",
+    )
+    own.add_argument("--ties", choices=["best", "worst"], help="which of several equilibria counts")
+    own.add_argument(
         "--form",
         type=lambda text: text.replace("_", "-"),
         choices=["wait-and-see", "here-and-now"],

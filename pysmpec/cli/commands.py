@@ -25,6 +25,7 @@ _SUMMARY = (
     "bound",
     "gap",
     "leader",
+    "held",
     "residual",
     "expected_recourse_cost",
     "mean",

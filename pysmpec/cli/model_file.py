@@ -1,16 +1,20 @@
 """Runs the user's model file, and declares the problem that it and the flags describe."""
 
+import re
 import runpy
 import sys
 import traceback
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pyomo.core.base.block import BlockData
 
 from pysmpec.basics.errors import DataError, ModelError, logger
+from pysmpec.basics.holds import Chance, How, Mean
 from pysmpec.basics.risk import CVaR
 from pysmpec.problem import Problem, declared
 from pysmpec.scenarios import read_scenarios
@@ -25,6 +29,10 @@ def problem_of(flags: Namespace) -> Problem:
         for name in ("leader", "second_stage")
         if getattr(flags, name)
     }
+    if flags.hold:
+        changes["hold"] = dict(map(_held, flags.hold))
+    if flags.ties:
+        changes["ties"] = flags.ties
     if flags.cvar is not None:
         changes["risk"] = CVaR(flags.cvar, 1.0 if flags.cvar_weight is None else flags.cvar_weight)
     elif flags.cvar_weight is not None:
@@ -42,6 +50,24 @@ def problem_of(flags: Namespace) -> Problem:
             logger.warning("There is no --scenarios, so the Params keep the model's own values.")
         return declared(problem)
     return with_scenarios(problem, read_scenarios(flags.scenarios, **reading))
+
+
+def _held(entry: str) -> tuple[str, How]:
+    name, _, how = entry.rpartition("=")
+    kind, _, number = how.lower().partition(":")
+    kinds: dict[str, Callable[[float], How]] = {
+        "chance": Chance,
+        "joint": partial(Chance, joint=True),
+        "cvar": CVaR,
+    }
+    if name and how.lower() == "mean":
+        return name, Mean()
+    if not (name and kind in kinds and re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", number)):
+        raise DataError(
+            "--hold takes NAME=mean, NAME=chance:0.95, NAME=joint:0.95 or NAME=cvar:0.9; "
+            f"got {entry!r}."
+        )
+    return name, kinds[kind](float(number))
 
 
 def _recourse_cost(flags: Namespace, problem: Problem) -> Any:

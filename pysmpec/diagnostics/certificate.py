@@ -105,7 +105,9 @@ def certify(subject: Subject, regret: bool) -> Certificate:
         return found
 
     program, point = instance.program, instance.converted(plain_point, plain)
-    if program.steps[program.shared :].any():
+    judge, weights = Judge(program), instance.probabilities
+    binds = any(h.margin(judge.held(instance, point), weights) < 1e-6 for h in program.holds)
+    if binds or model.ties == "worst" or program.steps[program.shared :].any():
         return replace(found, stationarity="unknown")
     # The leader's integers count as fixed, by both their bounds.
     values, is_fixed = np.pad(point.shared, (0, program.local)), program.steps > 0

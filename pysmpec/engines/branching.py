@@ -30,7 +30,8 @@ from pysmpec.run import Candidate, Run, record_of
 _ALWAYS_LISTED, _MOST_LISTED, _MOST_PROVEN = 32, 20_000, 1_000_000
 _BUDGET, _FEWEST_SOLVES = 20.0, 40  # For each part of the search: effort, or else this many solves.
 _SAMPLE_COLUMNS = 20_000
-_ENDLESS = 2.0**53  # Beyond this, a float cannot tell two integers apart.
+_ENDLESS = 1e14  # Little beyond this, a float cannot tell two integers apart.
+_FRUITLESS = 4
 _SEARCHED = "No neighbouring choice of the integer variables is better. Not all choices were tried."
 _CUT_SHORT = "The search among neighbouring choices of the integer variables ran out of its budget."
 
@@ -45,6 +46,7 @@ class Branching:
         self._relaxed = replace(instance, program=replace(instance.program, integers=frozenset()))
         self._lattice = Lattice(instance.program, run.options.tolerance)
         self._is_pure = instance.has_roles and len(self._lattice.places) == instance.program.shared
+        self._is_pure &= not plan.anatomy.is_coupled
         self._tried: dict[Choice, Candidate] = {}  # Only the best keeps its local variables.
         self._searched: set[Choice] = set()
         self._best: tuple[Choice, Candidate] | None = None
@@ -63,7 +65,7 @@ class Branching:
         except Stop as stop:
             found = replace(self._held(first, False), status=stop.status)
         optima = [found] * (found.status == Status.CONVERGED)
-        return Answer(self._instance, found, optima, self._runs_to)
+        return Answer(self._instance, found, optima, self._runs_to, self._plan.anatomy)
 
     def _search(self, first: Choice, warm: Point | None) -> Candidate:
         lattice, is_exact = self._lattice, self._is_pure and self._plan.is_exact
@@ -72,7 +74,9 @@ class Branching:
         if listed:
             self._try(listed[len(listed) // 2], None)
         if listed is not None and (
-            is_proving or len(listed) <= _ALWAYS_LISTED or len(listed) * self._effort <= 2 * _BUDGET
+            is_proving
+            or len(listed) <= _ALWAYS_LISTED
+            or len(listed) * self._effort <= _BUDGET * (2 if self._is_pure else 0.25)
         ):
             for choice in listed:
                 self._try(choice, None)
@@ -85,6 +89,10 @@ class Branching:
         found = self._held(first, False)
         if found.status != Status.CONVERGED:
             return found
+        assert self._best is not None
+        ends = np.where(np.array(self._best[0]) > 0, lattice.upper, lattice.lower)
+        if np.any(np.isinf(ends) & (np.abs(self._best[0]) > _ENDLESS / 1e3)):
+            return replace(found, status=Status.UNBOUNDED)
         if self._ran_to < np.inf:  # So no neighbourhood can show that this is the best.
             is_endless = abs(found.point.shared).max() > 100 * self._ran_to
             return replace(found, status=Status.UNBOUNDED) if is_endless else found.unfinished()
@@ -125,7 +133,8 @@ class Branching:
             if found.status == Status.CONVERGED:
                 found = replace(found, is_proven=self._plan.is_conclusive and not found.notes)
             elif found.status == Status.INFEASIBLE:
-                found = replace(found, is_proven=found.is_proven or self._plan.is_exact)
+                is_exact = self._plan.is_exact and not self._instance.program.holds
+                found = replace(found, is_proven=found.is_proven or is_exact)
             record = record_of(found, self._instance, 1, clock.seconds - began)
             found = replace(found, history=(record,))
             found = found if self._is_pure else found.unfinished()
@@ -181,12 +190,15 @@ class Branching:
         """Give the most promising choices a search of the continuous variables."""
         if self._is_pure or self._run.options.local_solves == 1:
             return
-        end = self._deadline()
+        end, fruitless = self._deadline(), 0
         for choice in sorted(self._tried, key=lambda each: rank(self._tried[each])):
             if not (self._tried[choice].is_proven or choice in self._searched):
                 self._searched.add(choice)
+                local = self._tried[choice]
                 self._try(choice, None, searches=True)
-                if self._run.clock.effort > end:
+                # Where local solves keep proving right, their ranking of the choices stands.
+                fruitless = 0 if beats(self._tried[choice], local) else fruitless + 1
+                if self._run.clock.effort > end or fruitless == _FRUITLESS:
                     return
 
     def _by_mixed_program(self) -> bool:
@@ -194,6 +206,7 @@ class Branching:
         whole = self._instance
         if (
             len(whole.program.first)
+            or whole.program.holds
             or not (form := Formulation(whole.program, whole.data[0])).is_linear
         ):
             return False

@@ -17,6 +17,7 @@ from pysmpec.engines.probing import probe
 from pysmpec.engines.ranking import Keeper, beats, best, distinct, gains
 from pysmpec.equilibria.response import Responder
 from pysmpec.equilibria.selection import GAIN, is_refuted
+from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
 from pysmpec.rewrites.kinks import has_kinks
@@ -39,6 +40,7 @@ class Answer(NamedTuple):
     best: Candidate
     optima: list[Candidate]  #: Distinct and converged, perhaps on a sample.
     runs_to: float = np.inf  #: As in the Loop.
+    anatomy: Anatomy | None = None  #: Where it is known already.
 
 
 class Loop:
@@ -84,7 +86,8 @@ class Loop:
             start = start._replace(point=instance.at(start.point.shared))
         polish, has_choice = run.options.schedule.polish, instance.program.shared > 0
         others = run.options.local_solves - 1 if searches else 0
-        if start.is_near and polish:
+        # A pessimist ends a clear margin short of a tie, where a nearer start would beat it.
+        if start.is_near and polish and instance.program.selection is None:
             found = keeper.offer(self._responder.respond(start.point.shared, guess).unfinished())
             start = Start(found.point, True, True) if found.is_feasible else start
         engine = plan.engine(run, self._responder, keeper)
@@ -151,7 +154,9 @@ class Loop:
 
     def _finish(self, engine: Engine, start: Start, others: int) -> None:
         """Until the best point is both the response to its decision and a local optimum."""
-        keeper, tried, has_integers = self._keeper, [], self._instance.program.steps.any()
+        keeper, tried, program = self._keeper, [], self._instance.program
+        # Ipopt's extensive form knows no integers, no chance or CVaR, and no pessimism.
+        is_flat = program.holds_only_means and program.selection is None and not program.steps.any()
         for _ in range(_MOST_ROUNDS):
             self._answer()
             held = self._best
@@ -167,9 +172,9 @@ class Loop:
                 again = Start(held.point, True, True)
                 if (held.is_answered and not held.history) or self._plan.engine is Extensive:
                     engine.solve(again)
-                if not (keeper.is_converged or self._plan.engine is Extensive or has_integers):
+                if is_flat and not (keeper.is_converged or self._plan.engine is Extensive):
                     self._confirm(again)
-            elif len(tried) == 1:
+            elif len(tried) == 1 and is_flat:
                 self._restore(engine, start, others)
         self._answer()
         held = self._best
@@ -182,7 +187,7 @@ class Loop:
         """Pass the best point through the response, and any better one that a stage went by."""
         keeper, held = self._keeper, self._best
         passed, keeper.passed = keeper.passed, None
-        if passed is not None:
+        if passed is not None and self._instance.program.selection is None:
             measure, expected, _, local = passed.snapshot
             if not held.is_feasible or gains(
                 measure.objective, measure.relative, held.measure.objective
@@ -231,6 +236,8 @@ class Loop:
         evidence = [
             c for c in found if is_refuted(c) or (c.status == Status.INFEASIBLE and c.is_proven)
         ]
+        if self._instance.program.holds:  # A mean over a sample is not one over the whole.
+            evidence = [c for c in evidence if len(c.point.local) == len(self._instance)]
         if not evidence:
             return replace(held, status=Status.FAILED) if held.status == Status.INFEASIBLE else held
         # Where the followers are at an equilibrium, what is violated is the constraint at fault.

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pysmpec.basics.clock import Stop
 from pysmpec.basics.status import Status
 from pysmpec.basics.tree import Limits
 from pysmpec.engines.engine import Start, extremes
@@ -13,9 +14,9 @@ from pysmpec.equilibria.response import Assignment, Responder
 from pysmpec.mixed.formulation import Formulation
 from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance
-from pysmpec.run import Candidate, Record, Run, record_of
+from pysmpec.run import Candidate, Record, Run, Unfinished, record_of
 
-_SAMPLE_COLUMNS, _MOST_NODES, _MOST_ROUNDS = 2000, 2000, 30
+_SAMPLE_COLUMNS, _MOST_NODES, _MOST_ROUNDS = 1000, 2000, 30
 
 
 class MixedInteger:
@@ -30,7 +31,7 @@ class MixedInteger:
     @staticmethod
     def refusal(anatomy: Anatomy, assignments: Sequence[Assignment]) -> str | None:
         if any(block.has_integers for block in anatomy.blocks):
-            return None
+            return "it has held constraints" if anatomy.program.holds else None
         return "its second stage has no integer variables"
 
     def solve(self, start: Start) -> None:
@@ -86,7 +87,13 @@ class MixedInteger:
             self.solve(Start(whole.at(found.point.shared), is_near=True))
 
     def _respond(self, shared: np.ndarray) -> Candidate:
-        began, found = self._run.clock.seconds, self._responder.respond(shared).unfinished()
+        began = self._run.clock.seconds
+        try:
+            found = self._responder.respond(shared).unfinished()
+        except Stop as stop:
+            raise Unfinished(
+                stop.status, shared, lambda: self._responder.respond(shared).unfinished()
+            ) from None
         self._history.append(record_of(found, self._instance, 1, self._run.clock.seconds - began))
         self._run.announce(self._history[-1])
         return self._keeper.offer(replace(found, method="pieces", history=tuple(self._history)))

@@ -20,6 +20,7 @@ from pysmpec.pieces.cells import coarsened, expected
 from pysmpec.pieces.stepwise import Stepwise, layout_of
 from pysmpec.piecewise import cuts
 from pysmpec.piecewise.descent import Descent
+from pysmpec.piecewise.retreat import off_the_ties
 from pysmpec.piecewise.shard import Costs
 from pysmpec.piecewise.terrain import Spot, Terrain, rank
 from pysmpec.program.blocks import Anatomy
@@ -54,12 +55,18 @@ class Piecewise:
         rare = extremes(instance.data) if any(each.form.has_limits for each in solvers) else None
         self._samples = levels(instance, _SAMPLE, _GROWTH, run.options.seed, rare)
         self._arguments = run, solvers, Costs(instance.program, solvers), self._territory
+        other = responder.for_holds
+        others = [each for each in other.solvers if isinstance(each, Bases)] if other else []
+        is_whole = other is not None and len(others) == len(other.solvers)
+        self._for_holds = (others, Costs(instance.program, others)) if is_whole else None
         self._terrains: dict[int, Terrain] = {}
         self._is_convex = cuts.is_convex(anatomy)
         self._trail: dict[int, tuple[Spot, int, float]] = {}
 
     @staticmethod
     def refusal(anatomy: Anatomy, assignments: Sequence[Assignment]) -> str | None:
+        if anatomy.is_coupled:
+            return "a held constraint bears on a second stage"
         if not (anatomy.is_piecewise and all(issubclass(a.solver, Bases) for a in assignments)):
             return "shared bases do not solve every block"
         return None
@@ -85,7 +92,10 @@ class Piecewise:
     def _terrain(self, level: int) -> Terrain:
         if level not in self._terrains:
             sample = self._samples[level]
-            self._terrains[level] = Terrain(*self._arguments, sample, sample is self._instance)
+            run, solvers, costs, territory = self._arguments
+            rest = territory, sample, sample is self._instance
+            other = Terrain(run, *self._for_holds, *rest) if self._for_holds else None
+            self._terrains[level] = Terrain(run, solvers, costs, *rest, other)
         return self._terrains[level]
 
     def _descend(self, level: int, x: np.ndarray, reach: float = 0.0) -> End:
@@ -96,7 +106,9 @@ class Piecewise:
         end = None
         if not len(x):
             spot = terrain.visit(x)
-            end = End(spot, Status.INFEASIBLE if spot.shortfall else Status.CONVERGED, True)
+            end = End(
+                spot, Status.INFEASIBLE if spot.shortfall else Status.CONVERGED, not terrain.holds
+            )
         elif self._is_convex and np.isfinite((spot := descent.mend(x)).cost) and not spot.shortfall:
             spot, radius, is_closed = cuts.cut_down(terrain, spot, radius)
             x = spot.x
@@ -220,7 +232,12 @@ class Piecewise:
             self._keeper.mention(Candidate(point, measure, end.status, True, self.name))
 
     def _judged(self, end: End) -> Candidate:
+        terrain, notes = self._terrain(len(self._samples) - 1), tuple[str, ...]()
+        if terrain.clearance and end.status == Status.CONVERGED and len(end.spot.x):
+            spot, notes = off_the_ties(terrain, end.spot)
+            end = end._replace(spot=spot)
         found = self._responder.respond(end.spot.x)
+        found = replace(found, notes=(*found.notes, *notes))
         status = end.status if found.status == Status.CONVERGED else found.status
         if found.is_feasible and end.spot.shortfall:
             status = Status.ITERATION_LIMIT

@@ -4,6 +4,8 @@ from collections import Counter
 from typing import NamedTuple
 
 from pysmpec.basics.options import Options
+from pysmpec.basics.risk import CVaR
+from pysmpec.engines.coupled import Coupled
 from pysmpec.engines.engine import Engine
 from pysmpec.engines.extensive import Extensive
 from pysmpec.engines.mixed import MixedInteger
@@ -17,7 +19,7 @@ from pysmpec.program.blocks import Anatomy, Kind
 from pysmpec.proofs import PROVERS
 
 #: A problem goes to the first that does not refuse it.
-ENGINES: tuple[type[Engine], ...] = (Piecewise, Steered, MixedInteger, Smooth, Extensive)
+ENGINES: tuple[type[Engine], ...] = (Piecewise, Steered, MixedInteger, Coupled, Smooth, Extensive)
 
 
 class Plan(NamedTuple):
@@ -46,6 +48,11 @@ class Plan(NamedTuple):
         )
 
     @property
+    def needs_means(self) -> bool:
+        """Whether a chance or a CVaR must be rewritten, since the engine knows only means."""
+        return self.engine in (Coupled, Extensive) and not self.anatomy.program.holds_only_means
+
+    @property
     def branches(self) -> bool:
         """Whether the leader's integer variables are chosen around the engine."""
         program = self.anatomy.program
@@ -71,12 +78,15 @@ def plan_for(anatomy: Anatomy, options: Options) -> Plan:
     is_free = options.engine in ("auto", "global")
     # The paper's penalty acts on the recourse variables, which only the extensive form has.
     is_penalised = instance.has_recourse and not options.schedule.polish
-    if options.engine == "extensive" or (is_free and is_penalised):
-        return Plan(anatomy, assignments, MixedInteger if is_whole else Extensive, None, False)
+    # A here-and-now problem has no second stage, in which a held CVaR's excess could go.
+    has_tail = instance.has_recourse and any(isinstance(h.how, CVaR) for h in anatomy.program.holds)
+    if (options.engine == "extensive" or (is_free and is_penalised)) and not has_tail:
+        engines = MixedInteger, Coupled, Extensive
     engine = next(each for each in engines if not each.refusal(anatomy, assignments))
-    refusal = Smooth.refusal(anatomy, assignments) if engine is Extensive else None
+    is_refused = engine is Extensive and Smooth in engines
+    refusal = Smooth.refusal(anatomy, assignments) if is_refused else None
     is_plain = not instance.has_recourse and all(b.is_plain for b in anatomy.blocks)
-    takes_proposals = engine is Smooth and is_free and not is_plain
+    takes_proposals = engine is Smooth and is_free and not (is_plain or anatomy.program.holds)
     return Plan(anatomy, assignments, engine, refusal, takes_proposals)
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pysmpec.basics.holds import Chance
 from pysmpec.basics.status import Status
 from pysmpec.engines import patterns, starts
 from pysmpec.engines.engine import BUDGET, Start, extremes, levels
@@ -25,6 +26,7 @@ from pysmpec.territory import Territory
 _SAMPLE_WORK, _SCREENING_WORK = 2e6, 3e8
 _SMALLEST_SAMPLE, _LARGEST_SAMPLE, _GROWTH = 32, 1024, 32
 _MOST_STARTS, _MOST_CENTRES = 40, 10
+_ROUGH_MU = 1e-2
 
 
 class Smooth:
@@ -43,6 +45,8 @@ class Smooth:
         instance = anatomy.instance
         if not instance.has_roles:
             return "the model names no leader"
+        if anatomy.is_coupled:
+            return "a held constraint bears on a second stage, or on separate equilibria"
         if why := anatomy.second_stage_obstacle:
             return why
         if anatomy.has_leaders_pair:
@@ -129,7 +133,13 @@ class Smooth:
         continuation.follow(stages)
         for level in later:
             solve.widen(level, level is self._instance)
-            continuation.follow(stages[-1:])
+            # A quantile is rough at a fine mu, so a larger sample's best needs a smooth look again.
+            is_rough = len(shared) > 1 and any(
+                isinstance(h.how, Chance) for h in level.program.holds
+            )
+            continuation.follow(
+                stages_from(run.options.schedule, _ROUGH_MU) if is_rough else stages[-1:]
+            )
         for known in self._ends if local is None and not level.has_recourse else ():
             is_alike = known.status == Status.CONVERGED and len(known.point.local) == len(level)
             if is_alike and is_near(known, solve.shared[: len(shared)]):

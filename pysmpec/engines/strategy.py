@@ -10,6 +10,8 @@ from pysmpec.basics.factored import blank
 from pysmpec.basics.options import Options
 from pysmpec.basics.status import STOPS, Status
 from pysmpec.engines.branching import Branching
+from pysmpec.engines.goodwill import require_pieces, with_warning
+from pysmpec.engines.holding import with_means
 from pysmpec.engines.loop import Answer, Loop
 from pysmpec.engines.plan import Plan, plan_for
 from pysmpec.engines.ranking import beats
@@ -20,6 +22,7 @@ from pysmpec.program.judge import UNDEFINED
 from pysmpec.proofs import PROVERS
 from pysmpec.proofs.ledger import Ledger
 from pysmpec.rewrites import REWRITES, rewritten
+from pysmpec.rewrites.fixing import within_box
 from pysmpec.rewrites.rewrite import Rewritten
 from pysmpec.rewrites.scaling import FAR, farthest_bound, refitted, scaled
 from pysmpec.run import Candidate, Run
@@ -31,17 +34,19 @@ _REFITS = 5
 def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
     """``plain`` and ``warm`` are in the user's units."""
     schedule = run.options.schedule
-    steps = rewritten(plain, REWRITES if schedule.polish else ())
+    steps = rewritten(plain, REWRITES if schedule.polish else REWRITES[-1:])
     base, warm = steps.instance, warm and steps.forth(warm)
-    answer = _explore(run, base, scaled(base) if schedule.scale else base, warm)
-    answer = _refitted(run, base, answer) if schedule.polish else answer
+    with run.clock.sharing(0.5 if run.options.engine == "global" else 1):
+        answer = _explore(run, base, scaled(base) if schedule.scale else base, warm)
+        answer = _refitted(run, base, answer) if schedule.polish else answer
     found = answer.best
     if found.is_proven and found.status in (Status.CONVERGED, Status.INFEASIBLE):
         found = replace(found, bound=found.measure.objective if found.is_feasible else np.inf)
     if run.options.engine == "global":
-        if not (found.is_proven or found.status in STOPS):
+        if not (found.is_proven or found.status == Status.INTERRUPTED):
             found = _proven(run, base, answer)
         found = replace(found, engine="global")
+    found = with_warning(run, answer.anatomy, found) if answer.anatomy else found
     is_new = found.point is not answer.best.point
     return _restored(
         plain, steps, answer._replace(best=found, optima=[found] * is_new + answer.optima)
@@ -57,10 +62,23 @@ def respond(run: Run, plain: Instance, decision: Point) -> Answer:
     shared, guess = instance.converted(decision, base)
     try:
         found = Responder(run, anatomy, assign(anatomy)).respond(shared, guess)
+        if anatomy.is_coupled and not found.is_feasible and not found.fault:
+            found = _coupled(run, instance, found)
     except Stop as stop:
         nothing = blank(len(instance), instance.program.local)
         found = Candidate(Point(shared, nothing), UNDEFINED, stop.status, False, "implicit")
-    return _restored(plain, steps, Answer(instance, found, []))
+    return _restored(plain, steps, Answer(instance, with_warning(run, anatomy, found), []))
+
+
+def _coupled(run: Run, instance: Instance, apart: Candidate) -> Candidate:
+    """The response in all scenarios at once, since they failed the held constraints ``apart``."""
+    shared = apart.point.shared
+    if (fixed := within_box(instance, shared, shared)) is None:
+        return apart
+    found = _solved(run, fixed.instance, None, True).best
+    if not found.is_feasible:
+        return replace(apart, status=found.status, is_proven=found.is_proven)
+    return replace(found, point=Point(shared, found.point.local), history=())
 
 
 def plan_of(plain: Instance) -> Plan:
@@ -72,20 +90,22 @@ def _explore(
     run: Run, base: Instance, instance: Instance, warm: Point | None, searches: bool = True
 ) -> Answer:
     """``warm`` is in the units of ``base``."""
-    start, plan = warm and instance.converted(warm, base), plan_for(Anatomy(instance), run.options)
+    return _solved(run, instance, warm and instance.converted(warm, base), searches)
+
+
+def _solved(run: Run, instance: Instance, start: Point | None, searches: bool) -> Answer:
+    plan = plan_for(Anatomy(instance), run.options)
     if plan.branches:
-        return Branching(run, plan, partial(_fenced, run)).solve(start, searches)
-    return _fenced(run, instance, start, searches, plan)
-
-
-def _fenced(
-    run: Run, instance: Instance, start: Point | None, searches: bool, plan: Plan | None = None
-) -> Answer:
-    """Iterates that run away prove nothing, so such a solve is repeated within far fences."""
-    loop = Loop(run, plan or plan_for(Anatomy(instance), run.options))
+        return Branching(run, plan, partial(_solved, run)).solve(start, searches)
+    if instance.program.selection is not None:
+        require_pieces(plan, run.options)
+    if plan.needs_means:
+        return with_means(run, instance, start, searches, partial(_solved, run))
+    # Iterates that run away prove nothing, so such a solve is repeated within far fences.
+    loop = Loop(run, plan)
     found, program = loop.solve(start, searches), instance.program
     if found.status != Status.UNBOUNDED or found.is_answered:
-        return Answer(instance, found, loop.optima, loop.runs_to)
+        return Answer(instance, found, loop.optima, loop.runs_to, plan.anatomy)
     lower = np.maximum(program.lower, np.minimum(program.start, program.upper) - _FENCE)
     upper = np.minimum(program.upper, np.maximum(program.start, program.lower) + _FENCE)
     fenced = replace(instance, program=replace(program, lower=lower, upper=upper))
@@ -115,7 +135,7 @@ def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
         is_wanted = run.options.schedule.scale or found.point.reach > _FENCE / 2
         if not is_wanted or (new := refitted(base, instance, found.point)) is None:
             break
-        again = _explore(run, base, new, point, searches=False)
+        again = _explore(run, base, new, point, searches=bool(new.program.integers))
         if again.best.status in STOPS:
             return _ended(answer, again.best.status)
         if found.point.reach > FAR and not is_short and again.runs_to < _cost(answer) - unit / 10:
@@ -130,7 +150,9 @@ def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
 
 def _proven(run: Run, base: Instance, answer: Answer) -> Candidate:
     """Bound the problem. Each point that a prover finds is judged, by a local solve from it."""
-    instance, anatomy = answer.instance, Anatomy(answer.instance)
+    instance, anatomy = answer.instance, answer.anatomy or Anatomy(answer.instance)
+    if instance.program.selection is not None:
+        require_pieces(plan_for(anatomy, run.options), run.options)
 
     def refine(point: Point) -> Candidate:
         return _explore(run, base, instance, base.converted(point, instance), searches=False).best

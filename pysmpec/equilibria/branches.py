@@ -10,10 +10,8 @@ import numpy as np
 
 from pysmpec.equilibria.bases import Bases, polyhedral_refusal
 from pysmpec.pieces.atlas import FEASIBLE, SHORT, Atlas
-from pysmpec.program.blocks import Anatomy, Block, Kind
+from pysmpec.program.blocks import MOST_BRANCHED, Anatomy, Block, Kind
 from pysmpec.run import Fault
-
-_MOST_PAIRS = 8
 
 
 class Branches(Bases):
@@ -25,7 +23,7 @@ class Branches(Bases):
             return why
         if block.kind != Kind.GENERAL:
             return "its equilibria are not separate"
-        return f"it has more than {_MOST_PAIRS} pairs" if block.pairs > _MOST_PAIRS else None
+        return f"it has more than {MOST_BRANCHED} pairs" if block.pairs > MOST_BRANCHED else None
 
     def _atlas(self, block: Block, tolerance: float) -> Atlas:
         firsts = np.array(list(product((True, False), repeat=block.pairs)), dtype=bool)

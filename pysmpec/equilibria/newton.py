@@ -9,7 +9,7 @@ import numpy as np
 
 from pysmpec.basics.factored import Factor
 from pysmpec.basics.threads import slices
-from pysmpec.equilibria.selection import Selection
+from pysmpec.equilibria.selection import GOODWILL, Selection
 from pysmpec.equilibria.solver import Equilibria
 from pysmpec.pieces.atlas import FEASIBLE, SHORT
 from pysmpec.program.blocks import Anatomy, Block, Kind
@@ -96,7 +96,10 @@ class Newton:
             selection.grades[~is_open & ~selection.is_feasible] = SHORT
         else:
             is_open = ~selection.is_feasible | solves.ties(selection.local)
+        before = selection.costs.copy()
         selection.improve(np.flatnonzero(is_open & selection.is_feasible), exact=solves.exact)
+        if not self._block.has_second_stage and (selection.costs < before).any():
+            notes += (GOODWILL,)
         selection.improve(np.flatnonzero(is_open & ~selection.is_feasible))
         return Equilibria(Factor(columns, selection.local), selection.grades, notes)
 

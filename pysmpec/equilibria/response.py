@@ -14,6 +14,7 @@ from pysmpec.basics.status import Status
 from pysmpec.equilibria import SOLVERS
 from pysmpec.equilibria.newton import Newton
 from pysmpec.equilibria.selection import Selection
+from pysmpec.equilibria.sharing import SHARED, Choice, favouring_holds, shares
 from pysmpec.equilibria.solver import Solver
 from pysmpec.pieces.atlas import FEASIBLE, RUNAWAY, SHORT
 from pysmpec.program.blocks import Anatomy, Block, Kind
@@ -70,6 +71,52 @@ class Responder:
         Its status is ``converged`` where the decision is feasible, however good or bad that is.
         """
         instance = self.anatomy.instance if instance is None else instance
+        found = self._favourite(shared, guess, instance)
+        if found.is_feasible or not instance.program.holds or self._is_forced:
+            return found
+        # The favourites of the scenarios, each on its own, may not meet the held constraints.
+        others = [(Point(shared, guess), ())] if isinstance(guess, np.ndarray) else []
+        found = replace(found, is_proven=False)
+        for point, notes in [*others, *self._with_ties_shared(found.point, guess, instance)]:
+            measure = self._judge.measure(instance, point)
+            gains = not found.is_feasible or measure.objective < found.measure.objective - 1e-9
+            if gains and measure.is_feasible(self._run.options.tolerance):
+                found = replace(found, point=point, measure=measure, notes=notes)
+                found = replace(found, status=Status.CONVERGED, is_feasible=True)
+        return found
+
+    @cached_property
+    def for_holds(self) -> "Responder | None":
+        """Breaks the ties in favour of the held constraints, if they meet any."""
+        other = favouring_holds(self.anatomy) if self.anatomy.program.holds else None
+        return None if other is None else Responder(self._run, other, assign(other))
+
+    def _with_ties_shared(
+        self, point: Point, guess: Local | None, instance: Instance
+    ) -> list[tuple[Point, tuple[str, ...]]]:
+        if self.for_holds is None:
+            return []
+        other, judge = self.for_holds._favourite(point.shared, guess, instance).point, self._judge
+        own, rival = (
+            Choice(judge.table(instance, p)[:, 0], judge.held(instance, p)) for p in (point, other)
+        )
+        is_convex = all(each.kind != Kind.GENERAL for each in self.anatomy.held_blocks)
+        moves = shares(instance.program.holds, instance.probabilities, own, rival, is_convex)
+        if moves is None:
+            return []
+        before, after = np.asarray(point.local), np.asarray(other.local)
+        mixed = Point(point.shared, before + moves[:, None] * (after - before))
+        return [(other, (SHARED,)), (mixed, (SHARED,))]
+
+    @property
+    def _is_forced(self) -> bool:
+        """Whether the leader has no choice that bears on its held constraints."""
+        blocks = self.anatomy.held_blocks
+        return self.anatomy.program.selection is not None or all(
+            b.kind == Kind.UNIQUE for b in blocks
+        )
+
+    def _favourite(self, shared: np.ndarray, guess: Local | None, instance: Instance) -> Candidate:
         known = guess if isinstance(guess, np.ndarray) else None
         found = [
             solver.solve(instance, shared, None if known is None else known[:, each.block.local])
@@ -81,7 +128,8 @@ class Responder:
             [np.full(len(instance), FEASIBLE), *(each.grades for each in found)], np.int8
         )
         # A decision from an outside solver may miss by rounding the tie that its guess is on.
-        if known is not None and known.size and any(each.is_exact for each in self.solvers):
+        is_own = self.anatomy.program.selection is None
+        if known is not None and known.size and is_own and any(s.is_exact for s in self.solvers):
             selection = Selection(self._run, instance, shared, np.array(local))
             takes = np.flatnonzero(np.isfinite(known).all(axis=1))
             takes = takes[selection.offer(takes, known[takes])] if len(takes) else takes
@@ -107,8 +155,10 @@ class Responder:
         else:
             is_broken = not self._light_judge.holds(instance, point, self._run.options.tolerance)
             refuters = [s for s, own in zip(self.solvers, grades[1:], strict=True) if SHORT in own]
-            status = Status.INFEASIBLE if is_broken or refuters else Status.FAILED
+            is_short = is_answered and bool(instance.program.holds) and measure.relative < 1e20
+            status = Status.INFEASIBLE if is_broken or refuters or is_short else Status.FAILED
             is_proven = is_broken or any(each.is_exact for each in refuters)
+            is_proven |= is_short and self._is_forced and not any(each.notes for each in found)
         is_extensive = any(each.engine == "extensive" for each in self.solvers)
         return Candidate(
             point,

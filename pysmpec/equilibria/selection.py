@@ -22,6 +22,10 @@ _GIVE = 1e-9  # A decision that rests on a tie is known only this closely.
 _MOST_FAILURES = 20  # Scenarios that are solved alone and in vain, before the rest are left.
 #: A gain this small may come from the tolerance alone.
 GAIN = 1e-6
+GOODWILL = (
+    "This relies on the followers' goodwill: they have other equilibria that are worse for the "
+    'leader. Test it with evaluate(problem, result, ties="worst").'
+)
 
 
 class Selection:
@@ -31,7 +35,7 @@ class Selection:
         self._run, self._part, self._shared = run, part, shared
         self._judge, self._failures = Judge(part.program), 0
         self.local = local
-        self._costs, self._gaps = self._judged(slice(None), local)
+        self.costs, self._gaps = self._judged(slice(None), local)
         self.grades = np.where(self.is_feasible, FEASIBLE, FAILED).astype(np.int8)
 
     @property
@@ -41,7 +45,7 @@ class Selection:
     def offer(self, which: np.ndarray, local: np.ndarray) -> np.ndarray:
         """Keep these values where they are better. Return where that is."""
         (costs, gaps), tolerance = self._judged(which, local), self._run.options.tolerance
-        old, is_feasible = self._costs[which], gaps <= tolerance
+        old, is_feasible = self.costs[which], gaps <= tolerance
         was_feasible = self._gaps[which] <= tolerance
         with np.errstate(invalid="ignore"):
             gains = is_feasible & (costs < old - GAIN * np.maximum(1, abs(old)))
@@ -50,7 +54,7 @@ class Selection:
             | is_feasible & ~was_feasible
         )
         rows = which[takes]
-        self.local[rows], self._costs[rows], self._gaps[rows] = (
+        self.local[rows], self.costs[rows], self._gaps[rows] = (
             local[takes],
             costs[takes],
             gaps[takes],

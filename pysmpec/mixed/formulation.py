@@ -5,6 +5,7 @@ columns are the shared variables, and then for each scenario its local ones, its
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -30,8 +31,8 @@ from pysmpec.mixed.model import Mixed
 from pysmpec.mixed.terms import Terms, unknown_to_scip
 from pysmpec.program.gap import projection
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.judge import tabulator, with_risk_variables
-from pysmpec.program.program import Program
+from pysmpec.program.judge import Judge, tabulator, with_risk_variables
+from pysmpec.program.program import Program, Vector
 
 _BYTES_PER_ENTRY = 1000
 
@@ -40,7 +41,9 @@ class Formulation:
     """``example`` is any scenario's data."""
 
     def __init__(self, program: Program, example: np.ndarray) -> None:
-        self.program, symbols = program, program.variables.values
+        self._means = len(program.holds)
+        program = self.program = _with_means_named(program)
+        symbols = program.variables.values
         self._pairs, self._example = len(program.first), example
         cost = column([program.objective, 0])
         self._outputs = column([cost, program.rows.values])
@@ -131,15 +134,27 @@ class Formulation:
             np.c_[firsts, firsts + pairs],
             (lambda x: self._curved(x, instance.data)) if self.is_curved.any() else None,
         )
+        if means := self._means:
+            own = sparse.eye_array(means, width, k=program.local - means)
+            sums = [
+                sparse.csr_array((means, shared)),
+                sparse.kron(instance.probabilities[None], own),
+            ]
+            limits, nothing = (np.zeros(means), np.full(means, np.inf)), np.zeros(0)
+            mixed = mixed.widened(sparse.hstack(sums), limits, (nothing, nothing))
         return _with_risk(mixed, instance, costs)
 
     def columns(self, instance: Instance, point: Point) -> np.ndarray:
         """A point as one of ``extensive``."""
         point = Point(point.shared, np.asarray(point.local))
+        plain, rows = point, [each.rows[0] for each in instance.program.holds]
+        if rows:
+            held = Judge(instance.program).held(instance, plain)[:, rows]
+            point = Point(point.shared, np.c_[point.local, held])
         table = self._named(point.local, point.shared, instance.data)
         first, second = np.split(np.maximum(table[:, 1:], 0), 2, axis=1)
         each = np.c_[point.local, table[:, 0], first * (first > second), second * (first <= second)]
-        shared, local = with_risk_variables(instance, point)
+        shared, local = with_risk_variables(instance, plain)
         tail = np.r_[shared[-1], local[:, -1]] if is_averse(instance.risk) else []
         return np.r_[point.shared, each.ravel(), tail]
 
@@ -148,7 +163,10 @@ class Formulation:
         each = x[program.shared : program.shared + count * self.width].reshape(count, -1)
         values = np.c_[np.tile(x[: program.shared], (count, 1)), each[:, : program.local]]
         values = program.rounded(program.inside(values, 0))
-        return Point(values[0, : program.shared], values[:, program.shared :])
+        return Point(
+            values[0, : program.shared],
+            values[:, program.shared : len(program.variables) - self._means],
+        )
 
     @cached_property
     def _named(self) -> Any:
@@ -204,6 +222,18 @@ class Formulation:
         values, slopes = (np.array(each).T for each in whole.map(len(data))(points.T, data.T))
         slopes[abs(slopes) < 1e-11 * abs(slopes).max(initial=0)] = 0
         return slopes, values[:, 0] - np.einsum("kj,kj->k", slopes, points)
+
+
+def _with_means_named(program: Program) -> Program:
+    """A last local variable stands below each row that is held on average. All must be means."""
+    if not program.holds:
+        return program
+    rows = program.held[[each.rows[0] for each in program.holds]]
+    added = Vector(ca.SX.sym("held", len(rows)), tuple(f"({n})" for n in rows.names), rows.units)
+    above = Vector(rows.values - added.values, rows.names, rows.units)
+    return replace(
+        program.with_locals(added), inequalities=Vector.joined([program.inequalities, above])
+    )
 
 
 def _is_curved(vector: ca.SX, symbols: ca.SX) -> np.ndarray:

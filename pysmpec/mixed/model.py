@@ -60,6 +60,14 @@ class Mixed(NamedTuple):
         steps[fixed] = 0
         return self._replace(bounds=(lower, upper), steps=steps, pairs=self.pairs[:0])
 
+    def has_ray(self, x: np.ndarray) -> bool:
+        """Whether the cost falls without limit on the branch of this feasible point.
+
+        With rational data, whole numbers recur along any ray, so the integers may be relaxed.
+        """
+        branch = self.settled(x, slice(0))
+        return self.curved is None and highs.minimise(*branch[:4]).status == Status.UNBOUNDED
+
     def on_vertex(self, x: np.ndarray) -> tuple[Status, np.ndarray]:
         """Finish a point by the simplex method, which lands exactly where a search is only near."""
         if self.curved is not None:

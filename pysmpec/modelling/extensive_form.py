@@ -16,6 +16,7 @@ from pysmpec.basics import memory
 from pysmpec.basics.errors import DataError, ModelError, did_you_mean
 from pysmpec.basics.risk import is_averse, share
 from pysmpec.modelling.expressions import Expr, is_variable, leaves, nodes
+from pysmpec.modelling.held_form import write_held
 from pysmpec.modelling.mirror import Mirror, Scope
 from pysmpec.modelling.pairs import Box, Condition, Pair, Row, Side, simplified
 from pysmpec.modelling.stochastic import StochasticModel
@@ -33,6 +34,11 @@ class Built(NamedTuple):
 def build(source: StochasticModel, form: str = "aggregated") -> Built:
     if form not in FORMS:
         raise DataError(f"There is no form {form!r}.{did_you_mean(str(form), FORMS)}")
+    if source.ties == "worst":
+        raise ModelError(
+            "In a Pyomo model the leader picks among the equilibria, so it cannot state "
+            'ties="worst". Use pysmpec.solve, or declare the problem without ties.'
+        )
     return _Builder(source).build(form)
 
 
@@ -42,6 +48,7 @@ class _Builder:
         template = self._template = source.structure.template
         self._weights = source.probabilities[source.support].tolist()
         conditions: list[Condition] = [*template.rows, *template.pairs]
+        conditions += [row for _, rows in template.held for row in rows]
         self._expressions = [template.goal, *(e for c in conditions for e in c.expressions)]
         size = sum(1 + getattr(n, "nargs", int)() for n in nodes(self._expressions))
         memory.require(
@@ -67,6 +74,9 @@ class _Builder:
         for row in template.rows:
             for scope in self._scopes_of(row.expressions):
                 self._add(_in(scope, row), scope)
+        for held, rows in template.held:
+            block = self._mirror.add(pyo.Block, rows[0].source, (), "_held", None)
+            write_held(block, held.how, rows, self._scopes, self._weights)
         costs = [template.sense * scope(template.goal) for scope in self._scopes]
         if structure.recourse_cost is None:
             for pair in structure.pairs:

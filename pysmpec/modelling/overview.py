@@ -1,6 +1,7 @@
 """A problem's sizes, and how they are shown."""
 
 from pysmpec.basics.display import Section
+from pysmpec.basics.errors import listing
 from pysmpec.modelling.pairs import Row
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.modelling.structure import equations
@@ -41,6 +42,13 @@ def overview(model: StochasticModel) -> Section:
     rows = [
         ("objective", "none" if objective is None else f"{sense} {objective.name}"),
         ("risk", str(model.risk or "")),
+        ("ties", "the worst for the leader" * (model.ties == "worst")),
+        (
+            "held",
+            listing(dict.fromkeys(each.name for each, _ in structure.template.held))
+            if structure.template.held
+            else "",
+        ),
         ("uncertain Params", described(sizes["uncertain"], structure.template.uncertain)),
         ("leader", described(sizes["leader"], structure.leader)),
         ("second stage", described(sizes["second_stage"], structure.second_stage)),

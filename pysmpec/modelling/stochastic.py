@@ -1,6 +1,6 @@
 """A declared problem as it stands at one moment: the model read, and its scenarios bound."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,12 @@ import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pysmpec.basics.errors import ModelError, did_you_mean, listing
+from pysmpec.basics.holds import How
 from pysmpec.basics.risk import CVaR
 from pysmpec.followers import Statement, derive, has_followers, statements
 from pysmpec.followers.block import owner_of
 from pysmpec.modelling import structure
+from pysmpec.modelling.held import held_in
 from pysmpec.modelling.structure import Structure
 from pysmpec.modelling.template import Template
 from pysmpec.scenarios import Origin, Scenarios
@@ -32,6 +34,7 @@ class StochasticModel:
     risk: CVaR | None
     followers: list[Statement]
     warnings: list[str]
+    ties: str
 
     @property
     def support(self) -> slice | np.ndarray:
@@ -55,6 +58,8 @@ def read(
     second_stage: Sequence[Any],
     recourse_cost: Any,
     risk: CVaR | None,
+    hold: Mapping[str, How],
+    ties: str,
 ) -> StochasticModel:
     """Read and check a model. With ``leader`` None it is a plain MPEC, with no roles."""
     params, data = ([], np.zeros((1, 0))) if scenarios is None else bind(scenarios, model)
@@ -66,6 +71,7 @@ def read(
             f"The leader cannot decide {listing(owned)}, which a Follower holds. "
             "Declare the leader's variables outside every Follower."
         )
+    held_in(model, hold)  # Before the followers' own constraints are deactivated.
     warnings = []
     if has_followers(model):
         copies: dict[Any, Any] = {}
@@ -77,7 +83,7 @@ def read(
             p.name: (c.min(), c.max()) for p, c in columns if not isinstance(p, UnstoredParam)
         }
         warnings = derive(model, ranges=ranges)
-    template = Template(model, params, recourse=recourse_cost is not None)
+    template = Template(model, params, recourse_cost is not None, held_in(model, hold))
     return StochasticModel(
         structure.plain(template)
         if leader is None
@@ -90,6 +96,7 @@ def read(
         risk,
         statements(model),
         warnings,
+        ties,
     )
 
 

@@ -13,6 +13,7 @@ from pyomo.mpec import Complementarity
 
 from pysmpec.basics.errors import DataError, ModelError, did_you_mean, listing
 from pysmpec.modelling.expressions import is_free, is_variable, leaves
+from pysmpec.modelling.held import REMEDY
 from pysmpec.modelling.pairs import Box, Condition, Limit, Pair, Side
 from pysmpec.modelling.template import Template
 
@@ -145,6 +146,11 @@ def _refuse_surplus(template: Template, followers: list[Any], pairs: list[Pair |
         k for k, row in enumerate(equation_of) if k not in loose and loose & {*mentioned[row]}
     }:
         loose |= more
+    for row in (row for _, rows in template.held for row in rows if row.is_equality):
+        if loose & {place.get(id(leaf)) for leaf in leaves(row.expressions)}:
+            raise ModelError(
+                f"hold lists {row.source.name!r}, which is part of the equilibrium. {REMEDY}"
+            )
     paired = {id(pair.limits[0].variable) for pair in pairs if pair.limits}
     suspects = [followers[k] for k in sorted(loose)]
     suspects = [v for v in suspects if id(v) not in paired] or suspects

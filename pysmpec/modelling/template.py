@@ -11,6 +11,7 @@ from pyomo.mpec import Complementarity
 
 from pysmpec.basics.errors import ModelError, listing
 from pysmpec.modelling.expressions import Expr, is_free, is_variable, leaves
+from pysmpec.modelling.held import Held
 from pysmpec.modelling.pairs import Box, Limit, Pair, Row, arguments, finite, read_pair, simplified
 
 PENALTY_SUFFIX, SCALING_SUFFIX = "sipp_penalty", "scaling_factor"
@@ -36,7 +37,13 @@ class Template:
     since it is still to get its recourse variable.
     """
 
-    def __init__(self, model: Any, uncertain: Sequence[Any] = (), recourse: bool = False) -> None:
+    def __init__(
+        self,
+        model: Any,
+        uncertain: Sequence[Any] = (),
+        recourse: bool = False,
+        held: Sequence[Held] = (),
+    ) -> None:
         require_model(model)
         _refuse_unknown_components(model)
         self.model = model
@@ -58,7 +65,10 @@ class Template:
         if not recourse:
             conditions = [each for pair in conditions for each in simplified(pair, self.known)]
         self.pairs = [each for each in conditions if isinstance(each, Pair | Box)]
-        self.rows = [self._row(constraint) for constraint in constraints]
+        #: The constraints that need not hold in every scenario, each with its rows.
+        self.held = [(each, list(map(self._row, each.constraints))) for each in held]
+        loose = {id(constraint) for each in held for constraint in each.constraints}
+        self.rows = [self._row(each) for each in constraints if id(each) not in loose]
         self.rows += [each for each in conditions if isinstance(each, Row)]
         self.rows += [self._bounds(leaf) for leaf in used if is_variable(leaf) and leaf.fixed]
         self.rows = [row for row in self.rows if row.lower is not None or row.upper is not None]

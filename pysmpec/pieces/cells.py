@@ -68,6 +68,14 @@ def _walk(
         features = origin + inside[:, None] * rates
         choice = atlas.locate(features)
         right = np.minimum(inside + bases.reach(atlas.table, features, rates, choice)[:, 1], high)
+        # An infeasible piece ends a tolerance early, and the tie lies where its shortfall is zero.
+        short = np.flatnonzero(atlas.grades[choice] == SHORT)
+        here, ahead = (
+            atlas.values(origin[short] + places[:, None] * rates[short], choice[short], [-1])[:, 0]
+            for places in (right[short], right[short] + 1)
+        )
+        rest = here / np.maximum(here - ahead, 1e-300)
+        right[short] += np.where(abs(rest) < 1e-4, rest, 0)
         spread = np.maximum(right - left, 1e-3)
         first, middle, last = (
             atlas.costs(origin + (left + share * spread)[:, None] * rates, choice)

@@ -19,6 +19,7 @@ from pysmpec.basics.algebra import column, depends, derivative, is_affine, nonze
 from pysmpec.basics.risk import is_averse
 from pysmpec.basics.status import Status
 from pysmpec.basics.tree import Limits
+from pysmpec.mixed.formulation import Formulation
 from pysmpec.mixed.model import Mixed
 from pysmpec.pieces.atlas import Atlas
 from pysmpec.pieces.cells import Cells, joined, trace
@@ -50,6 +51,8 @@ class Layout(NamedTuple):
 def layout_of(anatomy: Anatomy) -> Layout | None:
     """None unless the problem has this structure."""
     instance, program = anatomy.instance, anatomy.program
+    if program.holds or program.selection is not None:
+        return None
     order = np.argsort(program.is_following, kind="stable")
     count = int((~program.is_following).sum())
     if instance.has_second_stage:
@@ -59,7 +62,10 @@ def layout_of(anatomy: Anatomy) -> Layout | None:
     if not anatomy.blocks or anatomy.has_leaders_pair:
         return None
     # Only linear programs give straight steps. Elsewhere Ipopt finishes, and it has no integers.
-    if program.steps.any() and any(block.kind != Kind.LINEAR for block in anatomy.blocks):
+    if program.steps.any() and not (
+        all(block.kind == Kind.LINEAR for block in anatomy.blocks)
+        and Formulation(program, instance.data[0]).is_cost_linear
+    ):
         return None
     combinations = [_combination(block, instance.data, count) for block in anatomy.blocks]
     if any(each is None for each in combinations) or not is_affine(_own(anatomy)[0], leading):

@@ -20,7 +20,7 @@ def is_convex(anatomy: Anatomy) -> bool:
     """Whether the rows are affine, and the cost a convex quadratic, in all variables together."""
     program, data = anatomy.program, anatomy.instance.data
     symbols = program.variables.values
-    if any(block.kind != Kind.CHOICE for block in anatomy.blocks):
+    if program.holds or any(block.kind != Kind.CHOICE for block in anatomy.blocks):
         return False
     gradient = ca.gradient(program.objective, symbols)
     if not is_affine(column([program.rows.values, gradient]), symbols):

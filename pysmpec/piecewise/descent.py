@@ -12,7 +12,7 @@ from pysmpec.territory import TOUCHES
 
 _FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-7
 _PROBE = 1e-6  # Well clear of a tie, and well within the next piece.
-_MOST_MOVES, _MOST_MENDS, _MOST_DOORS = 400, 40, 8
+_MOST_MOVES, _MOST_MENDS, _MOST_DOORS, _MOST_RETURNS = 400, 40, 8, 6
 #: Once this many moves together gain less than this share, the kinks left are too fine to matter.
 _WINDOW, _STALL = 8, 1e-9
 
@@ -114,7 +114,7 @@ class Descent:
             if (point := best_step(terrain, x, slopes, kept, radius)) is None:
                 continue
             step = point - x
-            spot = terrain.visit(point)
+            spot = self._reached(point)
             if spot.beats(here):
                 self._radius = (
                     max(4 * abs(step).max(), _LEAST_RADIUS) if slopes.hessian.any() else 4 * radius
@@ -130,11 +130,26 @@ class Descent:
             and (point := best_step(terrain, x, slopes, walls, max(radius, _FIRST_RADIUS)))
             is not None
         ):
-            spot = terrain.visit(point)
+            spot = self._reached(point)
             # Landing on a tie is worth a gain too small to see.
             if spot.beats(best) or (best is here and spot.beats(here, 1e-15)):
                 best = spot
         return None if best is here else best
+
+    def _reached(self, point: np.ndarray) -> Spot:
+        """The border of a held constraint bends, so a step along it is brought back onto it."""
+        terrain = self._terrain
+        spot = terrain.visit(point)
+        for _ in range(_MOST_RETURNS if terrain.holds else 0):
+            if not spot.shortfall:
+                break
+            cuts = terrain.slopes(spot.x, is_whole=False).breaches
+            cuts[:, 0] -= cuts[:, 1:] @ spot.x
+            x, is_met = mending_step(terrain, spot.x, cuts)
+            if not is_met:
+                break
+            spot = terrain.visit(x)
+        return spot
 
     def _probed(self, here: Spot, slopes: Slopes) -> Spot | None:
         """Look just beyond the walls that the point is on."""

@@ -1,6 +1,6 @@
 """Some scenarios of a piecewise problem: their costs at given decisions, and their slopes at one.
 
-Scenarios are summed in *buckets*: a few runs of them or, under a risk measure, one each.
+Scenarios are summed in *buckets*: a few runs of them or, where their order matters, one each.
 """
 
 from collections.abc import Sequence
@@ -28,6 +28,7 @@ class Survey(NamedTuple):
     costs: np.ndarray  #: The mean in each bucket.
     shortfalls: np.ndarray  #: The largest in any scenario.
     ends: np.ndarray  #: How far back and on along a direction all the pieces hold.
+    held: np.ndarray  #: The held rows, by scenario.
 
 
 class Slopes(NamedTuple):
@@ -39,6 +40,7 @@ class Slopes(NamedTuple):
     walls: np.ndarray  #: Each row is a distance, and then the unit normal that leads away.
     breaches: np.ndarray  #: Each row is a shortfall, and then its gradient.
     is_refutation: np.ndarray  #: The breaches that no other piece could mend.
+    held: np.ndarray  #: By scenario and held row: its value, and then its gradient.
 
 
 class Costs:
@@ -46,16 +48,18 @@ class Costs:
 
     def __init__(self, program: Program, solvers: Sequence[Bases]) -> None:
         symbols = program.local_symbols
-        held = np.flatnonzero(incidence(program.objective, symbols).sum(axis=0))
+        outputs = column([program.objective, program.held.values])
+        held = np.flatnonzero(incidence(outputs, symbols).sum(axis=0))
         self.cared = [np.flatnonzero(np.isin(each.local, held)) for each in solvers]
         places = np.concatenate([s.local[own] for s, own in zip(solvers, self.cared, strict=True)])
         inputs = column([program.variables[: program.shared].values, pick(symbols, places)])
-        both = column([program.objective, ca.gradient(program.objective, inputs)])
-        self.value, self.slopes = (
+        sloped = [column([each, ca.gradient(each, inputs)]) for each in ca.vertsplit(outputs)]
+        #: The values of the cost and the held rows; and for each of those, its gradient too.
+        self.value, *self.slopes = (
             Tabulator(inputs, column([]), program.data, each, is_often_used=True)
-            for each in (program.objective, both)
+            for each in (outputs, *sloped)
         )
-        self.is_linear = not depends(both[1:], inputs).any()
+        self.is_linear = not depends(sloped[0][1:], inputs).any()
 
 
 class Shard:
@@ -68,7 +72,8 @@ class Shard:
         risk: CVaR | None,
     ) -> None:
         self._solvers, self._costs, self._data, self._risk = solvers, costs, data, risk
-        count = len(data) if is_averse(risk) else min(len(data), _BUCKETS)
+        self._rows = len(costs.slopes) - 1  # How many are held.
+        count = len(data) if is_averse(risk) or self._rows else min(len(data), _BUCKETS)
         self._buckets = np.arange(len(data)) * count // len(data)
         self._totals = np.bincount(self._buckets, weights)
         self._weights, self._shares = weights, weights / self._totals[self._buckets]
@@ -82,7 +87,7 @@ class Shard:
         points, direction = request
         count = len(points)
         costs, shortfalls = np.zeros((len(self._totals), count)), np.zeros(count)
-        ends = np.full((count, 2), np.inf)
+        ends, held = np.full((count, 2), np.inf), np.empty((count, len(self._data), self._rows))
         for rows in slices(len(self._data), max(_LANES // count, 1)):
             given = self._data[rows]
             lanes = np.tile(points, (len(given), 1)), np.repeat(given, count, axis=0)
@@ -112,14 +117,17 @@ class Shard:
                     moves = self._moves(solver, x, data, features, choice, direction)
                     reach = bases.reach(atlas.table, features, moves, choice)
                     np.minimum(ends, reach.reshape(len(given), -1, 2).min(axis=0), out=ends)
-            each = self._costs.value(np.hstack(columns), np.zeros(0), lanes[1]).reshape(-1, count)
+            table = self._costs.value(np.hstack(columns), np.zeros(0), lanes[1])
+            table = table.reshape(len(given), count, -1)
+            each, held[:, rows] = table[:, :, 0], table[:, :, 1:].swapaxes(0, 1)
             each[is_runaway] = -np.inf
             self._add(costs, rows, each)
-        return Survey(costs.T, shortfalls, ends)
+        return Survey(costs.T, shortfalls, ends, held)
 
     def slopes(self, request: tuple[np.ndarray, bool]) -> Slopes:
         x, is_whole = request  # If it is not whole, it has no Hessian and no walls.
         sums, walls, breaches = np.zeros((len(self._totals), 1 + len(x))), [], []
+        held = np.empty((len(self._data), self._rows, 1 + len(x)))
         for rows in slices(len(self._data), _LANES):
             data, chosen = self._data[rows], []
             for solver, hints in zip(self._solvers, self._hints, strict=True):
@@ -127,6 +135,8 @@ class Shard:
                 hints[rows] = chosen[-1][1]
             table, moves = self._frozen(x, data, chosen)
             self._add(sums, rows, table)
+            for k in range(self._rows):
+                held[rows, k] = self._frozen(x, data, chosen, 1 + k)[0]
             for solver, (features, choice), own in zip(self._solvers, chosen, moves, strict=True):
                 atlas, columns = solver.atlas, np.r_[0, 1 + solver.form.seen]
                 if is_whole and len(own):
@@ -150,7 +160,7 @@ class Shard:
         breached = np.vstack([np.zeros((0, 2 + len(x))), *breaches])
         nearest = np.vstack([np.zeros((0, 1 + len(x))), *walls])
         return Slopes(
-            sums[:, 0], sums[:, 1:], hessian, nearest, breached[:, :-1], breached[:, -1] > 0
+            sums[:, 0], sums[:, 1:], hessian, nearest, breached[:, :-1], breached[:, -1] > 0, held
         )
 
     def _add(self, sums: np.ndarray, rows: slice, values: np.ndarray) -> None:
@@ -160,13 +170,18 @@ class Shard:
             sums[buckets[firsts]] += np.add.reduceat(values * self._shares[rows, None], firsts)
 
     def _frozen(
-        self, x: np.ndarray, data: np.ndarray, chosen: list[tuple[np.ndarray, np.ndarray]]
+        self,
+        x: np.ndarray,
+        data: np.ndarray,
+        chosen: list[tuple[np.ndarray, np.ndarray]],
+        output: int = 0,
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Each lane's cost and gradient, and how each block's features move with what it sees."""
+        """Each lane's cost, or else a held row, with its gradient; and how each block's features
+        move with what it sees."""
         parts = list(zip(self._solvers, self._costs.cared, chosen, strict=True))
         values = [solver.atlas.values(*own, cared) for solver, cared, own in parts]
         inputs = np.hstack([np.broadcast_to(x, (len(data), len(x))), *values])
-        table, moves = self._costs.slopes(inputs, np.zeros(0), data), []
+        table, moves = self._costs.slopes[output](inputs, np.zeros(0), data), []
         end = 1 + len(x)
         for solver, cared, (features, choice) in parts:
             slopes, end = table[:, end : end + len(cared)], end + len(cared)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from pysmpec.basics.risk import is_averse, mixture
 from pysmpec.equilibria.bases import Bases
-from pysmpec.piecewise.shard import Costs, Shard, Slopes
+from pysmpec.equilibria.sharing import Choice, shares
+from pysmpec.piecewise.margins import linearised
+from pysmpec.piecewise.shard import Costs, Shard, Slopes, Survey
 from pysmpec.program.instance import Instance
 from pysmpec.run import Run
 from pysmpec.sweep.cluster import Cluster
@@ -17,6 +20,7 @@ from pysmpec.territory import Territory
 
 #: A gain below this share of the cost is rounding.
 ROUNDING = 1e-11
+_CLEARANCE = 2e-7  # Well beyond the tolerance of a tie.
 
 
 class Spot(NamedTuple):
@@ -39,7 +43,7 @@ def rank(spot: Spot) -> tuple[float, float]:
 
 
 class Terrain:
-    """``remote`` allows the use of Dask."""
+    """``remote`` allows the use of Dask. ``for_holds`` breaks the ties for the held rows."""
 
     def __init__(
         self,
@@ -49,11 +53,20 @@ class Terrain:
         territory: Territory,
         instance: Instance,
         remote: bool = False,
+        for_holds: Terrain | None = None,
     ) -> None:
         self.run, self.territory, self.instance = run, territory, instance
+        self.holds, self._for_holds = instance.program.holds, for_holds
+        units = instance.program.held.units.max(initial=1)
+        self._allowed = float(np.clip(0.1 * run.options.tolerance / units, 2e-13, 1e-10))
+        self._is_convex = all(each.is_monotone for each in solvers)
+        #: On a tie a pessimist gets the worse of both sides, so its walls stand this much nearer.
+        self.clearance = _CLEARANCE * (instance.program.selection is not None)
 
         def arguments(rows: slice) -> tuple[Any, ...]:
-            return solvers, costs, instance.data[rows], instance.probabilities[rows], instance.risk
+            # Workers that are threads of this process get no copy, and HiGHS must not be shared.
+            own = solvers if rows == slice(None) else copy.deepcopy(solvers)
+            return own, costs, instance.data[rows], instance.probabilities[rows], instance.risk
 
         self._ask: Callable[[Callable[[Shard, Any], Any], Any], list[Any]]
         if remote and run.client is not None:
@@ -76,18 +89,46 @@ class Terrain:
     ) -> tuple[list[Spot], np.ndarray]:
         """Each point, and how far back and on along ``direction`` its pieces hold."""
         points = np.clip(points, self.territory.lower, self.territory.upper)
-        self.run.clock.spend(3e-4 + 1.5e-7 * len(points) * len(self))
-        costs, shortfalls, ends = zip(*self._ask(Shard.survey, (points, direction)), strict=True)
-        shortfall = np.max([*shortfalls, self.territory.shortfalls(points)], axis=0)
-        spots = list(map(self.spot, points, np.hstack(costs), shortfall.tolist()))
-        return spots, np.min(ends, axis=0)
+        costs, shortfall, ends, held = self._surveyed(points, direction)
+        if self.holds:
+            short = np.array(list(map(self._held_short, held)))
+            if self._for_holds and len(which := np.flatnonzero((short > 0) & (shortfall == 0))):
+                others = self._for_holds._surveyed(points[which], None)
+                for k, cost, rows in zip(which, others.costs, others.held, strict=True):
+                    short[k] = min(short[k], self._held_short(rows))
+                    if not short[k]:
+                        own, other = Choice(costs[k], held[k]), Choice(cost, rows)
+                        moves = shares(self.holds, self.probabilities, own, other, self._is_convex)
+                        costs[k] += (1 if moves is None else moves) * (cost - costs[k])
+            shortfall = np.maximum(shortfall, short)
+        return list(map(self.spot, points, costs, shortfall.tolist())), ends - self.clearance
 
     def slopes(self, x: np.ndarray, is_whole: bool = True) -> Slopes:
         self.run.clock.spend((5e-4 + 1e-7 * len(self)) * (2 + len(x)))
         parts = list(zip(*self._ask(Shard.slopes, (x, is_whole)), strict=True))
-        costs, gradients, _, walls, breaches, is_refutation = map(np.concatenate, parts)
+        costs, gradients, _, walls, breaches, is_refutation, held = map(np.concatenate, parts)
         hessian = np.sum(parts[2], axis=0)
-        return Slopes(costs, gradients, hessian, _distinct(walls), breaches, is_refutation)
+        walls[:, 0] -= self.clearance
+        for hold in self.holds:
+            rows = np.nan_to_num(linearised(hold, held, self.probabilities))
+            is_short, sizes = rows[:, 0] < -self._allowed, np.linalg.norm(rows[:, 1:], axis=1)
+            is_wall = ~is_short & (sizes > 1e-10)
+            walls = np.vstack([walls, rows[is_wall] / sizes[is_wall, None]])
+            breaches = np.vstack([breaches, -rows[is_short]])
+        is_refutation = np.pad(is_refutation, (0, len(breaches) - len(is_refutation)))
+        return Slopes(costs, gradients, hessian, _distinct(walls), breaches, is_refutation, held)
+
+    def _surveyed(self, points: np.ndarray, direction: np.ndarray | None) -> Survey:
+        self.run.clock.spend(3e-4 + 1.5e-7 * len(points) * len(self))
+        costs, shortfalls, ends, held = zip(
+            *self._ask(Shard.survey, (points, direction)), strict=True
+        )
+        shortfall = np.max([*shortfalls, self.territory.shortfalls(points)], axis=0)
+        return Survey(np.hstack(costs), shortfall, np.min(ends, axis=0), np.hstack(held))
+
+    def _held_short(self, held: np.ndarray) -> float:
+        short = max(-each.margin(held, self.probabilities) for each in self.holds)
+        return short * (short > self._allowed)
 
     def spot(self, x: np.ndarray, costs: np.ndarray, shortfall: float) -> Spot:
         risk = self.instance.risk

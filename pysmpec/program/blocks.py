@@ -23,6 +23,7 @@ from pysmpec.program.program import Program, Vector
 
 _SMALL = 100  # Above this, a convex follower with duals is not worth testing for a unique answer.
 _MANY_FEATURES = 48
+MOST_BRANCHED = 8  #: Up to this many pairs, every branch of an affine block can be tried.
 
 
 class Kind(StrEnum):
@@ -83,6 +84,11 @@ class Block:
         return self.kind in (Kind.CHOICE, Kind.UNIQUE)
 
     @property
+    def may_tie(self) -> bool:
+        """Whether its followers may have several equilibria."""
+        return not self.is_plain and bool(self.part.is_following.any())
+
+    @property
     def is_square(self) -> bool:
         return self.pairs + self.part.settling.sum() == self.part.is_following.sum()
 
@@ -109,6 +115,22 @@ class Anatomy:
         labels = connected_components(graph, directed=False)[1][: program.local]
         order = np.argsort(labels, kind="stable")
         return list(map(self._block, np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)))
+
+    @cached_property
+    def held_blocks(self) -> list[Block]:
+        """Those on which the held constraints depend."""
+        program = self.program
+        rows = pick(program.held.values, [k for each in program.holds for k in each.rows])
+        is_held = incidence(rows, program.local_symbols).sum(axis=0) > 0
+        return [each for each in self.blocks if is_held[each.local].any()]
+
+    @cached_property
+    def is_coupled(self) -> bool:
+        """Whether held constraints tie together choices that only the extensive form can weigh."""
+        return bool(self.program.holds) and any(
+            each.has_second_stage or (each.kind == Kind.GENERAL and not self.is_piecewise)
+            for each in self.held_blocks
+        )
 
     @cached_property
     def has_leaders_pair(self) -> bool:
@@ -174,7 +196,7 @@ class Anatomy:
 
     @cached_property
     def _gradient(self) -> ca.SX:
-        return ca.densify(ca.gradient(self.program.objective, self.program.local_symbols))
+        return ca.densify(ca.gradient(self.program.preference, self.program.local_symbols))
 
     def _block(self, local: np.ndarray) -> Block:
         part = self.program.within(local, 0)

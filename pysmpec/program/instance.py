@@ -42,6 +42,7 @@ class Instance:
     probabilities: np.ndarray
     risk: CVaR | None = None
     has_roles: bool = True  #: False for a plain MPEC, whose variables are all shared.
+    is_pessimistic: bool = False  #: Whether the worst equilibrium counts, and not the best.
 
     def __len__(self) -> int:
         return len(self.probabilities)
@@ -109,6 +110,7 @@ class Instance:
             program,
             lower=np.concatenate([shared - margin, program.lower[n:]]),
             upper=np.concatenate([shared + margin, program.upper[n:]]),
+            holds=(),
             penalised=program.penalised[is_open["inequalities"]],
             **{name: row[is_open[name]] for name, row in rows.items()},
         )

@@ -1,5 +1,6 @@
 """Measures a point on the original problem, whatever a solver says of it."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -20,7 +21,7 @@ class Measure(NamedTuple):
     relative: float  #: The same in the Program's units, since a row may be tiny throughout.
 
     def is_feasible(self, tolerance: float) -> bool:
-        return max(self.residual, self.relative) <= tolerance and np.isfinite(self.objective)
+        return bool(max(self.residual, self.relative) <= tolerance and np.isfinite(self.objective))
 
 
 UNDEFINED = Measure(np.inf, np.inf, np.inf)
@@ -86,6 +87,19 @@ def largest(values: np.ndarray) -> float:
     return np.inf if np.isnan(top) else top
 
 
+def with_holds(
+    measure: Measure, program: Program, held: np.ndarray, probabilities: np.ndarray
+) -> Measure:
+    """The measure with the held constraints' shortfalls, given their rows in each scenario."""
+    residual, relative = (
+        max(-each.margin(table, probabilities) for each in program.holds)
+        for table in (held * program.held.units, held)
+    )
+    return measure._replace(
+        residual=max(measure.residual, residual), relative=max(measure.relative, relative)
+    )
+
+
 class Judge:
     def __init__(self, program: Program) -> None:
         self._program = program
@@ -99,7 +113,20 @@ class Judge:
         costs, residuals, relatives = self.table(instance, point).T
         objective = mixture(instance.risk, costs, instance.probabilities)
         objective = objective if np.isfinite(objective) else np.inf
-        return Measure(objective, largest(residuals), largest(relatives))
+        measure = Measure(objective, largest(residuals), largest(relatives))
+        if not self._program.holds:
+            return measure
+        return with_holds(
+            measure, self._program, self.held(instance, point), instance.probabilities
+        )
+
+    def held(self, instance: Instance, point: Point) -> np.ndarray:
+        """The held rows, with a row for each scenario."""
+        return self._held(point.local, point.shared, instance.data)
+
+    @cached_property
+    def _held(self) -> Tabulator:
+        return tabulator(self._program, self._program.held.values)
 
     def holds(self, instance: Instance, point: Point, tolerance: float) -> bool:
         """Whether no condition is known to be violated. One that is undefined may yet hold."""

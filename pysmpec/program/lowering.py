@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 
 from pysmpec.basics.algebra import column, depends, pick
 from pysmpec.basics.factored import Local, widened
+from pysmpec.basics.holds import Chance, Hold
 from pysmpec.followers.block import is_table, owner_of
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.modelling.pairs import Box, Row
@@ -55,6 +56,7 @@ class Lowering:
             model.probabilities[model.support],
             model.risk,
             structure.has_roles,
+            model.ties == "worst",
         )
 
     def point(self, shared: np.ndarray, local: Local) -> Point:
@@ -106,6 +108,7 @@ class Lowering:
             first=first,
             second=second,
             hinges=hinges,
+            **self._held(),
             box_tops=tuple(self._box_tops),
             second_stage=frozenset(v.name for v in self._structure.second_stage),
             integers=frozenset(v.name for v in self.variables if v.is_integer()),
@@ -118,6 +121,22 @@ class Lowering:
             ),
             given_units={name: unit for name, unit in self._units() if not math.isnan(unit)},
         )
+
+    def _held(self) -> dict[str, Any]:
+        entries, holds = list[tuple[str, ca.SX]](), []
+        for (name, how, _), rows in self._template.held:
+            own = []
+            for row in rows:
+                body = self.translate(row.body, row.source)
+                for sign, bound in ((1, row.lower), (-1, row.upper)):
+                    if bound is not None:
+                        offset = self._template.known(bound) or 0.0
+                        own.append(Hold(name, how, (len(entries),), sign, offset))
+                        slack = sign * (body - self.translate(bound, row.source))
+                        entries.append((row.source.name, slack))
+            together = Hold(name, how, tuple(each.rows[0] for each in own))
+            holds += [together] if own and isinstance(how, Chance) else own
+        return {"held": Vector.of(entries), "holds": tuple(holds)}
 
     def _players(self) -> dict[str, str]:
         convex = {

@@ -24,6 +24,7 @@ from pysmpec.basics.algebra import (
     pattern,
     pick,
 )
+from pysmpec.basics.holds import Hold, Mean
 from pysmpec.basics.risk import CVaR, is_averse, share
 
 
@@ -92,6 +93,11 @@ class Program:
     second: Vector
     #: At a solution, each of the last variables equals ``max(hinge, 0)``, as recourse does.
     hinges: ca.SX
+    #: Rows that need not be positive in every scenario. The ``holds`` say how they must be.
+    held: Vector = field(default_factory=lambda: Vector.of([]))
+    holds: tuple[Hold, ...] = ()
+    #: What the choice among a scenario's equilibria minimises, where that is not the objective.
+    selection: ca.SX | None = None
     #: The pairs that hold the upper bound of a box, whose first side is its multiplier.
     box_tops: tuple[int, ...] = ()
     #: The local variables that the leader decides, by name.
@@ -116,6 +122,14 @@ class Program:
     @property
     def local_symbols(self) -> ca.SX:
         return pick(self.variables.values, slice(self.shared, None))
+
+    @property
+    def holds_only_means(self) -> bool:
+        return all(isinstance(each.how, Mean) for each in self.holds)
+
+    @property
+    def preference(self) -> ca.SX:
+        return self.objective if self.selection is None else self.selection
 
     @cached_property
     def rows(self) -> Vector:
@@ -184,12 +198,13 @@ class Program:
     def within(self, local: np.ndarray, objective: Any = None) -> Program:
         """The part that concerns these local variables. Others must not share a row with them."""
         kept = np.r_[: self.shared, self.shared + local]
-        if len(local) == self.local and objective is None and not self.integers:
+        is_plain = not (self.integers or self.holds) and self.selection is None
+        if len(local) == self.local and objective is None and is_plain:
             return self
         if objective is None:
             rest = np.setdiff1d(np.arange(len(self.variables)), kept)
             values = constant(self.inside(self.start, 0.1)[rest])
-            objective = ca.substitute(self.objective, pick(self.variables.values, rest), values)
+            objective = ca.substitute(self.preference, pick(self.variables.values, rest), values)
         touched = np.zeros(len(self.rows), dtype=bool)
         touched[self.incidence[:, local].indices] = True
         first, second, equalities, inequalities = np.split(
@@ -206,6 +221,9 @@ class Program:
                 self.variables.names[k] for k in self.shared + local
             ),
             objective=ca.SX(objective),
+            held=self.held[:0],
+            holds=(),
+            selection=None,
             equalities=self.equalities[equalities],
             inequalities=self.inequalities[inequalities],
             penalised=self.penalised[inequalities],
@@ -245,15 +263,17 @@ class Program:
 
     def substituted(self, old: ca.SX, new: ca.SX) -> Program:
         """The program with ``new`` for the symbols ``old`` in every expression."""
-        names = ("equalities", "inequalities", "first", "second")
+        names = ("equalities", "inequalities", "first", "second", "held")
         vectors = [getattr(self, name) for name in names]
-        objective, hinges, *values = ca.substitute(
-            [self.objective, self.hinges, *(vector.values for vector in vectors)], [old], [new]
+        wholes = self.objective, self.preference, self.hinges
+        objective, preference, hinges, *values = ca.substitute(
+            [*wholes, *(vector.values for vector in vectors)], [old], [new]
         )
         changes: dict[str, Any] = {
             name: replace(vector, values=value)
             for name, vector, value in zip(names, vectors, values, strict=True)
         }
+        changes["selection"] = None if self.selection is None else preference
         return replace(self, objective=objective, hinges=hinges, **changes)
 
     @cached_property

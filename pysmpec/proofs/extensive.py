@@ -14,9 +14,10 @@ from pysmpec.program.instance import Instance
 from pysmpec.program.program import Program
 from pysmpec.proofs.fritz_john import with_fritz_john
 from pysmpec.proofs.ledger import Ledger
+from pysmpec.rewrites.means import as_means
 from pysmpec.run import Run
 
-_TOLERANCES = (1e-7, 1e-9)
+_TOLERANCE, _FINE_TOLERANCE, _MOST_SOLVES = 1e-7, 1e-9, 3
 
 
 class ByExtensiveForm:
@@ -29,7 +30,8 @@ class ByExtensiveForm:
     @staticmethod
     def prove(run: Run, responder: Responder, ledger: Ledger) -> bool:
         anatomy, clock = responder.anatomy, run.clock
-        instance, forth, back = with_fritz_john(anatomy.instance)
+        means = as_means(anatomy.instance)
+        instance, forth, back = means.then(with_fritz_john(means.instance))
         form = _formulated(instance)
         plain = mixed = form.extensive(instance)
 
@@ -39,32 +41,32 @@ class ByExtensiveForm:
             known = form.columns(instance, forth(ledger.best.point))
             return np.pad(known, (0, size - len(known)), constant_values=np.nan)
 
-        if (
-            ledger.best.status == Status.UNBOUNDED
-            and (far := incumbent(len(plain.cost))) is not None
-        ):
-            ledger.is_unbounded = plain.on_vertex(far)[0] == Status.UNBOUNDED
-            if ledger.is_unbounded:
-                return True
+        def is_unbounded() -> bool:
+            known = incumbent(len(plain.cost))
+            ledger.is_unbounded = known is not None and plain.has_ray(known)
+            return ledger.is_unbounded
+
+        if is_unbounded():
+            return True
         if not instance.has_recourse:
             mixed = with_hulls(plain, form, instance, anatomy.blocks, clock)
-        # Where a violation buys its square root, the solver's tolerance alone can hold a gap open.
-        for tolerance in _TOLERANCES:
-            limits = ledger.limits._replace(tolerance=tolerance)
-            outcome = mixed.solve(clock, limits, incumbent(len(mixed.cost)))
+        limits = ledger.limits._replace(tolerance=_TOLERANCE)
+        for _ in range(_MOST_SOLVES):
+            outcome, before = mixed.solve(clock, limits, incumbent(len(mixed.cost))), ledger.cost
             ledger.raise_to(outcome.bound)
             if np.isfinite(outcome.x).all():
-                status, x = plain.on_vertex(outcome.x[: len(plain.cost)])
-                is_agreed = outcome.status == ledger.best.status == Status.UNBOUNDED
+                x = plain.on_vertex(outcome.x[: len(plain.cost)])[1]
                 ledger.propose(back(form.point(x, len(instance))), plain.cost @ x)
-                is_endless = status == Status.UNBOUNDED or (is_agreed and plain.curved is not None)
-                ledger.is_unbounded = is_endless and ledger.best.is_feasible
-            if ledger.is_closed or outcome.status != Status.CONVERGED:
+            if (ledger.cost < before and is_unbounded()) or ledger.is_closed:
+                return True
+            if outcome.status == Status.CONVERGED and limits.tolerance == _TOLERANCE:
+                # Where a violation buys its square root, the tolerance alone holds a gap open.
+                limits = limits._replace(tolerance=_FINE_TOLERANCE)
+            elif outcome.status != Status.UNBOUNDED or ledger.best.status == Status.UNBOUNDED:
                 break
-        if not (ledger.is_closed or ledger.is_unbounded):
-            is_loosened = instance is not anatomy.instance
-            ledger.notes.append(_obstacle(anatomy.program, outcome, is_loosened))
-            clock.check()
+        is_loosened = instance is not means.instance
+        ledger.notes.append(_obstacle(anatomy.program, outcome, is_loosened))
+        clock.check()
         return True
 
 

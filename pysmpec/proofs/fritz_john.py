@@ -13,11 +13,11 @@ import numpy as np
 from pysmpec.basics.algebra import column, depends, derivative, nonzeros, pattern, pick
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Vector
-from pysmpec.rewrites.rewrite import Rewritten
+from pysmpec.rewrites.rewrite import Rewritten, unchanged
 
 
 def with_fritz_john(instance: Instance) -> Rewritten:
-    whole = Rewritten(instance, lambda point: point, lambda point: point)
+    whole = unchanged(instance)
     for follower in dict.fromkeys(instance.program.multipliers.values()):
         if step := _loosened(whole.instance, follower):
             whole = whole.then(step)
@@ -40,12 +40,16 @@ def _loosened(instance: Instance, follower: str) -> Rewritten | None:
         return None
 
     # A dual that others use keeps its old meaning in a copy, wherever the weight is not zero.
-    others = column([old.objective, pick(rows, ~is_own)])
+    others = column([old.objective, old.held.values, pick(rows, ~is_own)])
     used = np.array([k for k in own if ca.depends_on(others, symbols[k])], dtype=int)
     weight, copies, power = ca.SX.sym("weight"), ca.SX.sym("copy", len(used)), 1
     others = ca.substitute(others, pick(symbols, used), copies)
     alone = ca.substitute(pick(rows, is_slope), duals, ca.SX.zeros(len(own)))
-    parts = pick(others, np.s_[1:]), weight * alone + slopes @ duals, pick(rows, is_own & ~is_slope)
+    parts = (
+        pick(others, np.s_[1 + len(old.held) :]),
+        weight * alone + slopes @ duals,
+        pick(rows, is_own & ~is_slope),
+    )
     places = np.concatenate(list(map(np.flatnonzero, (~is_own, is_slope, is_own & ~is_slope))))
     rows = pick(column(parts), np.argsort(places))
     if (old.box[0][curved] < 0).any():
@@ -66,6 +70,7 @@ def _loosened(instance: Instance, follower: str) -> Rewritten | None:
         lower=lower,
         upper=upper,
         objective=others[0],
+        held=replace(old.held, values=pick(others, np.s_[1 : 1 + len(old.held)])),
         first=first,
         second=second,
         equalities=Vector.joined(

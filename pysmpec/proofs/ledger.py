@@ -78,8 +78,9 @@ class Ledger:
             clock.grant(GRACE)
         if not promise >= self.cost - 1e-7 * max(abs(promise), self._floor):
             found = self._refine(point)
-            if found.is_feasible and found.measure.objective < self.cost:
-                self.best = found
+            if found.is_feasible and (found.measure.objective < self.cost or found.is_runaway):
+                is_away = self.best.status == Status.UNBOUNDED
+                self.best = replace(found, status=Status.UNBOUNDED) if is_away else found
             if found.status in STOPS:
                 stop = stop or Stop(found.status)
         if stop:
@@ -92,6 +93,9 @@ class Ledger:
             status = Status.UNBOUNDED
         elif self.is_closed:
             status = Status.CONVERGED if found.is_feasible else Status.INFEASIBLE
+        elif found.status == Status.UNBOUNDED and self.bound == -np.inf:
+            status = Status.UNBOUNDED
+            notes = ["A curved objective has no ray to prove that by, and no bound was found."]
         else:
             status = stop or (Status.ITERATION_LIMIT if found.is_feasible else Status.FAILED)
         self.announce(self.bound, is_due=True)

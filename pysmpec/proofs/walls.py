@@ -46,8 +46,13 @@ class ByWalls:
         forms = [each.form for each in anatomy.blocks if each.kind == Kind.LINEAR and each.form]
         if not (anatomy.is_piecewise and len(forms) == len(anatomy.blocks)):
             return "the followers are not linear programs"
-        if instance.has_second_stage or program.integers or is_averse(instance.risk):
-            return "it has a second stage, integer variables or a risk measure"
+        if (
+            instance.has_second_stage
+            or program.integers
+            or program.holds
+            or is_averse(instance.risk)
+        ):
+            return "it has a second stage, integer variables, held constraints or a risk measure"
         if anatomy.uncertain_rows or any(
             each.has_limits or not each.is_quadratic for each in forms
         ):

@@ -31,6 +31,7 @@ class Contents:
     residual: float
     failure_probability: float
     failures: dict[str, float]
+    held: dict[str, float]
     seconds: float
     options: dict[str, Any]
     versions: dict[str, str]

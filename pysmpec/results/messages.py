@@ -24,16 +24,17 @@ _PROVEN = {
     Status.UNBOUNDED: "The problem is unbounded.",
 }
 _EVALUATED = {
-    Status.CONVERGED: "The decision is feasible in every scenario.",
-    Status.INFEASIBLE: "The decision is not feasible in every scenario.",
+    Status.CONVERGED: "The decision is feasible",
+    Status.INFEASIBLE: "The decision is not feasible",
 }
 
 
-def ending(status: Status, candidate: Candidate, is_evaluation: bool) -> str:
+def ending(status: Status, candidate: Candidate, is_evaluation: bool, has_holds: bool) -> str:
     is_proven = candidate.is_proven and status == candidate.status
     if is_evaluation and status in _EVALUATED:
         grounds = " That is proven." if is_proven else " That is local evidence, and no proof."
-        return _EVALUATED[status] + grounds * (status == Status.INFEASIBLE)
+        where = "." if has_holds else " in every scenario."
+        return _EVALUATED[status] + where + grounds * (status == Status.INFEASIBLE)
     sentence = (_ENDINGS | _PROVEN if is_proven else _ENDINGS)[status]
     if (
         is_proven

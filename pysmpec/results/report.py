@@ -19,6 +19,7 @@ from pysmpec.program.instance import Point
 from pysmpec.program.judge import Judge, largest
 from pysmpec.program.lowering import Lowering
 from pysmpec.program.program import Program
+from pysmpec.results.attained import attained
 from pysmpec.results.contents import Contents, Table, gap_between
 from pysmpec.results.messages import ending, explanation
 from pysmpec.results.quantities import quantities
@@ -35,20 +36,24 @@ def report(
     model, plain, candidate = lowering.model, lowering.instance, answer.best
     tolerance, judge = run.options.tolerance, Judge(plain.program)
     point, table = _tidied(judge, lowering, answer, decision, tolerance)
-    costs, residual = table[:, 0], largest(table[:, 1])
+    held = attained(judge, plain, point, tolerance)
+    costs, residual = table[:, 0], max(largest(table[:, 1]), held.residual)
     status = candidate.status
     if status == Status.CONVERGED and not (residual <= tolerance and np.isfinite(costs).all()):
         status = Status.FAILED
 
     sentences = []
     if status != Status.CONVERGED:
-        sentences = explanation(judge, lowering, answer, point, table, tolerance)
+        is_held = answer.instance.program.holds or (plain.is_pessimistic and candidate.notes)
+        if not is_held or candidate.is_feasible or largest(table[:, 1]) > tolerance:
+            sentences = explanation(judge, lowering, answer, point, table, tolerance)
+        sentences += held.sentences
     worst, is_bounded = (
         int(table[:, 1].argmax()),
         candidate.engine == "global" and candidate.is_proven,
     )
     status, doubted = doubts(lowering, answer.instance, point, status, worst, is_bounded)
-    first = ending(status, candidate, is_evaluation=decision is not None)
+    first = ending(status, candidate, decision is not None, bool(held.values))
     message = " ".join([first, *sentences, *doubted, *candidate.notes])
     if status != Status.CONVERGED:
         logger.warning("%s: %s", status, message)
@@ -86,6 +91,7 @@ def report(
         residual=residual,
         failure_probability=float(plain.probabilities[failing].sum()),
         failures=judge.failure_probabilities(plain, point, tolerance) if failing.any() else {},
+        held=held.values,
         seconds=run.clock.seconds,
         options=json_ready(asdict(run.options)),
         versions=versions.in_use(),
@@ -160,9 +166,14 @@ def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Poin
         impossible = model.probabilities == 0
         weights = np.full(impossible.sum(), 1 / impossible.sum())
         rest = replace(lowering.instance, data=model.data[impossible], probabilities=weights)
+        rest = replace(rest, program=replace(rest.program, holds=()))
         found = respond(run, rest, Point(point.shared, blank(len(rest), rest.program.local)))
         local[impossible] = rest.converted(found.best.point, found.instance).local
-    return Point(point.shared, local)
+    return (
+        _whole(lowering.program, Point(point.shared, local))
+        if answer.best.is_feasible
+        else Point(point.shared, local)
+    )
 
 
 def _history(lowering: Lowering, records: Sequence[Record]) -> Table:

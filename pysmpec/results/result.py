@@ -178,6 +178,11 @@ class Result(Summarised):
         """For each constraint, bound or pair that ever fails, the probability that it does."""
         return dict(self._contents.failures)
 
+    @property
+    def held(self) -> dict[str, float]:
+        """What each held constraint attained: its probability, or its body's mean or CVaR."""
+        return dict(self._contents.held)
+
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float] | None:
         """An interval for this decision's true objective; None unless the scenarios are a sample.
 
@@ -251,6 +256,7 @@ class Result(Summarised):
         return [
             Section(title(contents.form, len(contents.names)), facts),
             Section("Leader", self._means("leader")),
+            Section("Held constraints attain", [(k, number(v)) for k, v in self.held.items()]),
             Section("Second stage, on average", self._means("second_stage")),
             Section(later, self._means("follower")),
         ]

@@ -138,7 +138,8 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
         parts: Any = (None if k is None else loaded(f"factors/{int(k)}") for k in numbers)
         return Factor(*parts)
 
-    document = {"bound": -document["sense"] * math.inf} | document  # Version 1 has none.
+    # Version 1 has neither of these.
+    document = {"bound": -document["sense"] * math.inf, "held": {}} | document
     probabilities = array("probabilities")
     count, quantities = len(probabilities), []
     for k, entry in enumerate(document["values"]):
@@ -170,6 +171,7 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
         "status": Status(document["status"]),
         "risk": document["risk"] and CVaR(**document["risk"]),
         "names": names,
+        "held": {name: float(value) for name, value in document["held"].items()},
         "probabilities": probabilities,
         "outcomes": array("outcomes", count),
         "values": Values(quantities),

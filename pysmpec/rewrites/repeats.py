@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from pysmpec.basics.factored import rows_of
+from pysmpec.basics.holds import Chance
 from pysmpec.program.instance import Instance, Point
 from pysmpec.rewrites.rewrite import Rewritten
 
 
 def without_repeats(instance: Instance) -> Rewritten | None:
     data = instance.data
+    if any(isinstance(each.how, Chance) for each in instance.program.holds):
+        return None  # A chance may be met in one copy of a scenario, and not in another.
     # Equal rows have equal hashes, and sorting those is far quicker than sorting the rows.
     hashes = np.zeros(len(data), np.uint64)
     for values in data.T:

@@ -23,3 +23,7 @@ class Rewritten(NamedTuple):
 
 #: Gives None where it has nothing to do.
 Rewrite = Callable[[Instance], Rewritten | None]
+
+
+def unchanged(instance: Instance) -> Rewritten:
+    return Rewritten(instance, lambda point: point, lambda point: point)

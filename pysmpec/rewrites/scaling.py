@@ -119,7 +119,7 @@ class _Terms:
         self._evaluate = Evaluator([symbols, program.data], column([values, nonzeros(jacobian)]))
         self.is_curved = depends(nonzeros(jacobian), symbols)
         self._program = program
-        self._data = data[np.linspace(0, len(data) - 1, _PROBES).astype(int)]
+        self.data = data[np.linspace(0, len(data) - 1, _PROBES).astype(int)]
 
     @cached_property
     def true_constants(self) -> np.ndarray:
@@ -138,7 +138,7 @@ class _Terms:
         """The typical size of each slope, of each row's constant, and of the gradient."""
         program, random = self._program, np.random.default_rng(0)
         found = []
-        for data in self._data:
+        for data in self.data:
             point = program.inside(program.start, 0) + units * random.uniform(0, 0.5, len(units))
             point = program.inside(point, 0.1 * units)
             values, slopes = np.split(self._evaluate(point, data), [self.count])
@@ -265,8 +265,16 @@ def _in_units(program: Program, terms: _Terms, units: np.ndarray, reach: float) 
         Vector(vector.values * constant(1 / part), vector.names, vector.units * part)
         for vector, part in zip(vectors, parts, strict=False)
     )
+    held, empty = new.held, new.held[:0]
+    if len(held):
+        rest = dict.fromkeys(("first", "second", "equalities"), empty)
+        alone = _Terms(replace(program, inequalities=program.held, **rest), terms.data)  # type: ignore[arg-type]
+        sizes = _largest(alone, alone.measure(reach * units)[0] * units[alone.columns])[: len(held)]
+        sizes = _given(program, held.names, np.where(sizes > 0, sizes, 1))
+        held = Vector(held.values * constant(1 / sizes), held.names, held.units * sizes)
     return replace(
         new,
+        held=held,
         variables=replace(program.variables, units=program.variables.units * units),
         lower=program.lower / units,
         upper=program.upper / units,

@@ -11,7 +11,18 @@ from pysmpec.program.instance import Instance
 from pysmpec.run import Run
 from pysmpec.sweep.cluster import Cluster
 from pysmpec.sweep.reduction import Reduction
-from pysmpec.sweep.shards import COST, RELATIVE, Audit, Pool, Request, Shards, total, total_audit
+from pysmpec.sweep.shards import (
+    COST,
+    RELATIVE,
+    Audit,
+    Pool,
+    Pull,
+    Request,
+    Shards,
+    total,
+    total_audit,
+    total_pull,
+)
 
 #: At this mu the followers' solution is exact to rounding.
 EXACT_MU = 1e-13
@@ -25,7 +36,7 @@ def make_pool(
     def arguments(rows: slice) -> tuple[Any, ...]:
         own = start[rows] if start.ndim > 1 else start  # A start for all travels once.
         tables = instance.data[rows], instance.probabilities[rows], own
-        return reduction.system, reduction.audit, *tables
+        return reduction.system, reduction.audit, *tables, reduction.held, rows.start or 0
 
     if remote and run.client is not None:
         return Remote(Cluster(Shards, arguments, len(instance), run.client, run.clock))
@@ -47,6 +58,12 @@ class Remote:
     def solutions(self, request: Request) -> np.ndarray:
         return np.concatenate(self._cluster.ask(Shards.solutions, request))
 
+    def held(self, request: Request) -> np.ndarray:
+        return np.concatenate(self._cluster.ask(Shards.held, request))
+
+    def pull(self, pull: Pull) -> tuple[Sums, np.ndarray]:
+        return total_pull(self._cluster.ask(Shards.pull, pull))
+
 
 def request_at(reduction: Reduction, shared: np.ndarray, mu: float, eps: float = 0.0) -> Request:
     """A request for the followers' answer alone."""
@@ -65,6 +82,8 @@ def merit_function(
         request = request_at(reduction, shared, mu)
         table = reduction.audit(pool.solutions(request), request.leader, instance.data)
         violation = max(table[:, RELATIVE].max() - 2 * mu, 0)  # The smoothing explains that much.
+        for hold in reduction.original.holds:
+            violation = max(violation, -hold.margin(pool.held(request), instance.probabilities))
         value = mixture(instance.risk, table[:, COST], instance.probabilities) + 100 * violation
         return float(value) if np.isfinite(value) else np.inf
 

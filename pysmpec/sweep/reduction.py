@@ -101,11 +101,22 @@ class Reduction:
     @cached_property
     def row_system(self) -> System:
         """Its objective is a weighted sum of the rows, with the weights after a scenario's data."""
-        weights, equations = ca.SX.sym("weight", len(self.rows)), self._equations
+        return self._weighted(self.rows.values)
+
+    @cached_property
+    def held(self) -> tuple[Tabulator, System] | None:
+        """The held rows, and the like of ``row_system`` for them."""
+        rows, (unknowns, leader, _, data, *_) = self.original.held.values, self._equations
+        if not self.original.holds:
+            return None
+        return Tabulator(unknowns, leader, data, rows, is_often_used=True), self._weighted(rows)
+
+    def _weighted(self, rows: ca.SX) -> System:
+        weights, equations = ca.SX.sym("weight", rows.numel()), self._equations
         return self._build(
             equations._replace(
                 data=column([equations.data, weights]),
-                objective=ca.dot(weights, equations.rows),
+                objective=ca.dot(weights, rows),
                 rows=column([]),
             )
         )

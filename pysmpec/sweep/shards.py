@@ -42,6 +42,15 @@ class Request(NamedTuple):
         return np.concatenate([self.leader, [self.mu], self.positive])
 
 
+class Pull(NamedTuple):
+    """Asks for the derivatives of a weighted sum of the held rows, over some scenarios."""
+
+    request: Request
+    which: np.ndarray
+    shares: np.ndarray  #: Of each held row, in each of those scenarios.
+    weights: np.ndarray
+
+
 class Audit(NamedTuple):
     measure: Measure
     expected: np.ndarray  #: Of the local variables.
@@ -58,6 +67,12 @@ class Pool(Protocol):
 
     def solutions(self, request: Request) -> np.ndarray:
         """The followers' values for this request, with NaN where they have not been found."""
+
+    def held(self, request: Request) -> np.ndarray:
+        """The held rows in each scenario."""
+
+    def pull(self, pull: Pull) -> tuple[Sums, np.ndarray]:
+        """The sums, and each scenario's own gradient."""
 
 
 def solve_followers(
@@ -108,6 +123,11 @@ def total(parts: Sequence[Sums], offsets: Sequence[int]) -> Sums:
     return Sums(*sums, least[worst, rows], where, float(stiffness.max()))
 
 
+def total_pull(parts: Sequence[tuple[Sums, np.ndarray]]) -> tuple[Sums, np.ndarray]:
+    sums, slopes = zip(*parts, strict=True)
+    return total(sums, [0] * len(sums)), np.concatenate(slopes)
+
+
 def total_audit(parts: Sequence[Audit]) -> Audit:
     objective, residual, relative = np.array([part.measure for part in parts]).T
     measure = Measure(float(objective.sum()), largest(residual), largest(relative))
@@ -124,6 +144,8 @@ class Shards:
         data: np.ndarray,
         weights: np.ndarray,
         start: np.ndarray,
+        held: tuple[Tabulator, System] | None = None,
+        offset: int = 0,
         threads: int = 1,
         clock: Clock | None = None,
     ) -> None:
@@ -137,7 +159,8 @@ class Shards:
         size = int(_SHARD_WORK / work_of(system))
         size = max(size - size % LANES, LANES)
         self._shards = [slice(begin, begin + size) for begin in range(0, len(data), size)]
-        self._held: dict[int, bytes] = {}  # The request that each shard's values answer.
+        self._held, self._offset = held, offset  # The latter is our first scenario's number.
+        self._answered: dict[int, bytes] = {}  # The request that each shard's values answer.
 
     def sweep(self, request: Request) -> Sums:
         def one(shard: slice) -> Sums:
@@ -171,12 +194,41 @@ class Shards:
             return self._local
         return np.where(self._solved[:, None], self._local, np.nan)
 
+    def held(self, request: Request) -> np.ndarray:
+        def one(shard: slice) -> np.ndarray:
+            assert self._held is not None
+            self._solve(shard, request)
+            table = self._held[0](self._local[shard], request.leader, self._data[shard])
+            table[~self._solved[shard]] = np.nan
+            return table
+
+        return np.concatenate(self._map(one))
+
+    def pull(self, pull: Pull) -> tuple[Sums, np.ndarray]:
+        request, which = pull.request, pull.which - self._offset
+
+        def one(shard: slice) -> tuple[Sums, np.ndarray]:
+            assert self._held is not None
+            self._solve(shard, request)
+            own = slice(*np.searchsorted(which, [shard.start, min(shard.stop, len(self._data))]))
+            local, data = (
+                self._local[which[own]],
+                np.hstack([self._data[which[own]], pull.shares[own]]),
+            )
+            each, weights = (
+                np.zeros((len(data), 2 + len(request.leader))),
+                np.array(pull.weights[own]),
+            )
+            return sum_over(self._held[1], local, data, weights, request, each), each[:, 2:]
+
+        return total_pull(self._map(one))
+
     def _solve(self, shard: slice, request: Request) -> None:
         key = np.append(request.fixed, request.accuracy).tobytes()
-        if self._held.get(shard.start) != key:
+        if self._answered.get(shard.start) != key:
             local, data = self._local[shard], self._data[shard]
             self._solved[shard] = solve_followers(self._system, local, data, request)
-            self._held[shard.start] = key
+            self._answered[shard.start] = key
 
     def _map(self, function: Callable[[slice], T]) -> list[T]:
         def timed(shard: slice) -> T:

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from markets import Lp, duel, newsvendor
-from reference import Random, kink, kink_problem
+from reference import Random, kink, kink_problem, pair
 
 import pysmpec
 from pysmpec import Follower, Scenarios, evaluate, scip, solve, wait_and_see
@@ -120,6 +120,19 @@ def test_a_tie_can_beat_both_its_sides(unaided):
     assert_proven(solve(problem, engine="global"), -1.95)
 
 
+def test_a_tie_at_the_edge_of_feasibility_counts(unaided):
+    """Only at x = 6 may y be positive, and beyond that there is no equilibrium."""
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.d = pyo.Var(bounds=(0, 9)), pyo.Var(), pyo.Param(initialize=6, mutable=True)
+    m.reply, m.cap = pair(m.y >= 0, m.d - m.x >= 0), pyo.Constraint(expr=m.y <= 10)
+    for sign in (1, -1):
+        m.reply.set_value((m.y >= 0, sign * (m.d - m.x) >= 0))
+        m.cost = pyo.Objective(expr=sign * m.x - m.y)
+        problem = wait_and_see(m, Scenarios({"d": [6]}), leader=[m.x])
+        assert_proven(solve(problem, engine="global"), sign * 6 - 10)
+        del m.cost
+
+
 def test_many_cells_are_refined_until_the_gap_closes(unaided):
     """Capacity earns 40 wherever demand exceeds it, and else 15. It costs 20."""
     m, demand = pyo.ConcreteModel(), np.random.default_rng(0).uniform(0, 1000, 5000)
@@ -186,6 +199,20 @@ def test_the_default_engine_gives_a_bound_only_where_it_is_free():
     assert (free.bound, free.gap) == (free.objective, 0)
     assert (local.bound, local.gap, solve(duel([100, 300])).bound) == (-np.inf, np.inf, np.inf)
     assert evaluate(newsvendor([60, 80]), {"order": 70}).bound == -np.inf
+
+
+def test_an_unbounded_branch_is_not_lost():
+    """The integer search ends at n = 3. Along x = 2 n the profit has no limit."""
+    m = pyo.ConcreteModel()
+    m.n, m.x = pyo.Var(within=pyo.NonNegativeIntegers), pyo.Var(bounds=(0, None))
+    m.y, m.q = pyo.Var(range(2)), pyo.Param(range(2), initialize=1, mutable=True)
+    m.first = pair(m.y[0] >= 0, m.y[1] + m.n - 2 * m.x + m.q[0] >= 0)
+    m.second = pair(m.y[1] >= 0, 2 * m.n + m.x - m.y[0] + m.q[1] >= 0)
+    m.limit = pyo.Constraint(expr=m.y[1] <= 2 * m.y[0])
+    m.cost = pyo.Objective(expr=2 * m.n - m.x + m.y[0] - 2 * m.y[1])
+    scenarios = Scenarios({"q": [[0, -6], [-2, 2], [1, 3]]}, [3 / 7, 3 / 7, 1 / 7])
+    result = solve(wait_and_see(m, scenarios, leader=[m.n, m.x]), engine="global")
+    assert (result.status, result.bound) == ("unbounded", -np.inf)
 
 
 def test_infeasible_and_unbounded_are_proven():

@@ -59,10 +59,12 @@ def test_no_whole_number_fits(engine, rule):
     assert "it is proven" in result.message
 
 
-def test_an_integer_can_run_away():
+@pytest.mark.parametrize("engine", ["auto", "global"])
+@pytest.mark.parametrize("cost", [lambda m: 0.5 * m.x - m.y, lambda m: -m.x * (m.y - m.x + 1000)])
+def test_an_integer_can_run_away(engine, cost):
     problem = whole_kink((0, None))
-    problem.model.cost.expr = 0.5 * problem.model.x - problem.model.y
-    assert solve(problem).status == "unbounded"
+    problem.model.cost.expr = cost(problem.model)
+    assert solve(problem, engine=engine).status == "unbounded"
 
 
 def prices(seed, count):

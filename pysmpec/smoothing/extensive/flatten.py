@@ -15,7 +15,7 @@ _BYTES_PER_OPERATION = 1500
 def flatten(instance: Instance) -> Program:
     """The variables are the shared ones, and then the local ones of each scenario in turn."""
     program, count = instance.program.with_risk(instance.risk), len(instance)
-    if count == 1 and not program.data.numel() and not instance.has_recourse:
+    if count == 1 and not program.data.numel() and not (instance.has_recourse or program.holds):
         return program
     shared = pick(program.variables.values, slice(program.shared))
     inputs = [shared, program.local_symbols, program.data]
@@ -48,6 +48,11 @@ def flatten(instance: Instance) -> Program:
         copies(program.inequalities, varying),
         tiled(program.penalised, varying),
     )
+    if program.holds:  # They are all means by now.
+        rows = program.held[[each.rows[0] for each in program.holds]]
+        means = column([across(rows.values) @ constant(instance.probabilities)])
+        inequalities = Vector.joined([inequalities, Vector(means, rows.names, rows.units)])
+        penalised = np.pad(penalised, (0, len(rows)))
     if instance.has_recourse:
         rows = copies(program.second, np.ones(len(program.second), dtype=bool))
         inequalities = Vector.joined([inequalities, rows])

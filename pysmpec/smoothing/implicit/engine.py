@@ -8,10 +8,11 @@ from pysmpec.basics.risk import mixture, quantile
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.judge import Measure
+from pysmpec.program.judge import Measure, with_holds
 from pysmpec.run import Candidate, Run, Snapshot
 from pysmpec.smoothing.continuation import verdict
 from pysmpec.smoothing.implicit.leader import LeaderNlp
+from pysmpec.smoothing.implicit.margins import Margins
 from pysmpec.smoothing.implicit.master import Master
 from pysmpec.sweep.pools import ACCURACY, EXACT_MU, FLAT_ACCURACY, make_pool
 from pysmpec.sweep.reduction import Reduction
@@ -175,14 +176,19 @@ class Implicit:
         self._nlp, self._converged_mu, self._drift = None, np.inf, None
 
     def _leader_nlp(self) -> LeaderNlp:
-        return LeaderNlp(self._pool, self._master.watched, self._request, self._is_dear)
+        margins = Margins(self._instance.program.holds, self._pool, self._instance.probabilities)
+        return LeaderNlp(self._pool, margins, self._master.watched, self._request, self._is_dear)
 
     def _exact(self, x: np.ndarray) -> Request:
         return Request(x, self._request.positive, EXACT_MU, 0.0, self._accuracy, curved=False)
 
     def _audit(self) -> Audit:
         if not self._audited or not np.array_equal(self._audited[0].fixed, self._request.fixed):
-            self._audited = self._request, self._pool.audit(self._request)
+            audit, program = self._pool.audit(self._request), self._instance.program
+            if program.holds:
+                held, weights = self._pool.held(self._request), self._instance.probabilities
+                audit = audit._replace(measure=with_holds(audit.measure, program, held, weights))
+            self._audited = self._request, audit
         return self._audited[1]
 
     def _guess_threshold(self) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pysmpec.kernel.sensitivity import Sums
+from pysmpec.smoothing.implicit.margins import Margin, Margins
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Pool, Request, solve_followers, sum_over
 
@@ -15,11 +16,15 @@ class Stuck(Exception):
 
 
 class Watched:
-    """Rows in particular scenarios. Each has its own copy of that scenario's data and followers."""
+    """Rows in particular scenarios. Each has its own copy of that scenario's data and followers.
+
+    The margins of the held constraints come first, and count as one more row of the Reduction.
+    """
 
     def __init__(self, reduction: Reduction) -> None:
         self._reduction = reduction
-        self.rows = np.zeros(0, dtype=int)
+        self._holds, self._margins = reduction.original.holds, list[Margin]()
+        self.rows = np.full(len(self._holds), len(reduction.rows))
         self._data = np.zeros((0, reduction.program.data.numel() + len(reduction.rows)))
         self._local = np.zeros((0, reduction.system.unknowns))
         self._keys: set[bytes] = set()
@@ -39,31 +44,43 @@ class Watched:
         self._local = np.vstack([self._local, self._reduction.system.start])
         return True
 
-    def evaluate(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, request: Request, margins: Margins) -> tuple[np.ndarray, np.ndarray]:
         """The rows' values and gradients."""
-        each = np.zeros((len(self), 2 + len(request.leader)))
-        if len(self):
+        each = np.zeros((len(self._data), 2 + len(request.leader)))
+        if len(each):
             system = self._reduction.row_system
             solved = solve_followers(system, self._local, self._data, request)
             flat = request._replace(curved=False)
-            sum_over(system, self._local, self._data, np.zeros(len(self)), flat, each)
+            sum_over(system, self._local, self._data, np.zeros(len(each)), flat, each)
             each[~solved] = np.nan
+        self._margins = margins(request)
+        each = np.vstack([*(np.r_[m.value, m.stiffness, m.gradient] for m in self._margins), each])
         self.stiffness = each[:, 1]
         return each[:, 0], each[:, 2:]
 
     def hessian(self, request: Request, multipliers: np.ndarray) -> np.ndarray | float:
         """At the point last evaluated."""
-        if not len(self):
-            return 0.0
-        system, weights = self._reduction.row_system, np.array(multipliers)
-        return sum_over(system, self._local, self._data, weights, request).hessian
+        held = sum(
+            price * each.hessian for price, each in zip(multipliers, self._margins, strict=False)
+        )
+        if not len(self._data):
+            return held
+        system, weights = self._reduction.row_system, np.array(multipliers[len(self._holds) :])
+        return held + sum_over(system, self._local, self._data, weights, request).hessian
 
 
 class LeaderNlp:
     """One sweep of the scenarios answers all of Ipopt's questions about a point."""
 
-    def __init__(self, pool: Pool, watched: Watched, request: Request, is_dear: bool) -> None:
-        self._pool, self._watched = pool, watched
+    def __init__(
+        self,
+        pool: Pool,
+        margins: Margins,
+        watched: Watched,
+        request: Request,
+        is_dear: bool,
+    ) -> None:
+        self._pool, self._margins, self._watched = pool, margins, watched
         self._request, self.is_dear = request, is_dear
         self._curved: tuple[np.ndarray, Sums] | None = None  # The last sweep that had a Hessian.
         self._sums: Sums | None = None
@@ -129,7 +146,7 @@ class LeaderNlp:
     def _watched_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._move(x)
         if self._rows is None:
-            self._rows = self._watched.evaluate(self._request)
+            self._rows = self._watched.evaluate(self._request, self._margins)
         return self._rows
 
     def _move(self, x: np.ndarray) -> None:

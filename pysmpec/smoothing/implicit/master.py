@@ -26,10 +26,10 @@ class Master:
         #: Which of the Reduction's rows must hold, and by how many times mu each may fail. A
         #: smoothed follower never quite reaches a bound, so its rows need some room.
         self.enforced, self.room = (
-            np.ones(len(reduction.rows), bool),
-            np.full(len(reduction.rows), 0.1),
+            np.ones(len(reduction.rows) + 1, bool),
+            np.full(len(reduction.rows) + 1, 0.1),
         )
-        self._iterate = Iterate(x, np.zeros(len(reduction.common_upper)), 0 * x)
+        self._iterate = Iterate(x, np.zeros(len(reduction.common_upper) + len(self.watched)), 0 * x)
         self.restart(x, is_near)
 
     @property
@@ -78,7 +78,7 @@ class Master:
             x, is_over = outcome.iterate.x, outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED)
             is_fenced = (abs(x - centre) > 0.9 * self._reach(centre)).any()
             if is_over or not (
-                self._watch(nlp, x, data, -1e-12 - stage.mu * self.room) or is_fenced
+                self._watch(nlp, x, data, -1e-12 - stage.mu * self.room[:-1]) or is_fenced
             ):
                 return outcome._replace(iterations=iterations)
         return Outcome(outcome.iterate, Status.ITERATION_LIMIT, iterations)
@@ -86,7 +86,7 @@ class Master:
     def _watch(self, nlp: LeaderNlp, x: np.ndarray, data: np.ndarray, level: Any) -> bool:
         """Watch each row in its worst scenario, if it is below ``level`` there."""
         sums = nlp.sums(x)
-        low = np.flatnonzero(self.enforced & (sums.least < level)).tolist()
+        low = np.flatnonzero(self.enforced[:-1] & (sums.least < level)).tolist()
         added = sum(self.watched.add(row, data[sums.where[row]]) for row in low)
         self._iterate = self._iterate._replace(rows=np.pad(self._iterate.rows, (0, added)))
         return added > 0

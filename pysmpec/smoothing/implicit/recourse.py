@@ -37,7 +37,7 @@ class HereAndNow(Implicit):
         self._tried: set[bytes] = set()
         self._is_given, pairs = pattern is not None, reduction.recourse
         self._master.enforced[pairs : 2 * pairs] = False
-        self._master.room[:] = np.arange(len(reduction.rows)) < pairs
+        self._master.room[:] = np.arange(len(self._master.room)) < pairs
         if pattern is not None:
             self._choose(pattern)
 

@@ -1,0 +1,66 @@
+"""The engine for a linear or integer second stage that means tie together across the scenarios."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pysmpec.basics.status import Status
+from pysmpec.basics.tree import Limits
+from pysmpec.engines.engine import Start
+from pysmpec.engines.ranking import Keeper
+from pysmpec.equilibria.response import Assignment, Responder
+from pysmpec.mixed.formulation import Formulation
+from pysmpec.program.blocks import Anatomy
+from pysmpec.program.judge import Judge
+from pysmpec.run import Candidate, Run, record_of
+
+_MOST_NODES = 20_000
+
+
+class Coupled:
+    name, method = "extensive", "one linear or mixed-integer program"
+    takes_integers = True
+
+    def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
+        self._run, self._responder, self._keeper = run, responder, keeper
+
+    @staticmethod
+    def refusal(anatomy: Anatomy, assignments: Sequence[Assignment]) -> str | None:
+        if anatomy.program.holds and any(block.has_integers for block in anatomy.blocks):
+            return None
+        if not anatomy.is_coupled:
+            return "no held constraint bears on a second stage"
+        if not anatomy.program.holds_only_means:
+            return "a held constraint is no mean"
+        is_linear = Formulation(anatomy.program, anatomy.instance.data[0]).is_linear
+        return None if is_linear else "it is not linear"
+
+    def solve(self, start: Start) -> None:
+        run, instance = self._run, self._responder.anatomy.instance
+        form, began = Formulation(instance.program, instance.data[0]), run.clock.seconds
+        mixed = form.extensive(instance)
+        run.clock.spend(1e-2 + 2e-5 * mixed.matrix.nnz)
+        status, x, _ = mixed.solve(run.clock, Limits(_MOST_NODES))
+        is_proven = status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+        if np.isfinite(x).all():
+            point = form.point(mixed.on_vertex(x)[1] if mixed.steps.any() else x, len(instance))
+            measure = Judge(instance.program).measure(instance, point)
+            is_feasible = measure.is_feasible(run.options.tolerance)
+            found = Candidate(
+                point, measure, status, is_feasible, self.name, "pieces", is_answered=True
+            )
+            history = (record_of(found, instance, 1, run.clock.seconds - began),)
+            found = replace(found, history=history, is_proven=is_proven)
+            self._keeper.offer(found if is_feasible else found.unfinished())
+            run.announce(history[0])
+        else:
+            found = self._responder.respond(start.point.shared).unfinished()
+            is_refuted = status == Status.INFEASIBLE and not found.is_feasible
+            self._keeper.offer(
+                replace(found, status=status, is_proven=True) if is_refuted else found
+            )
+        run.clock.check()
+
+    def search(self, start: Start, others: int) -> None:
+        self.solve(start)

@@ -1,0 +1,37 @@
+"""What the held constraints attain at a point."""
+
+import math
+from typing import NamedTuple
+
+from pysmpec.basics.holds import Chance, Mean
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Judge
+
+
+class Attained(NamedTuple):
+    values: dict[str, float]
+    residual: float
+    sentences: list[str]  #: On the one that falls furthest short, if any does.
+
+
+def attained(judge: Judge, plain: Instance, point: Point, tolerance: float) -> Attained:
+    """Of a constraint with two ends, the one that is nearer to failing counts."""
+    if not (holds := plain.program.holds):
+        return Attained({}, 0.0, [])
+    table, weights = judge.held(plain, point), plain.probabilities
+    margins = {each: each.margin(table, weights) for each in holds}
+    values = dict.fromkeys((each.name for each in holds), math.nan)
+    for hold in sorted(holds, key=margins.__getitem__, reverse=True):
+        if isinstance(hold.how, Chance):
+            # Eight tenths must not add up to less than a level of 0.8.
+            values[hold.name] = round(float(weights[hold.slacks(table) >= -tolerance].sum()), 12)
+        elif abs(margins[hold]) < 1e20:
+            values[hold.name] = hold.sign * margins[hold] + hold.offset
+    worst = min(holds, key=margins.__getitem__)
+    if isinstance(worst.how, Chance):
+        words = f"holds with a probability of {values[worst.name]:.6g}, not {worst.how.level:g}"
+    else:
+        where = "on average" if isinstance(worst.how, Mean) else "over its worst outcomes"
+        words = f"fails by {-margins[worst]:.3g} {where}"
+    sentences = [f"{worst.name!r} {words}."] * (tolerance < -margins[worst] < 1e20)
+    return Attained(values, max(-margins[worst], 0.0), sentences)
