@@ -11,6 +11,7 @@ nav:
   - solving.md
   - proofs.md
   - results.md
+  - questions.md
   - analysis.md
   - command-line.md
   - pyomo-mpec.md

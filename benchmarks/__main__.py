@@ -2,12 +2,13 @@
 
 import sys
 
-from benchmarks import markets, networks, proofs, sampling, speed
+from benchmarks import markets, networks, proofs, questions, sampling, speed
 
 PARTS = {
     "markets": markets.run,
     "networks": networks.run,
     "proofs": proofs.run,
+    "questions": questions.run,
     "speed": lambda: speed.targets(*speed.growth()),
     "afterwards": speed.afterwards,
     "dask": speed.on_dask,

@@ -36,11 +36,13 @@ def market(scenarios: int, pairs: int = 10, risk: pysmpec.CVaR | None = None) ->
     m.intercept = pyo.Param(mutable=True, initialize=19)
     m.shock = pyo.Param(mutable=True, initialize=0)
     overlap = {(i, j): 0.25 + 0.2 * np.sin(i * j) for i in m.rivals for j in m.plants}
+    m.cost = pyo.Param(m.rivals, initialize=lambda _, i: 2 + 12 * i / pairs, mutable=True)
+    m.crowding = pyo.Param(m.rivals, initialize=lambda _, i: 1 + 0.1 * i, mutable=True)
 
     def equilibrium(m, i):
-        cost = 2 + 12 * i / pairs + m.shock * np.cos(i)
+        cost = m.cost[i] + m.shock * np.cos(i)
         pressure = sum(overlap[i, j] * m.x[j] for j in m.plants)
-        crowding = (1 + 0.1 * i) * m.y[i] + 0.3 * sum(m.y.values())
+        crowding = m.crowding[i] * m.y[i] + 0.3 * sum(m.y.values())
         return complements(m.y[i] >= 0, cost - m.intercept + pressure + m.slope * crowding >= 0)
 
     def unit_loss(j):

@@ -20,6 +20,11 @@ if __name__ == "__main__":
         DOCS / "images/landscape.png", dpi=90
     )
 
+    for code in re.findall(r"```python\n(.*?)```", (DOCS / "questions.md").read_text(), re.DOTALL)[
+        :2
+    ]:
+        exec(code.replace('"tornado.png"', repr(str(DOCS / "images/tornado.png"))), names)
+
     figure, axes = pyplot.subplots(3, 2, figsize=(12, 12), layout="constrained")
     bidding, weather = strategic_bidding.problem, {"weather": stats.truncnorm(-3, 3)}
     best = pysmpec.solve(bidding)

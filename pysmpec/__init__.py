@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pysmpec import plot
     from pysmpec.analysis.frontier import risk_frontier
     from pysmpec.analysis.information import value_of_information
+    from pysmpec.analysis.sensitivity import sensitivity
     from pysmpec.analysis.study import convergence_study
     from pysmpec.baselines.comparison import compare
     from pysmpec.presets import preset
@@ -40,6 +41,7 @@ _LAZY = {
     "plot": "plot",
     "preset": "presets",
     "risk_frontier": "analysis.frontier",
+    "sensitivity": "analysis.sensitivity",
     "solve": "solving",
     "value_of_information": "analysis.information",
 }
@@ -70,6 +72,7 @@ __all__ = [
     "read_scenarios",
     "risk_frontier",
     "sample",
+    "sensitivity",
     "solve",
     "value_of_information",
     "wait_and_see",

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pysmpec.analysis.landscape import survey
-from pysmpec.basics.errors import DataError, import_extra
-from pysmpec.basics.options import require_count
+from pysmpec.basics.errors import DataError, did_you_mean, import_extra
+from pysmpec.basics.options import require_count, require_positive
 from pysmpec.problem import Problem
 from pysmpec.results.result import Result, contents_of
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-__all__ = ["comparison", "convergence", "frontier", "landscape", "outcomes", "study"]
+__all__ = ["comparison", "convergence", "frontier", "landscape", "outcomes", "study", "tornado"]
 
 _BLUE, _ORANGE, _GREY, _RED = "#1f6fb2", "#e08214", "#a0a0a0", "#c1272d"
 
@@ -102,7 +102,7 @@ def landscape(
     ax, names, optima = _axes(ax, f"The leader's objective{held}"), list(grid), result.local_optima
     columns = [f"{name} (Var)" if f"{name} (Var)" in optima else name for name in names]
     if len(grid) == 1:
-        ax.plot(grid[names[0]], heights, color=_BLUE)
+        ax.plot(grid[names[0]], heights, "o:" if len(heights) < 40 else "-", color=_BLUE)
         others, answer = optima[[*columns, "objective"]], [result[names[0]], result.objective]
     else:
         ax.grid(False)
@@ -187,6 +187,34 @@ def comparison(frame: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(places, list(frame.index))
     ax.set_ylim(len(frame) - 0.5, -0.5)
     ax.grid(False, axis="y")
+    return ax
+
+
+def tornado(
+    table: pd.DataFrame, *, of: str = "objective", change: float = 0.1, ax: Axes | None = None
+) -> Axes:
+    """What a rise or a fall of each Param by the share ``change`` is worth, to first order.
+
+    ``table`` is from `sensitivity`, and ``of`` is one of its columns. The largest is on top. At a
+    kink only the rise is known, and a Param without a derivative has no bar.
+    """
+    require_positive("change", change)
+    values = getattr(table, "attrs", {}).get("values")
+    if values is None:
+        raise DataError("tornado takes the table that pysmpec.sensitivity returns.")
+    if of not in table.columns[:-1]:
+        raise DataError(f"There is no column {of!r}.{did_you_mean(str(of), table.columns[:-1])}")
+    effects = table[of] * change * np.abs([values[name] for name in table.index])
+    effects = effects.iloc[np.argsort(effects.abs().fillna(-1).to_numpy(), kind="stable")]
+    is_kinked, places = table["note"][effects.index].str.contains("kink"), range(len(effects))
+    ax = _axes(ax, "What each Param is worth")
+    ax.barh(places, effects.fillna(0), color=_BLUE, label=f"rises by {change:.0%}")
+    ax.barh(places, -effects.fillna(0) * ~is_kinked, color=_ORANGE, label=f"falls by {change:.0%}")
+    marks = np.where(effects.isna(), " (no derivative)", np.where(is_kinked, " (kink)", ""))
+    ax.set_yticks(places, list(effects.index + marks), parse_math=False)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_xlabel(f"change in {of}", parse_math=False)
+    ax.legend()
     return ax
 
 

@@ -164,15 +164,17 @@ def declared(problem: Problem) -> Problem:
     return problem
 
 
-def read(problem: Problem) -> StochasticModel:
-    """The problem as it stands now."""
+def read(problem: Problem, symbolic: tuple[str, ...] = ()) -> StochasticModel:
+    """The problem as it stands now. The ``symbolic`` Params, by name, become data too."""
     if not isinstance(problem, Problem):
         raise ModelError(
             "Expected a problem from wait_and_see, here_and_now or from_matrices; "
             f"got this {type(problem).__name__}. For a plain model, use SolverFactory('sipp')."
         )
     roles = problem.leader, problem.second_stage, problem.recourse_cost, problem.risk
-    model = stochastic.read(problem.model, problem.scenarios, *roles, problem.hold, problem.ties)
+    model = stochastic.read(
+        problem.model, problem.scenarios, *roles, problem.hold, problem.ties, symbolic
+    )
     for warning in model.warnings:
         if warning not in problem._warned:
             problem._warned.add(warning)

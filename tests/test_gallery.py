@@ -22,6 +22,7 @@ from models import (
     stackelberg_cournot,
     strategic_bidding,
     supply_plan,
+    two_leaders,
 )
 
 FILES = sorted(Path(picnic.__file__).parent.glob("*.py"))
@@ -311,3 +312,17 @@ def test_the_investment_against_every_plan():
     result = solved(plant_investment.problem)
     assert tuple(result["build"]) == max(plans, key=profit)
     assert result.objective == result.bound == pytest.approx(max(map(profit, plans)))
+
+
+def test_neither_of_two_leaders_gains_by_deviating():
+    volumes, chokes = two_leaders.take_turns(1e-3), two_leaders.scenarios.values["choke_price"]
+
+    def price(imports):
+        # Each trader that is in the market adds its cost to the mean that sets the price.
+        left = chokes - two_leaders.SLOPE * imports
+        return np.min([left, (left + 26) / 2, (left + 26 + 29) / 3], axis=0).mean()
+
+    for name, cost in two_leaders.IMPORT_COST.items():
+        other = sum(volumes.values()) - volumes[name]
+        reply, _ = maximum(lambda v, o=other, c=cost: (price(v + o) - c) * v, 0, 400)
+        assert volumes[name] == pytest.approx(reply, abs=0.02)

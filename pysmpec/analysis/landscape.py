@@ -59,6 +59,8 @@ def survey(
             np.isfinite([lower, upper]), [lower, upper], centre[k] + np.array([-reach, reach])
         )
         axes[name] = np.linspace(ends[0], ends[1], points)
+        if name in program.integers:
+            axes[name] = np.unique(np.clip(axes[name].round(), np.ceil(ends[0]), np.floor(ends[1])))
     sample = lowering.instance.sample(_MOST_SCENARIOS, 0)
     steps = rewritten(sample)
     instance, run, heights = scaled(steps.instance), Run(Options(), Clock()), []
@@ -72,4 +74,6 @@ def survey(
             )
             found = responder.respond(point.shared)
             heights.append(found.measure.objective if found.is_feasible else np.nan)
-    return axes, instance.program.objective_unit * np.reshape(heights, [points] * len(axes))
+    return axes, instance.program.objective_unit * np.reshape(
+        heights, list(map(len, axes.values()))
+    )

@@ -63,7 +63,7 @@ class Branching:
                 self._try(first, warm)
             found = self._search(first, warm) if searches else self._held(first, False)
         except Stop as stop:
-            found = replace(self._held(first, False), status=stop.status)
+            found = replace(self._held(first, False), status=stop.status, is_proven=False)
         optima = [found] * (found.status == Status.CONVERGED)
         return Answer(self._instance, found, optima, self._runs_to, self._plan.anatomy)
 
@@ -81,7 +81,7 @@ class Branching:
             for choice in listed:
                 self._try(choice, None)
             self._search_the_best()
-            return self._held(first, all(self._tried[choice].is_proven for choice in listed))
+            return self._held(first, all(each.is_proven for each in self._tried.values()))
         if self._by_mixed_program() or self._branch(warm):
             return self._held(first, True)
         self._search_the_best()
@@ -120,7 +120,8 @@ class Branching:
         self, choice: Choice, warm: Point | None, searches: bool = False, is_response: bool = False
     ) -> bool:
         """Solve with these integers. Return whether that is the best so far."""
-        if choice in self._tried and not (searches or is_response):
+        is_over = self._best is not None and self._best[1].status == Status.UNBOUNDED
+        if is_over or (choice in self._tried and not (searches or is_response)):
             return False
         clock, box = self._run.clock, self._lattice.box(choice, choice)
         if warm is None:  # A solve that has a start can finish it, even after a stop.
@@ -217,7 +218,7 @@ class Branching:
         choice = self._lattice.nearest(shared)
         self._tried.pop(choice, None)
         self._try(choice, whole.at(shared))
-        is_solved = self._tried[choice].status == Status.CONVERGED
+        is_solved = choice in self._tried and self._tried[choice].status == Status.CONVERGED
         return is_solved and sample is whole and status == Status.CONVERGED
 
     def _branch(self, warm: Point | None) -> bool:

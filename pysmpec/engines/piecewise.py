@@ -94,7 +94,8 @@ class Piecewise:
             sample = self._samples[level]
             run, solvers, costs, territory = self._arguments
             rest = territory, sample, sample is self._instance
-            other = Terrain(run, *self._for_holds, *rest) if self._for_holds else None
+            pair = self._for_holds
+            other = Terrain(run, pair[0], pair[1], *rest) if pair else None
             self._terrains[level] = Terrain(run, solvers, costs, *rest, other)
         return self._terrains[level]
 

@@ -60,6 +60,7 @@ def read(
     risk: CVaR | None,
     hold: Mapping[str, How],
     ties: str,
+    symbolic: Sequence[str] = (),
 ) -> StochasticModel:
     """Read and check a model. With ``leader`` None it is a plain MPEC, with no roles."""
     params, data = ([], np.zeros((1, 0))) if scenarios is None else bind(scenarios, model)
@@ -84,6 +85,15 @@ def read(
         }
         warnings = derive(model, ranges=ranges)
     template = Template(model, params, recourse_cost is not None, held_in(model, hold))
+    if (
+        more := [p for p in template.params if p.name in symbolic and not template.is_uncertain(p)]
+        if symbolic
+        else []
+    ):
+        data = np.c_[data, np.tile([float(pyo.value(p)) for p in more], (len(data), 1))]
+        template = Template(
+            model, [*params, *more], recourse_cost is not None, held_in(model, hold)
+        )
     return StochasticModel(
         structure.plain(template)
         if leader is None

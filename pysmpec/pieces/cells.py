@@ -121,7 +121,7 @@ def expected(cells: Cells, probabilities: np.ndarray) -> Cells:
 
     def total(values: np.ndarray, first: np.ndarray = left) -> np.ndarray:
         begins = np.bincount(np.minimum(first, right), values, count)
-        return np.cumsum(begins - np.bincount(right, values, count))
+        return np.cumsum(begins - np.bincount(right, values, count), dtype=float)
 
     terms = weights * cells.slope, weights * cells.offset, np.ones(len(left))
     slope, offset, holders = (total(each)[:-1] for each in terms)
@@ -133,7 +133,7 @@ def expected(cells: Cells, probabilities: np.ndarray) -> Cells:
     least = order[np.diff(keys[order], prepend=-1) > 0]
     slopes, offsets, passers = (total(each, left + 1) for each in terms)
     costs = np.bincount(places[least], probabilities[owners[least]] * values[least], count)
-    costs += slopes * ends + offsets
+    costs = costs + slopes * ends + offsets
     beside = np.full(count, np.inf)
     for own, end in ((beside[:-1], mean.left), (beside[1:], mean.right)):
         np.minimum(own, np.where(holders > everyone, slope * end + offset, np.inf), out=own)

@@ -70,10 +70,11 @@ class Shard:
         data: np.ndarray,
         weights: np.ndarray,
         risk: CVaR | None,
+        is_apart: bool = False,
     ) -> None:
         self._solvers, self._costs, self._data, self._risk = solvers, costs, data, risk
         self._rows = len(costs.slopes) - 1  # How many are held.
-        count = len(data) if is_averse(risk) or self._rows else min(len(data), _BUCKETS)
+        count = len(data) if is_averse(risk) or self._rows or is_apart else min(len(data), _BUCKETS)
         self._buckets = np.arange(len(data)) * count // len(data)
         self._totals = np.bincount(self._buckets, weights)
         self._weights, self._shares = weights, weights / self._totals[self._buckets]
@@ -126,12 +127,21 @@ class Shard:
 
     def slopes(self, request: tuple[np.ndarray, bool]) -> Slopes:
         x, is_whole = request  # If it is not whole, it has no Hessian and no walls.
+        found = self.linearised(x, is_whole, keeps_pieces=False)
+        if is_whole and not len(found.breaches):
+            return found._replace(hessian=self._hessian(x, found.costs))
+        return found
+
+    def linearised(self, x: np.ndarray, has_walls: bool, keeps_pieces: bool) -> Slopes:
         sums, walls, breaches = np.zeros((len(self._totals), 1 + len(x))), [], []
         held = np.empty((len(self._data), self._rows, 1 + len(x)))
         for rows in slices(len(self._data), _LANES):
             data, chosen = self._data[rows], []
             for solver, hints in zip(self._solvers, self._hints, strict=True):
-                chosen.append(solver.choose(x, data, hints[rows])[:2])
+                if keeps_pieces:
+                    chosen.append((_features(solver, x, data, hints[rows]), hints[rows].copy()))
+                else:
+                    chosen.append(solver.choose(x, data, hints[rows])[:2])
                 hints[rows] = chosen[-1][1]
             table, moves = self._frozen(x, data, chosen)
             self._add(sums, rows, table)
@@ -139,7 +149,7 @@ class Shard:
                 held[rows, k] = self._frozen(x, data, chosen, 1 + k)[0]
             for solver, (features, choice), own in zip(self._solvers, chosen, moves, strict=True):
                 atlas, columns = solver.atlas, np.r_[0, 1 + solver.form.seen]
-                if is_whole and len(own):
+                if has_walls and len(own):
                     found = bases.nearest_walls(atlas.table, features, own, choice)
                     walls.append(_widened(found[found[:, 0] < np.inf], columns, 1 + len(x)))
                 if len(short := np.flatnonzero(atlas.grades[choice] == SHORT)):
@@ -154,9 +164,7 @@ class Shard:
                     is_final &= solver.form.is_linear_in_leader
                     found = np.c_[found[order[worst]], is_final]
                     breaches.append(_widened(found, np.r_[columns, -1], 2 + len(x)))
-        hessian = (
-            self._hessian(x, sums[:, 0]) if is_whole and not breaches else np.zeros((len(x),) * 2)
-        )
+        hessian = np.zeros((len(x), len(x)))
         breached = np.vstack([np.zeros((0, 2 + len(x))), *breaches])
         nearest = np.vstack([np.zeros((0, 1 + len(x))), *walls])
         return Slopes(

@@ -12,7 +12,7 @@ import numpy as np
 
 from pysmpec.basics.algebra import Evaluator, column, constant, depends, pick
 from pysmpec.basics.errors import ModelError, listing
-from pysmpec.basics.factored import blank, columns_of
+from pysmpec.basics.factored import columns_of
 from pysmpec.basics.holds import Chance, Hold
 from pysmpec.program.blocks import MOST_BRANCHED, Anatomy, Block, Kind
 from pysmpec.program.instance import Instance, Point
@@ -54,7 +54,7 @@ def with_worst_ties(instance: Instance) -> Rewritten | None:
     program = replace(program, held=replace(program.held, values=rows), selection=selection)
     return Rewritten(
         replace(instance, program=program),
-        lambda point: Point(point.shared, blank(len(instance), len(sources))),
+        lambda point: Point(point.shared, columns_of(point.local, sources)),
         lambda point: Point(point.shared, columns_of(point.local, np.arange(old.local))),
     )
 

@@ -46,6 +46,15 @@ def crates():
     return Known(wait_and_see(m, Scenarios({"d": [50, 100]}), **roles), {"room": 90}, 105)
 
 
+def service():
+    # One unit short on average leaves 3 short of the largest demand.
+    plain = newsvendor([60, 80, 100])
+    m = plain.model
+    m.served = pyo.Constraint(expr=m.demand - m.sold <= 1)
+    roles = {"leader": [m.order], "second_stage": [m.sold], "hold": {m.served: pysmpec.Mean()}}
+    return Known(wait_and_see(m, plain.scenarios, **roles), {"order": 97}, 291 - 8 * 237 / 3)
+
+
 def cubic():
     # y is the cube root of d x.
     m = kink()
@@ -112,7 +121,7 @@ CASES = {
     each.__name__: each
     for each in (
         *(two_equilibria, cubic, distance, smooth_second_stage),
-        *(crates, withholding, numeraire, complementary_leader),
+        *(crates, service, withholding, numeraire, complementary_leader),
     )
 }
 
@@ -159,8 +168,8 @@ def test_each_engine_solves_what_it_does_not_refuse(engine, monkeypatch):
 @pytest.mark.parametrize("rewrite", REWRITES, ids=lambda each: each.__name__)
 def test_each_rewrite_keeps_the_cost_and_finds_the_way_back(rewrite):
     taken = 0
-    for case in CASES.values():
-        plain = Lowering(read(case().problem)).instance
+    for problem in [*(case().problem for case in CASES.values()), duel([100], ties="worst")]:
+        plain = Lowering(read(problem)).instance
         if rewritten := rewrite(plain):
             point, taken = plain.at(plain.program.start[: plain.program.shared]), taken + 1
             point = point._replace(local=point.local + 1 + plain.data.sum(axis=1, keepdims=True))
