@@ -113,7 +113,7 @@ def _scenarios(
         raise Unknown('not known: with ties="worst" the best value may not be attained')
     if anatomy.is_coupled:
         raise Unknown("not known: a held constraint ties the scenarios' choices together")
-    if anatomy.is_piecewise and not any(each.is_steered for each in blocks):
+    if anatomy.is_piecewise and all(issubclass(each.solver, Bases) for each in assign(anatomy)):
         other = Anatomy(shifting)
         assignments = assign(other)
         if all(issubclass(each.solver, Bases) for each in assignments):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import null_space
 
 from pysmpec.basics.risk import mixture, quantile
 from pysmpec.basics.schedule import Stage
@@ -17,11 +18,13 @@ from pysmpec.smoothing.implicit.master import Master
 from pysmpec.sweep.pools import ACCURACY, EXACT_MU, FLAT_ACCURACY, make_pool
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import COST, RECOURSE, Audit, Pool, Request
+from pysmpec.territory import Territory
 
 _DEAR = 1e7  # From this many operations a Newton step on, sweeps are worth saving.
 _SINGULAR = 1e8  # A multiplier this large shows a singular Jacobian.
 # An optimum on a kink is close enough at the first, and as close as can be at the second.
 _FINE_MU, _FINEST_MU = 1e-6, 1e-8
+_MOST_LANDINGS = 10
 
 
 class Implicit:
@@ -126,6 +129,10 @@ class Implicit:
             if self._is_settled:
                 return True
 
+        if self._is_dear and self._instance.program.holds and self._has_landed(smooth, binds):
+            self._is_settled = True
+            return True
+
         slope, self._request = master.slope(smooth), self._exact(master.x)
         exact = self._leader_nlp()
         # The gradient jumps if the optimum is on a kink. There, only a tiny mu will do.
@@ -162,6 +169,43 @@ class Implicit:
         is_feasible = measure.is_feasible(run.options.tolerance)
         return Candidate(point, measure, status, is_feasible, "implicit")
 
+    def _has_landed(self, smooth: LeaderNlp, binds: np.ndarray) -> bool:
+        """Among very many scenarios, one short move makes the smoothed margins exact."""
+        master, program, x = self._master, self._instance.program, self._master.x
+        count = len(program.holds)
+        if (
+            binds[count:].any()
+            or not binds.any()
+            or program.hinges.numel()
+            or not smooth.sums(x).stiffness < _SINGULAR
+        ):
+            return False
+        slope, normals = (
+            smooth.sums(x).gradient,
+            smooth.jacobian(x).reshape(-1, len(x))[:count][binds[:count]],
+        )
+        if abs(self._pool.sweep(self._exact(x)).gradient - slope).max() > 2e-5:
+            return False
+        territory = Territory(self._reduction.program, self._run.options.tolerance)
+        free = null_space(np.vstack([*territory.touched(x), np.zeros(len(x))]))
+        ways = free @ (normals @ free).T
+        for _ in range(_MOST_LANDINGS):
+            exact = Margins(program.holds, self._pool, self._instance.probabilities)(self._exact(x))
+            values, slopes = (
+                np.array(each)[binds[:count]] for each in list(zip(*exact, strict=True))[:2]
+            )
+            if not abs(values).max() > 1e-10:
+                break
+            x = x - ways @ np.linalg.lstsq(slopes @ ways, values)[0]
+        before, self._request = self._request, self._exact(x)
+        is_near = abs(values).max() < 1e-9 and abs(x - master.x).max() < 100 * before.mu
+        if is_near and self._audit().measure.is_feasible(self._run.options.tolerance):
+            master.move(x)
+            self._nlp = None
+            return True
+        self._request = before
+        return False
+
     @property
     def _is_dear(self) -> bool:
         return self._reduction.work * len(self._instance) > _DEAR
@@ -169,7 +213,7 @@ class Implicit:
     def _take(self, instance: Instance, remote: bool, start: np.ndarray) -> None:
         self._instance = instance
         self._pool: Pool = make_pool(self._run, self._reduction, instance, start, remote)
-        self._audited = None
+        self._audited, self._master.has_smooth_margins = None, self._is_dear
         self._forget_stages()
 
     def _forget_stages(self) -> None:

@@ -29,6 +29,8 @@ class Master:
             np.ones(len(reduction.rows) + 1, bool),
             np.full(len(reduction.rows) + 1, 0.1),
         )
+        #: Whether the scenarios are so many that the kinks of a margin are too fine to matter.
+        self.has_smooth_margins = False
         self._iterate = Iterate(x, np.zeros(len(reduction.common_upper) + len(self.watched)), 0 * x)
         self.restart(x, is_near)
 
@@ -44,7 +46,8 @@ class Master:
     @property
     def has_kinked_rows(self) -> bool:
         """Rows that go through the followers' answer have its kinks, and are penalised."""
-        return len(self.watched) > 0 and not self._reduction.recourse
+        smooth = len(self._reduction.original.holds) * self.has_smooth_margins
+        return len(self.watched) > smooth and not self._reduction.recourse
 
     def move(self, x: np.ndarray) -> None:
         self._iterate = self._iterate._replace(x=np.clip(x, self.lower, self.upper))
@@ -103,6 +106,7 @@ class Master:
         nlp.refresh()
         common, start, rows = self._reduction.common_upper, self._iterate, self.watched.rows
         allowances = np.where(self.enforced[rows], stage.mu * self.room[rows], np.inf)
+        allowances[: len(self._reduction.original.holds) * self.has_smooth_margins] = 0
         soft = Penalised(nlp, allowances, stage.mu, stage.rho) if self.has_kinked_rows else None
         if soft:
             start, allowances = start._replace(rows=start.rows[: len(common)]), allowances[:0]
