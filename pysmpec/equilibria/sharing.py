@@ -1,12 +1,15 @@
 """Splits the followers' ties between what the leader's cost likes and what its held rows need."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy.optimize import brentq
 
 from pysmpec.basics.holds import Chance, Hold
+from pysmpec.basics.risk import CVaR
 from pysmpec.program.blocks import Anatomy, Kind
 
 SHARED = (
@@ -43,9 +46,20 @@ def shares(
     """
     rises = other.held - own.held
 
-    def is_met(moves: np.ndarray) -> bool:
+    def margin(moves: np.ndarray) -> float:
         table = own.held + moves[:, None] * rises
-        return all(each.margin(table, probabilities) >= -1e-13 for each in holds)
+        return min(each.margin(table, probabilities) for each in holds) + 1e-13
+
+    def is_met(moves: np.ndarray) -> bool:
+        return margin(moves) >= 0
+
+    def least(way: Callable[[float], np.ndarray]) -> np.ndarray:
+        share = (
+            0.0
+            if is_met(way(0))
+            else brentq(lambda s: margin(way(s)), 0, 1, xtol=1e-14, maxiter=500)
+        )
+        return next(filter(is_met, map(way, (share, share + 1e-13, share + 1e-10, 1))))
 
     if not is_met(np.ones(len(rises))):
         return None
@@ -61,11 +75,18 @@ def shares(
             most, gains = np.maximum(most, needed * (gain > 1e-12)), gains + np.maximum(gain, 0)
     most = most if is_met(most) else np.ones(len(rises))
     prices = most * (other.costs - own.costs) / np.maximum(gains, 1e-300)
-    # At the same price, the scenarios with the least slack do most for a CVaR.
-    ranks = np.argsort(np.lexsort([own.held.min(axis=1), np.round(np.minimum(prices, 1e9), 9)]))
-    low, high = 0.0, float(len(ranks))
-    while high - low > (1e-12 if is_convex else 0.5) * max(is_convex * high, 1):
-        middle = (low + high) / 2
-        moves = np.clip((middle if is_convex else np.floor(middle)) - ranks, 0, 1)
-        low, high = (low, middle) if is_met(most * moves) else (middle, high)
-    return most * np.clip((high if is_convex else np.floor(high)) - ranks, 0, 1)
+    ranks = np.argsort(np.argsort(np.minimum(prices, 1e9), kind="stable"))
+
+    def cheapest_first(share: float) -> np.ndarray:
+        count = share * len(ranks)
+        return most * np.clip((count if is_convex else np.floor(count)) - ranks, 0, 1)
+
+    def lowest_first(share: float) -> np.ndarray:
+        """Only its tail counts for a CVaR, so the slacks rise to a common level."""
+        level = own.held.min() + share * (other.held.max() - own.held.min())
+        return np.clip((level - own.held) / np.where(rises > 0, rises, np.inf), 0, 1).max(axis=1)
+
+    has_tail = is_convex and any(isinstance(each.how, CVaR) for each in holds)
+    ways = [way for way in (cheapest_first, lowest_first)[: 1 + has_tail] if is_met(way(1))]
+    found = list(map(least, ways))
+    return min(found, key=lambda moves: probabilities @ (moves * (other.costs - own.costs)))

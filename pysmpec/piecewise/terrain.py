@@ -97,6 +97,7 @@ class Terrain:
                 for k, cost, rows in zip(which, others.costs, others.held, strict=True):
                     short[k] = min(short[k], self._held_short(rows))
                     if not short[k]:
+                        self.run.clock.spend(1e-3 + 1e-6 * len(self))
                         own, other = Choice(costs[k], held[k]), Choice(cost, rows)
                         moves = shares(self.holds, self.probabilities, own, other, self._is_convex)
                         costs[k] += (1 if moves is None else moves) * (cost - costs[k])

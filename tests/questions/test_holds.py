@@ -164,7 +164,13 @@ def capped(how, cap, **more):
 
 @pytest.mark.parametrize("engine", ["auto", "global"])
 @pytest.mark.parametrize(
-    ("how", "sold"), [(Mean(), 120), (Chance(0.75), (100 + 120 + 120 + 200) / 4), (Chance(1), 115)]
+    ("how", "sold"),
+    [
+        (Mean(), 120),
+        (Chance(0.75), (100 + 120 + 120 + 200) / 4),
+        (Chance(1), 115),
+        (CVaR(0.5), 115),
+    ],
 )
 def test_a_cap_splits_the_tie(engine, how, sold):
     problem = capped(how, 120)
