@@ -24,16 +24,17 @@ _FAR = 1e4  # A limit beyond this would harm the solver's accuracy more than it 
 
 def with_hulls(
     mixed: Mixed, form: Formulation, instance: Instance, blocks: Sequence[Block], clock: Clock
-) -> Mixed:
+) -> tuple[Mixed, bool]:
+    """Also say whether the hulls cover every pair, with no limit left out."""
     program, count = form.program, len(instance)
     small = [each for each in blocks if 0 < each.pairs <= _MOST_PAIRS and each.form is not None]
     work = count * sum(2**each.pairs for each in small)
     if count * len(blocks) == 1 or not 0 < work <= _MOST_BRANCHES:
-        return mixed
+        return mixed, False
     rows, columns, entries, offsets = form.linear(instance.data)
     pairs, shape = len(program.first), (len(form.is_curved), len(program.variables))
     is_equality = np.isin(np.arange(shape[0]) - 2 - 2 * pairs, np.arange(len(program.equalities)))
-    links, hulls, is_fixed, is_choice = [], [], [], []
+    links, hulls, is_fixed, is_choice, covered = [], [], [], [], 0
     for block in small:
         own = np.zeros(shape[0], dtype=bool)
         own[2 + program.incidence[:, block.local].indices] = True
@@ -44,6 +45,7 @@ def with_hulls(
         own[sides], own[form.is_curved] = True, False
         used = np.union1d(columns[own[rows]], program.shared + block.local)
         sides, bounds = np.searchsorted(np.flatnonzero(own), sides), [e[used] for e in program.box]
+        is_boxed = np.isfinite(np.array(bounds)[:, used < program.shared]).all()
         for k in range(count):
             clock.check()
             whole = sparse.csr_array((entries[k], (rows, columns)), shape)
@@ -60,19 +62,21 @@ def with_hulls(
             sums = sparse.kron(np.ones((1, len(branches))), sparse.eye_array(size))
             copies = sparse.kron(sparse.eye_array(len(branches)), system[near])
             hulls.append((sums, copies))
+            covered += len(sides) * (near.all() and is_boxed)
             is_fixed += [each[near] for each in branches]
             is_choice += [np.arange(size) == size - 1] * len(branches)
     if not is_fixed:
-        return mixed
+        return mixed, False
     fixed, choices = np.concatenate(is_fixed), np.concatenate(is_choice)
     sums, copies = (sparse.block_diag(each) for each in zip(*hulls, strict=True))
     totals = np.concatenate([np.arange(each.shape[0]) == each.shape[0] - 1 for each in links])
-    return mixed.widened(
+    mixed = mixed.widened(
         sparse.block_array([[-sparse.vstack(links), sums], [None, copies]]),
         (np.r_[totals, np.zeros(len(fixed))], np.r_[totals, np.where(fixed, 0, np.inf)]),
         (np.where(choices, 0, -np.inf), np.where(choices, 1, np.inf)),
         steps=choices * 1.0,
     )
+    return mixed, covered == count * pairs
 
 
 def _homogeneous(

@@ -17,7 +17,7 @@ from pysmpec.proofs.ledger import Ledger
 from pysmpec.rewrites.means import as_means
 from pysmpec.run import Run
 
-_TOLERANCE, _FINE_TOLERANCE, _MOST_SOLVES = 1e-7, 1e-9, 3
+_TOLERANCE, _FINE_TOLERANCE, _MOST_SOLVES = 1e-7, 1e-9, 4
 
 
 class ByExtensiveForm:
@@ -33,7 +33,7 @@ class ByExtensiveForm:
         means = as_means(anatomy.instance)
         instance, forth, back = means.then(with_fritz_john(means.instance))
         form = _formulated(instance)
-        plain = mixed = form.extensive(instance)
+        plain = form.extensive(instance)
 
         def incumbent(size: int) -> np.ndarray | None:
             if not ledger.best.is_feasible:
@@ -48,8 +48,11 @@ class ByExtensiveForm:
 
         if is_unbounded():
             return True
-        if not instance.has_recourse:
-            mixed = with_hulls(plain, form, instance, anatomy.blocks, clock)
+        blocks = () if instance.has_recourse else anatomy.blocks
+        whole, is_covered = with_hulls(plain, form, instance, blocks, clock)
+        # The hulls alone suit HiGHS, which is far quicker. They imply the pairs, but along a ray.
+        is_linear = is_covered and whole.curved is None
+        mixed = whole._replace(pairs=whole.pairs[:0]) if is_linear else whole
         limits = ledger.limits._replace(tolerance=_TOLERANCE)
         for _ in range(_MOST_SOLVES):
             outcome, before = mixed.solve(clock, limits, incumbent(len(mixed.cost))), ledger.cost
@@ -59,7 +62,9 @@ class ByExtensiveForm:
                 ledger.propose(back(form.point(x, len(instance))), plain.cost @ x)
             if (ledger.cost < before and is_unbounded()) or ledger.is_closed:
                 return True
-            if outcome.status == Status.CONVERGED and limits.tolerance == _TOLERANCE:
+            if mixed is not whole and not clock.expired:
+                mixed = whole
+            elif outcome.status == Status.CONVERGED and limits.tolerance == _TOLERANCE:
                 # Where a violation buys its square root, the tolerance alone holds a gap open.
                 limits = limits._replace(tolerance=_FINE_TOLERANCE)
             elif outcome.status != Status.UNBOUNDED or ledger.best.status == Status.UNBOUNDED:

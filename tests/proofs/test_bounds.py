@@ -301,3 +301,15 @@ def test_the_command_line_and_the_preset(capsys):
         0,
         printed["objective"],
     )
+
+
+@settings(max_examples=5)
+@given(SEEDS, st.sampled_from([pysmpec.Mean(), pysmpec.Chance(0.75), pysmpec.CVaR(0.5)]))
+def test_a_held_cap_on_an_offer_against_the_extensive_form(seed, how):
+    plain, _ = offers(seed, 1)
+    m = plain.model
+    m.cap = pyo.Constraint(expr=m.market.output[0] <= 8)
+    problem = wait_and_see(m, plain.scenarios, leader=[m.offer], hold={m.cap: how})
+    result, proof = solve(problem), solve(problem, engine="global")
+    assert result.status == proof.status
+    assert result.status != "converged" or result.objective == pytest.approx(proof.bound, abs=0.02)
