@@ -14,7 +14,8 @@ from pysmpec.basics.algebra import (
 )
 from pysmpec.ipopt.parts import Symbolic
 from pysmpec.kernel.tabulator import Tabulator
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 #: In scaled units, a row or a wall this near is touched.
 TOUCHES = 1e-8

@@ -15,7 +15,8 @@ from scipy.sparse.linalg import splu
 from pysmpec.basics.algebra import column, depends, derivative, nonzeros, pattern
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import tabulator
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 #: In scaled units, a row this close to zero is active.
 ACTIVE = 1e-6

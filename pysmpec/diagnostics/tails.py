@@ -6,7 +6,7 @@ from pysmpec.basics.algebra import column, depends, pick
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import tabulator
-from pysmpec.program.program import Vector
+from pysmpec.program.vector import Vector
 
 _BINDS = 1e-6
 

@@ -21,7 +21,7 @@ from pysmpec.program.blocks import Anatomy, Block, Kind
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
 from pysmpec.program.monotone import require_no_counterexample
-from pysmpec.program.program import Vector
+from pysmpec.program.vector import Vector
 from pysmpec.run import Candidate, Run
 
 _SPOT_CHECKS = 3

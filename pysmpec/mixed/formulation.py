@@ -32,7 +32,8 @@ from pysmpec.mixed.terms import Terms, unknown_to_scip
 from pysmpec.program.gap import projection
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge, tabulator, with_risk_variables
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 _BYTES_PER_ENTRY = 1000
 

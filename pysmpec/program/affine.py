@@ -30,7 +30,8 @@ from pysmpec.basics.algebra import (
     pick,
 )
 from pysmpec.kernel.tabulator import Tabulator
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 _TINY_ROW = 1e-6
 _MOST_HOLLOWS = 3

@@ -19,7 +19,8 @@ from pysmpec.program import monotone, second_stage, uniqueness
 from pysmpec.program.affine import Affine, affine
 from pysmpec.program.gap import gap_weights
 from pysmpec.program.instance import Instance
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 _SMALL = 100  # Above this, a convex follower with duals is not worth testing for a unique answer.
 _MANY_FEATURES = 48

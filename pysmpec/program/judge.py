@@ -10,7 +10,8 @@ from pysmpec.basics.algebra import column, constant, pick
 from pysmpec.basics.risk import is_averse, mixture, quantile
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 _CHUNK = 65536
 

@@ -16,8 +16,9 @@ from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.modelling.pairs import Box, Row
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
 from pysmpec.program.translate import Translator
+from pysmpec.program.vector import Vector
 
 
 class Lowering:

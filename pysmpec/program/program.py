@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,37 +26,7 @@ from pysmpec.basics.algebra import (
 )
 from pysmpec.basics.holds import Hold, Mean
 from pysmpec.basics.risk import CVaR, is_averse, share
-
-
-@dataclass(frozen=True, eq=False)
-class Vector:
-    """Expressions with their names. An entry times its unit is in the user's terms."""
-
-    values: ca.SX
-    names: tuple[str, ...]
-    units: np.ndarray
-
-    @classmethod
-    def of(cls, entries: Iterable[tuple[str, Any]]) -> Vector:
-        listed = list(entries)
-        names = tuple(name for name, _ in listed)
-        return cls(column(value for _, value in listed), names, np.ones(len(names)))
-
-    @classmethod
-    def joined(cls, parts: Sequence[Vector]) -> Vector:
-        return cls(
-            column(part.values for part in parts),
-            tuple(name for part in parts for name in part.names),
-            np.concatenate([part.units for part in parts]),
-        )
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def __getitem__(self, which: Any) -> Vector:
-        places = np.arange(len(self))[which]
-        names = tuple(self.names[k] for k in places)
-        return Vector(pick(self.values, places), names, self.units[places])
+from pysmpec.program.vector import Vector
 
 
 class Anchors(NamedTuple):

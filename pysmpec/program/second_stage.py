@@ -11,7 +11,8 @@ import numpy as np
 
 from pysmpec.basics.algebra import column, constant, depends, derivative, jacobian, nonzeros, pick
 from pysmpec.program.instance import Instance
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 _PROBES = 24
 _SHORTFALL_COST = 1e4  # In scaled units.

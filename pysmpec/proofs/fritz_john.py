@@ -12,7 +12,7 @@ import numpy as np
 
 from pysmpec.basics.algebra import column, depends, derivative, nonzeros, pattern, pick
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.program import Vector
+from pysmpec.program.vector import Vector
 from pysmpec.rewrites.rewrite import Rewritten, unchanged
 
 

@@ -16,7 +16,8 @@ from pysmpec.basics.algebra import (
     pick,
 )
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 _ZERO = 1e-9
 

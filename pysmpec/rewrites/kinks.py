@@ -26,7 +26,8 @@ from pysmpec.basics.factored import columns_of, widened
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import tabulator
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 from pysmpec.rewrites.rewrite import Rewritten
 
 _MAXIMA = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}

@@ -12,7 +12,8 @@ from pysmpec.basics.holds import ROUNDING, Chance, Hold, Mean
 from pysmpec.basics.risk import CVaR, quantile
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 from pysmpec.rewrites.rewrite import Rewritten, unchanged
 
 

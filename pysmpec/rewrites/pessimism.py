@@ -16,7 +16,8 @@ from pysmpec.basics.factored import columns_of
 from pysmpec.basics.holds import Chance, Hold
 from pysmpec.program.blocks import MOST_BRANCHED, Anatomy, Block, Kind
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 from pysmpec.rewrites.rewrite import Rewritten
 from pysmpec.rewrites.scaling import scaled
 

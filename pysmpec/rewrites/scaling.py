@@ -26,7 +26,8 @@ from pysmpec.basics.algebra import (
     pattern,
 )
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 #: A value this many times its unit, or this many times less, shows that the unit is wrong.
 FAR = 1e3

@@ -9,8 +9,9 @@ from pysmpec.basics.algebra import Evaluator, column
 from pysmpec.basics.holds import Hold, Mean
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import tabulator
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
 from pysmpec.program.second_stage import with_conditions
+from pysmpec.program.vector import Vector
 from pysmpec.run import Run
 from pysmpec.slopes.region import FINE, TOUCHED
 from pysmpec.sweep.pools import EXACT_MU, make_pool, request_at

@@ -14,7 +14,7 @@ from pysmpec.equilibria.response import Responder, assign
 from pysmpec.piecewise.shard import Costs
 from pysmpec.program.blocks import Anatomy, Kind
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.program import Vector
+from pysmpec.program.vector import Vector
 from pysmpec.run import Run
 from pysmpec.slopes.by_kernel import ByKernel, Kernel
 from pysmpec.slopes.by_pieces import ByPieces

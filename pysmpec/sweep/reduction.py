@@ -13,8 +13,9 @@ from pysmpec.kernel.system import Equations, System
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance
 from pysmpec.program.judge import audit
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
 from pysmpec.program.second_stage import with_conditions
+from pysmpec.program.vector import Vector
 from pysmpec.sweep.shards import load_kernel
 
 

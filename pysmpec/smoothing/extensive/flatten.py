@@ -6,7 +6,8 @@ import numpy as np
 from pysmpec.basics import memory
 from pysmpec.basics.algebra import column, constant, pick
 from pysmpec.program.instance import Instance
-from pysmpec.program.program import Program, Vector
+from pysmpec.program.program import Program
+from pysmpec.program.vector import Vector
 
 #: Measured, for the expression graphs of the derivatives and Ipopt's factorisation together.
 _BYTES_PER_OPERATION = 1500
