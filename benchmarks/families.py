@@ -26,7 +26,9 @@ PICNIC_OPTIMUM = {101: 2626.180329, 10_000: 2622.596026, 1_000_000: 2622.516442}
 FARMER_OPTIMUM = {10_000: -111227.3417, 1_000_000: -111237.1728}
 
 
-def market(scenarios: int, pairs: int = 10, risk: pysmpec.CVaR | None = None) -> pysmpec.Problem:
+def market(
+    scenarios: int, pairs: int = 10, risk: pysmpec.CVaR | None = None, has_params: bool = False
+) -> pysmpec.Problem:
     """Wait-and-see: a leader's five plants sell against Cournot rivals, some of whom stay out."""
     m = pyo.ConcreteModel()
     m.plants, m.rivals = pyo.RangeSet(5), pyo.RangeSet(pairs)
@@ -36,8 +38,8 @@ def market(scenarios: int, pairs: int = 10, risk: pysmpec.CVaR | None = None) ->
     m.intercept = pyo.Param(mutable=True, initialize=19)
     m.shock = pyo.Param(mutable=True, initialize=0)
     overlap = {(i, j): 0.25 + 0.2 * np.sin(i * j) for i in m.rivals for j in m.plants}
-    m.cost = pyo.Param(m.rivals, initialize=lambda _, i: 2 + 12 * i / pairs, mutable=True)
-    m.crowding = pyo.Param(m.rivals, initialize=lambda _, i: 1 + 0.1 * i, mutable=True)
+    m.cost = pyo.Param(m.rivals, initialize=lambda _, i: 2 + 12 * i / pairs, mutable=has_params)
+    m.crowding = pyo.Param(m.rivals, initialize=lambda _, i: 1 + 0.1 * i, mutable=has_params)
 
     def equilibrium(m, i):
         cost = m.cost[i] + m.shock * np.cos(i)

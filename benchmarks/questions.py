@@ -15,7 +15,7 @@ COUNT = 100_000
 
 def run() -> None:
     logging.disable(logging.WARNING)
-    problem = families.market(COUNT)
+    problem = families.market(COUNT, has_params=True)
     m = problem.model
     pysmpec.solve(problem, starts=1)  # Loads the kernel.
     plain, best = timed(lambda: pysmpec.solve(problem, threads=1))

@@ -206,7 +206,7 @@ def tornado(
         raise DataError(f"There is no column {of!r}.{did_you_mean(str(of), table.columns[:-1])}")
     effects = table[of] * change * np.abs([values[name] for name in table.index])
     effects = effects.iloc[np.argsort(effects.abs().fillna(-1).to_numpy(), kind="stable")]
-    is_kinked, places = table["note"][effects.index].str.contains("kink"), range(len(effects))
+    is_kinked, places = table["note"][effects.index].str.contains("increase"), range(len(effects))
     ax = _axes(ax, "What each Param is worth")
     ax.barh(places, effects.fillna(0), color=_BLUE, label=f"rises by {change:.0%}")
     ax.barh(places, -effects.fillna(0) * ~is_kinked, color=_ORANGE, label=f"falls by {change:.0%}")

@@ -62,7 +62,7 @@ def with_hulls(
             sums = sparse.kron(np.ones((1, len(branches))), sparse.eye_array(size))
             copies = sparse.kron(sparse.eye_array(len(branches)), system[near])
             hulls.append((sums, copies))
-            covered += len(sides) * (near.all() and is_boxed)
+            covered += len(sides) * bool(near.all() and is_boxed)
             is_fixed += [each[near] for each in branches]
             is_choice += [np.arange(size) == size - 1] * len(branches)
     if not is_fixed:

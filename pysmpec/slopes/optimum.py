@@ -24,6 +24,7 @@ from pysmpec.territory import Territory
 
 _ASIDE, _SAME, _STIFF = 1e-5, 1e-6, 1e5
 _KINK = "at a kink or a tie: this is the side of an increase"
+_ON_KINK = "the decision stays on a kink or a tie"
 _JUMP = "no derivative: the optimum jumps, or becomes infeasible, as this rises"
 _FREE = "the best decision is not unique"
 
@@ -91,9 +92,8 @@ def _slopes(
         best = min(
             (m for m in found if m.rate < least + _SAME * (1 + abs(least))), key=lambda m: m.bend
         )
-        notes = [_KINK] * bool(not is_smooth or here.is_wall.any()) + [_FREE] * bool(
-            best.is_free.any()
-        )
+        notes = [_KINK] if not is_smooth else [_ON_KINK] if here.is_wall.any() else []
+        notes += [_FREE] * bool(best.is_free.any())
         yield Slope(
             best.rate / unit, np.where(best.is_free, np.nan, best.decision) / unit, "; ".join(notes)
         )
