@@ -33,6 +33,10 @@ _SAMPLE_COLUMNS = 20_000
 _ENDLESS = 1e14  # Little beyond this, a float cannot tell two integers apart.
 _FRUITLESS = 4
 _SEARCHED = "No neighbouring choice of the integer variables is better. Not all choices were tried."
+_ROUNDED = (
+    "A better choice of the integer variables misses the tolerance, by a rounding error at its "
+    "size: raise tolerance, or rescale."
+)
 _CUT_SHORT = "The search among neighbouring choices of the integer variables ran out of its budget."
 
 #: Solves an instance with no integer variables, from a warm start if any, and perhaps by a search.
@@ -110,6 +114,13 @@ class Branching:
             found = self._nothing(first) if self._best is None else self._best[1]
         if found.status == Status.UNBOUNDED:
             return found
+        if found.is_feasible and any(
+            not each.is_feasible
+            and each.measure.relative < 1e-10
+            and self._may_gain(each.measure.objective)
+            for each in self._tried.values()
+        ):
+            return replace(found, status=Status.FAILED, is_proven=False, notes=(_ROUNDED,))
         if found.is_feasible:
             return replace(found, is_proven=is_complete and found.status == Status.CONVERGED)
         is_refuted = all(each.status == Status.INFEASIBLE for each in self._tried.values())
@@ -166,8 +177,12 @@ class Branching:
         self._runs_to = min(self._runs_to, answer.runs_to)
         for record in found.history:
             _, expected, sample, _ = snapshot = record.snapshot
+            # A rewrite may have added variables, so the others are found by name.
+            known = dict(zip(sample.program.variables.names, expected, strict=True))
+            values = np.pad(fixed.values, (0, program.local))
+            values = np.array(list(map(known.get, program.variables.names, values)))
             whole = replace(sample, program=program)
-            snapshot = snapshot._replace(expected=fixed.back(expected), instance=whole, local=None)
+            snapshot = snapshot._replace(expected=values, instance=whole, local=None)
             history.append(record._replace(snapshot=snapshot))
         point = Point(fixed.back(found.point.shared), found.point.local)
         return replace(found, point=point, history=tuple(history), pattern=None, doubtful=None)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache, partial
 from operator import is_
 from typing import NamedTuple
 
@@ -55,11 +56,8 @@ class Piecewise:
         rare = extremes(instance.data) if any(each.form.has_limits for each in solvers) else None
         self._samples = levels(instance, _SAMPLE, _GROWTH, run.options.seed, rare)
         self._arguments = run, solvers, Costs(instance.program, solvers), self._territory
-        other = responder.for_holds
-        others = [each for each in other.solvers if isinstance(each, Bases)] if other else []
-        is_whole = other is not None and len(others) == len(other.solvers)
-        self._for_holds = (others, Costs(instance.program, others)) if is_whole else None
         self._terrains: dict[int, Terrain] = {}
+        self._favouring = cache(self._terrain_for)
         self._is_convex = cuts.is_convex(anatomy)
         self._trail: dict[int, tuple[Spot, int, float]] = {}
 
@@ -92,12 +90,18 @@ class Piecewise:
     def _terrain(self, level: int) -> Terrain:
         if level not in self._terrains:
             sample = self._samples[level]
-            run, solvers, costs, territory = self._arguments
-            rest = territory, sample, sample is self._instance
-            pair = self._for_holds
-            other = Terrain(run, pair[0], pair[1], *rest) if pair else None
-            self._terrains[level] = Terrain(run, solvers, costs, *rest, other)
+            is_whole, favouring = sample is self._instance, partial(self._favouring, level)
+            self._terrains[level] = Terrain(*self._arguments, sample, is_whole, favouring)
         return self._terrains[level]
+
+    def _terrain_for(self, level: int, rows: tuple[int, ...]) -> Terrain | None:
+        """With the ties broken for these held rows."""
+        other, sample = self._responder.favouring(rows), self._samples[level]
+        solvers = [each for each in other.solvers if isinstance(each, Bases)] if other else []
+        if other is None or len(solvers) < len(other.solvers):
+            return None
+        costs = Costs(self._instance.program, solvers)
+        return Terrain(self._run, solvers, costs, self._territory, sample, sample is self._instance)
 
     def _descend(self, level: int, x: np.ndarray, reach: float = 0.0) -> End:
         """A local solve on one level. With a ``reach``, it then searches lines that far."""

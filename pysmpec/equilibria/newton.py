@@ -93,7 +93,7 @@ class Newton:
 
         if is_plain:
             is_open = np.isnan(selection.local[:, 0])
-            selection.grades[~is_open & ~selection.is_feasible] = SHORT
+            selection.grades[~is_open & selection.is_clearly_infeasible] = SHORT
         else:
             is_open = ~selection.is_feasible | solves.ties(selection.local)
         before = selection.costs.copy()

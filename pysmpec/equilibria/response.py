@@ -14,7 +14,7 @@ from pysmpec.basics.status import Status
 from pysmpec.equilibria import SOLVERS
 from pysmpec.equilibria.newton import Newton
 from pysmpec.equilibria.selection import Selection
-from pysmpec.equilibria.sharing import SHARED, Choice, favouring_holds, shares
+from pysmpec.equilibria.sharing import SHARED, Choice, favouring, shares, wanting
 from pysmpec.equilibria.solver import Solver
 from pysmpec.pieces.atlas import FEASIBLE, RUNAWAY, SHORT
 from pysmpec.program.blocks import Anatomy, Block, Kind
@@ -58,6 +58,7 @@ class Responder:
     def __init__(self, run: Run, anatomy: Anatomy, assignments: Sequence[Assignment]) -> None:
         self._run, self.anatomy, self._assignments = run, anatomy, assignments
         self.is_exact = all(each.solver.is_exact for each in assignments)
+        self._favouring: dict[tuple[int, ...], Responder] = {}
 
     @cached_property
     def solvers(self) -> list[Solver]:
@@ -85,28 +86,33 @@ class Responder:
                 found = replace(found, status=Status.CONVERGED, is_feasible=True)
         return found
 
-    @cached_property
-    def for_holds(self) -> "Responder | None":
-        """Breaks the ties in favour of the held constraints, if they meet any."""
-        other = favouring_holds(self.anatomy) if self.anatomy.program.holds else None
-        return None if other is None else Responder(self._run, other, assign(other))
+    def favouring(self, rows: tuple[int, ...]) -> "Responder | None":
+        """Breaks the ties for these held rows. None if the scenarios cannot choose apart."""
+        if self._is_forced or self.anatomy.is_coupled:
+            return None
+        if rows not in self._favouring:
+            other = favouring(self.anatomy, rows)
+            self._favouring[rows] = Responder(self._run, other, assign(other))
+        return self._favouring[rows]
 
     def _with_ties_shared(
         self, point: Point, guess: Local | None, instance: Instance
     ) -> list[tuple[Point, tuple[str, ...]]]:
-        if self.for_holds is None:
-            return []
-        other, judge = self.for_holds._favourite(point.shared, guess, instance).point, self._judge
-        own, rival = (
-            Choice(judge.table(instance, p)[:, 0], judge.held(instance, p)) for p in (point, other)
-        )
+        def choice(each: Point) -> Choice:
+            return Choice(self._judge.table(instance, each)[:, 0], self._judge.held(instance, each))
+
+        own = choice(point)
+        responders = filter(None, map(self.favouring, wanting(instance, own.held)))
+        others = [each._favourite(point.shared, guess, instance).point for each in responders]
         is_convex = all(each.kind != Kind.GENERAL for each in self.anatomy.held_blocks)
-        moves = shares(instance.program.holds, instance.probabilities, own, rival, is_convex)
+        moves = shares(instance, own, list(map(choice, others)), is_convex, self._run.clock)
         if moves is None:
             return []
-        before, after = np.asarray(point.local), np.asarray(other.local)
-        mixed = Point(point.shared, before + moves[:, None] * (after - before))
-        return [(other, (SHARED,)), (mixed, (SHARED,))]
+        mixed = before = np.asarray(point.local)
+        for share, other in zip(moves, others, strict=True):
+            mixed = mixed + share[:, None] * (np.asarray(other.local) - before)
+        # A mix of two equilibria can miss a row that is curved, though one of them meets it.
+        return [(each, (SHARED,)) for each in (*others, Point(point.shared, mixed))]
 
     @property
     def _is_forced(self) -> bool:
@@ -155,7 +161,9 @@ class Responder:
         else:
             is_broken = not self._light_judge.holds(instance, point, self._run.options.tolerance)
             refuters = [s for s, own in zip(self.solvers, grades[1:], strict=True) if SHORT in own]
-            is_short = is_answered and bool(instance.program.holds) and measure.relative < 1e20
+            is_short = (
+                is_answered and bool(instance.program.holds) and 1e-10 < measure.relative < 1e20
+            )
             status = Status.INFEASIBLE if is_broken or refuters or is_short else Status.FAILED
             is_proven = is_broken or any(each.is_exact for each in refuters)
             is_proven |= is_short and self._is_forced and not any(each.notes for each in found)

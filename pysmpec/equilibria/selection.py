@@ -42,6 +42,14 @@ class Selection:
     def is_feasible(self) -> np.ndarray:
         return self._gaps <= self._run.options.tolerance
 
+    @property
+    def is_clearly_infeasible(self) -> np.ndarray:
+        """Where more is violated than rounding can explain."""
+        if self.is_feasible.all():
+            return ~self.is_feasible
+        relative = self._judge.table(self._part, Point(self._shared, self.local))[:, 2]
+        return ~self.is_feasible & (relative > 1e-10)
+
     def offer(self, which: np.ndarray, local: np.ndarray) -> np.ndarray:
         """Keep these values where they are better. Return where that is."""
         (costs, gaps), tolerance = self._judged(which, local), self._run.options.tolerance

@@ -10,7 +10,7 @@ import numpy as np
 
 from pysmpec.basics.risk import is_averse, mixture
 from pysmpec.equilibria.bases import Bases
-from pysmpec.equilibria.sharing import Choice, shares
+from pysmpec.equilibria.sharing import Choice, shares, wanting
 from pysmpec.piecewise.margins import linearised
 from pysmpec.piecewise.shard import Costs, Shard, Slopes, Survey
 from pysmpec.program.instance import Instance
@@ -43,7 +43,7 @@ def rank(spot: Spot) -> tuple[float, float]:
 
 
 class Terrain:
-    """``remote`` allows the use of Dask. ``for_holds`` breaks the ties for the held rows."""
+    """``remote`` allows the use of Dask. ``favouring`` breaks the ties for some held rows."""
 
     def __init__(
         self,
@@ -53,10 +53,10 @@ class Terrain:
         territory: Territory,
         instance: Instance,
         remote: bool = False,
-        for_holds: Terrain | None = None,
+        favouring: Callable[[tuple[int, ...]], Terrain | None] = lambda _: None,
     ) -> None:
         self.run, self.territory, self.instance = run, territory, instance
-        self.holds, self._for_holds = instance.program.holds, for_holds
+        self.holds, self._favouring = instance.program.holds, favouring
         units = instance.program.held.units.max(initial=1)
         self._allowed = float(np.clip(0.1 * run.options.tolerance / units, 2e-13, 1e-10))
         self._is_convex = all(each.is_monotone for each in solvers)
@@ -92,15 +92,10 @@ class Terrain:
         costs, shortfall, ends, held = self._surveyed(points, direction)
         if self.holds:
             short = np.array(list(map(self._held_short, held)))
-            if self._for_holds and len(which := np.flatnonzero((short > 0) & (shortfall == 0))):
-                others = self._for_holds._surveyed(points[which], None)
-                for k, cost, rows in zip(which, others.costs, others.held, strict=True):
-                    short[k] = min(short[k], self._held_short(rows))
-                    if not short[k]:
-                        self.run.clock.spend(1e-3 + 1e-6 * len(self))
-                        own, other = Choice(costs[k], held[k]), Choice(cost, rows)
-                        moves = shares(self.holds, self.probabilities, own, other, self._is_convex)
-                        costs[k] += (1 if moves is None else moves) * (cost - costs[k])
+            which = np.flatnonzero((short > 0) & (shortfall == 0))
+            for k, others in zip(which, self._others(points[which], held[which]), strict=True):
+                if others:
+                    costs[k], short[k] = self._shared(Choice(costs[k], held[k]), others, short[k])
             shortfall = np.maximum(shortfall, short)
         return list(map(self.spot, points, costs, shortfall.tolist())), ends - self.clearance
 
@@ -126,6 +121,29 @@ class Terrain:
         )
         shortfall = np.max([*shortfalls, self.territory.shortfalls(points)], axis=0)
         return Survey(np.hstack(costs), shortfall, np.min(ends, axis=0), np.hstack(held))
+
+    def _others(self, points: np.ndarray, held: np.ndarray) -> list[list[Choice]]:
+        """At each point, the equilibria that suit the held rows that fail there."""
+        wants, found = (
+            [wanting(self.instance, each) for each in held],
+            [list[Choice]() for _ in points],
+        )
+        for rows in dict.fromkeys(rows for each in wants for rows in each):
+            if (terrain := self._favouring(rows)) is not None:
+                which = [k for k, each in enumerate(wants) if rows in each]
+                survey = terrain._surveyed(points[which], None)
+                for k, costs, table in zip(which, survey.costs, survey.held, strict=True):
+                    found[k].append(Choice(costs, table))
+        return found
+
+    def _shared(self, own: Choice, others: list[Choice], short: float) -> tuple[np.ndarray, float]:
+        """The scenarios' costs with their ties split for the holds, and the shortfall left."""
+        moves = shares(self.instance, own, others, self._is_convex, self.run.clock)
+        if moves is None:
+            hopes = np.max([each.held for each in (own, *others)], axis=0)
+            return own.costs, max(self._held_short(hopes), short / 1000)
+        losses = np.array([each.costs - own.costs for each in others])
+        return own.costs + (moves * losses).sum(axis=0), 0.0
 
     def _held_short(self, held: np.ndarray) -> float:
         short = max(-each.margin(held, self.probabilities) for each in self.holds)

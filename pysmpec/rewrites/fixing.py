@@ -31,10 +31,9 @@ class Fixed(NamedTuple):
         return Point(np.clip(point.shared[np.isnan(self.values)], lower, upper), point.local)
 
     def back(self, shared: np.ndarray) -> np.ndarray:
-        """Any values after the shared ones stay at the end."""
-        left, values = np.isnan(self.values), self.values.copy()
-        values[left] = shared[: left.sum()]
-        return np.r_[values, shared[left.sum() :]]
+        values = self.values.copy()
+        values[np.isnan(values)] = shared
+        return values
 
 
 def within_box(instance: Instance, lower: np.ndarray, upper: np.ndarray) -> Fixed | None:

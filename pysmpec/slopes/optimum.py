@@ -8,7 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from pysmpec.basics.algebra import constant, pick
+from pysmpec.basics.algebra import column, constant, jacobian, pick
 from pysmpec.equilibria.bases import Bases
 from pysmpec.equilibria.response import Responder, assign
 from pysmpec.piecewise.shard import Costs
@@ -54,7 +54,7 @@ def slopes(
 def _slopes(
     run: Run, instance: Instance, point: Point, columns: list[int], cost: float
 ) -> Iterator[Slope]:
-    count, (shifting, units) = len(point.shared), _with_shifts(instance, columns)
+    count, (shifting, units) = len(point.shared), _with_shifts(instance, point, columns)
     x, territory = (
         np.pad(point.shared, (0, len(columns))),
         Territory(shifting.program, run.options.tolerance),
@@ -132,12 +132,27 @@ def _scenarios(
     return partial(ByKernel, Kernel(run, shifting, point, is_monotone))
 
 
-def _with_shifts(instance: Instance, columns: list[int]) -> tuple[Instance, np.ndarray]:
+def _with_shifts(
+    instance: Instance, point: Point, columns: list[int]
+) -> tuple[Instance, np.ndarray]:
     """A last shared variable shifts each of these columns of the data. Also give their units."""
     program, data = instance.program, instance.data
-    units = abs(data[:, columns]).mean(axis=0)
-    units[units == 0] = 1
     shifts, old = ca.SX.sym("shift", len(columns)), pick(program.data, columns)
+    # A Param that is zero, or nearly, takes its unit from how much it moves the rows.
+    outputs = column([program.objective, program.rows.values, program.held.values])
+    near = np.r_[point.shared, np.nan_to_num(point.local[:1][0])] + 0.1
+    rates = jacobian(
+        outputs,
+        old,
+        program.variables.values,
+        pick(program.data, np.setdiff1d(np.arange(data.shape[1]), columns)),
+    )
+    sizes = np.nan_to_num(
+        abs(rates(data[0, columns], near, np.delete(data[0], columns)).toarray())
+    ).max(axis=0)
+    units = np.maximum(
+        abs(data[:, columns]).mean(axis=0), 0.1 / np.where(sizes > 1e-12, sizes, 1e3)
+    )
     is_kept = ~np.isin(np.arange(data.shape[1]), columns) | (np.ptp(data, axis=0) > 0)
     bases = old * constant(is_kept[columns]) + constant(data[0, columns] * ~is_kept[columns])
     added = Vector(shifts, tuple(f"(shift {k})" for k in columns), units)

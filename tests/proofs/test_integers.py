@@ -202,3 +202,15 @@ def test_a_time_limit_never_leaves_a_fraction():
 def test_to_pyomo_keeps_the_domains():
     model = depots(0, count=2, trucks=True)[0].to_pyomo()
     assert sum(v.is_integer() for v in model.component_data_objects(pyo.Var)) == 4 + 2 * 4
+
+
+def test_a_choice_that_fails_by_rounding_is_not_ruled_out():
+    m = pyo.ConcreteModel()
+    m.price, m.sales = pyo.Var(within=pyo.Integers, bounds=(0, 14)), pyo.Var()
+    m.market = pyo.Param(initialize=1, mutable=True)
+    m.demand = pair(m.sales >= 0, m.sales >= m.market - 1.2e7 * m.price)
+    m.profit = pyo.Objective(expr=(m.price - 2) * m.sales, sense=pyo.maximize)
+    problem = wait_and_see(m, Scenarios({"market": [1.2e8, 1.5e8]}), leader=[m.price])
+    result = solve(problem)
+    assert result["price"] == 7 or (result.status, result.bound) == ("failed", np.inf)
+    assert solve(problem, tolerance=1e-3)["price"] == 7

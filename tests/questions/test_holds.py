@@ -322,3 +322,35 @@ def test_the_command_line_holds(tmp_path, capsys):
     assert (found["held"], found["leader"]["price"]) == ({"floor": 0.8}, pytest.approx(5))
     assert main(["solve", str(path), "--hold", "floor=95%"]) == 2
     assert "NAME=chance:0.95" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("how", "sold"), [(Mean(), 110), (Chance(0.5), 147.5), (CVaR(0.5), 107.5)])
+def test_a_range_needs_a_point_within_the_tie(how, sold):
+    problem = duel([100, 150, 180, 200 - 1e-3])
+    m = problem.model
+    m.band = pyo.Constraint(expr=(100, m.market.own, 110))
+    problem = wait_and_see(m, problem.scenarios, leader=[m.offer], hold={m.band: how})
+    for result in (solve(problem), evaluate(problem, {"offer": 30})):
+        assert (result.status, result.objective) == (
+            "converged",
+            pytest.approx(20 * sold, rel=1e-5),
+        )
+
+
+def test_a_chance_splits_a_tie_among_thousands_of_scenarios():
+    demand = np.linspace(100, 199, 2000)
+    problem = duel(demand)
+    m = problem.model
+    m.cap = pyo.Constraint(expr=m.market.own <= 120)
+    problem = wait_and_see(m, problem.scenarios, leader=[m.offer], hold={m.cap: Chance(0.9)})
+    sold = np.r_[np.minimum(demand[:1800], 120), demand[1800:]]
+    assert evaluate(problem, {"offer": 30}).objective == pytest.approx(20 * sold.mean())
+
+
+def test_an_integer_decision_with_a_held_tail_of_its_second_stage():
+    plain = newsvendor([60.5, 80.5, 100.5])
+    m = plain.model
+    m.order.domain, m.served = pyo.NonNegativeIntegers, pyo.Constraint(expr=m.demand - m.sold <= 3)
+    roles = {"leader": [m.order], "second_stage": [m.sold], "hold": {m.served: CVaR(0.7)}}
+    result = solve(wait_and_see(m, plain.scenarios, **roles))
+    assert (result.status, result["order"], len(result.history) > 0) == ("converged", 98, True)

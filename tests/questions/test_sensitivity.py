@@ -247,3 +247,12 @@ def test_the_tornado_puts_the_largest_effect_on_top():
     ax = pysmpec.plot.tornado(table)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["cost", "slope", "market"]
     assert ax.patches[0].get_width() == pytest.approx(0.2 * table.objective["cost"])
+
+
+def test_a_param_of_zero_counts_like_any_other():
+    problem = seller((1.2e8, 1.5e8))
+    m = problem.model
+    m.slope, m.idle, m.price.domain = 1.2e7, 0, pyo.Integers
+    m.demand.set_value((m.sales >= 0, m.sales >= m.market + m.idle - m.slope * m.price))
+    table = sensitivity(problem, solve(problem, tolerance=1e-3), ["idle", "market"])
+    assert (list(table.price), list(table.objective)) == ([0, 0], pytest.approx([5, 5]))
