@@ -7,13 +7,13 @@ import pyomo.environ as pyo
 
 import pysmpec
 from benchmarks import families
-from benchmarks.measure import timed
+from benchmarks.measure import apart, timed
 from benchmarks.pages import publish
 
 COUNT = 100_000
 
 
-def run() -> None:
+def measured() -> list[tuple[str, float]]:
     logging.disable(logging.WARNING)
     problem = families.market(COUNT, has_params=True)
     m = problem.model
@@ -37,6 +37,12 @@ def run() -> None:
         assert result.status == "converged" and result.objective > best.objective
         rows.append((f"With a floor on the rivals' output, by `{type(how).__name__}`", took))
     rows.append(("The sensitivities to 20 Params", seconds))
+    return rows
+
+
+def run() -> None:
+    rows = apart(measured)
+    plain = rows[0][1]
     publish(
         "benchmarks.md",
         "questions",

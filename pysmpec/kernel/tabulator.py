@@ -13,7 +13,7 @@ from pysmpec.kernel.tape import Recorder
 
 #: Below this many operations CasADi is quick enough, and Numba need not even be imported.
 _FEW_OPERATIONS = 1e6
-_CHUNK_ENTRIES = 2**18
+_CHUNK_ENTRIES = 2**17
 
 
 class Tabulator:
@@ -53,6 +53,7 @@ class Tabulator:
         """Work out only the columns that are needed, and few enough rows to stay in the cache."""
         needed, narrower = self._narrowed
         part, size = columns_of(local, needed), max(_CHUNK_ENTRIES // max(len(needed), 1), 1)
+        narrower._is_often_used |= len(data) > size  # However short each chunk is.
         table, order = np.empty((len(data), self._function.numel_out(0))), alike_together(part)
         for rows in map(order.__getitem__, slices(len(data), -(-size // 64) * 64)):
             table[rows] = narrower(part[rows], shared, data[rows])
