@@ -13,7 +13,7 @@ from pysmpec.kernel.tape import Recorder
 
 #: Below this many operations CasADi is quick enough, and Numba need not even be imported.
 _FEW_OPERATIONS = 1e6
-_CHUNK_ENTRIES = 2**17
+_CHUNK_ENTRIES = 2**18
 
 
 class Tabulator:
