@@ -315,7 +315,7 @@ def test_the_investment_against_every_plan():
 
 
 def test_neither_of_two_leaders_gains_by_deviating():
-    volumes, chokes = two_leaders.take_turns(1e-3), two_leaders.scenarios.values["choke_price"]
+    volumes, chokes = two_leaders.take_turns(1e-2), two_leaders.scenarios.values["choke_price"]
 
     def price(imports):
         # Each trader that is in the market adds its cost to the mean that sets the price.

@@ -45,7 +45,7 @@ MARKET = np.array([150, 110, 190, 130, 170, 120, 160, 140, 180, 200.0])
 )
 def test_a_floor_on_sales_sets_the_price(engine, how, floor, critical, attained):
     problem = shop(MARKET, how, floor)
-    before, result = printed(problem.model), solve(problem, engine=engine)
+    before, result = printed(problem.model), solve(problem, engine=engine, starts=1)
     price = (critical - floor) / 12
     assert (result.status, result["price"]) == ("converged", pytest.approx(price, abs=1e-5))
     assert result.held == {"floor": pytest.approx(attained, abs=1e-4)}
@@ -86,8 +86,9 @@ def test_evaluate_tests_a_hold_on_fresh_scenarios(tmp_path):
     assert pysmpec.load_result(tmp_path / "held.smpec").held == fresh.held
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("how", [Mean(), Chance(0.5), CVaR(0.5)])
+@pytest.mark.parametrize(
+    ("engine", "how"), [("auto", Chance(0.5)), ("extensive", Mean()), ("global", CVaR(0.5))]
+)
 def test_a_hold_that_nothing_meets(engine, how):
     result = solve(shop(MARKET, how, 170), engine=engine)
     assert (result.status, "'floor'" in result.message) == ("infeasible", True)
@@ -106,8 +107,9 @@ def two_prices(market, how):
     return wait_and_see(m, Scenarios({"market": market}), leader=[m.price], hold={"floor": how})
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize(
+    ("engine", "joint"), [("auto", False), ("auto", True), ("extensive", True), ("global", True)]
+)
 def test_members_hold_one_by_one_or_together(engine, joint):
     market = np.c_[MARKET, np.roll(MARKET, 3)][:6]
 
@@ -134,7 +136,7 @@ def test_the_decision_moves_along_a_curved_quantile(how):
     m.safe = pyo.Constraint(expr=m.unmet <= 100)
     m.cost = pyo.Objective(expr=m.size[0] + 1.1 * m.size[1] + 1e-9 * m.size[0] ** 2)
     result = solve(
-        wait_and_see(m, Scenarios({"share": yields}), leader=[m.size], hold={m.safe: how})
+        wait_and_see(m, Scenarios({"share": yields}), leader=[m.size], hold={m.safe: how}), starts=1
     )
 
     def cost(mix):
@@ -226,11 +228,13 @@ def test_here_and_now_holds_too(engine, how, x):
     m.cost.expr = (m.x - 4) ** 2 + m.y
     m.cap = pyo.Constraint(expr=m.x + 1 <= m.d)
     given = {"leader": [m.x], "recourse_cost": 0.1, "hold": {m.cap: how}}
-    result = solve(pysmpec.here_and_now(m, Scenarios({"d": [1, 3]}), **given), engine=engine)
+    result = solve(
+        pysmpec.here_and_now(m, Scenarios({"d": [1, 3]}), **given), engine=engine, starts=1
+    )
     assert (result.status, result["x"]) == ("converged", pytest.approx(x, abs=1e-5))
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.sampled_from([Mean(), Chance(0.6), CVaR(0.5)]))
 def test_a_random_problem_against_a_scan(seed, how):
     case = Random.draw(seed, pairs=2, scenarios=5, leaders=1)

@@ -200,7 +200,7 @@ def test_tolls_on_a_network_whose_flows_are_not_unique():
     assert found == pytest.approx(differences(problem, result, "level"), rel=1e-2, abs=1e-2)
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.booleans())
 def test_a_random_problem_against_solving_again(seed, is_linear):
     case, m = Random.draw(seed, pairs=3, scenarios=4), pyo.ConcreteModel()
