@@ -23,7 +23,7 @@ _SETTINGS = {
 }
 #: SCIP cannot tell larger numbers from infinity. Without such a bound, its own bound still holds.
 _HUGE = 1e15
-_DEPTH = 1e4
+_DEPTH = 1e2
 _BLIND_NODES = 30_000  # A search that has no finite bound by then is unlikely to find one.
 _STATUS = {
     "optimal": Status.CONVERGED,
