@@ -1,7 +1,11 @@
+import os
+
 import matplotlib
 import pytest
 from hypothesis import settings
 
+# Most problems here are small enough to run in plain Python, but the compiled code is under test.
+os.environ.setdefault("PYSMPEC_COMPILE", "always")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from pysmpec.basics.status import Status
 
@@ -28,6 +28,36 @@ class Budget:
     is_spent = False
 
 
+class _Pauses:
+    """The process's time, less its pauses. Several threads may be in one at once."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth, self._began, self._total = threading.Lock(), 0, 0.0, 0.0
+
+    def now(self) -> float:
+        with self._lock:
+            return (self._began if self._depth else time.perf_counter()) - self._total
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Keep the enclosed work out of every time limit."""
+        with self._lock:
+            self._began = self._began if self._depth else time.perf_counter()
+            self._depth += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._depth -= 1
+                self._total += 0 if self._depth else time.perf_counter() - self._began
+
+
+_pauses, _ctrl_c = _Pauses(), threading.Event()
+_now, paused = _pauses.now, _pauses.paused
+#: Whether Ctrl-C was pressed in the solve under way, even if that has been granted more time.
+was_interrupted = _ctrl_c.is_set
+
+
 class Clock:
     """The time since a solve began, and whether it must stop.
 
@@ -37,9 +67,9 @@ class Clock:
 
     def __init__(self, limit: float | None = None) -> None:
         self._began = time.perf_counter()
-        self._deadline = self._began + (math.inf if limit is None else limit)
+        self._deadline = _now() + (math.inf if limit is None else limit)
         self._interrupted = False
-        self.effort = self._paused = 0.0
+        self.effort = 0.0
         self._allowed = math.inf
 
     @property
@@ -48,11 +78,11 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return self._deadline - time.perf_counter()
+        return self._deadline - _now()
 
     @property
     def expired(self) -> bool:
-        return self._interrupted or time.perf_counter() > self._deadline
+        return self._interrupted or _now() > self._deadline
 
     def check(self) -> None:
         if self.expired:
@@ -78,7 +108,7 @@ class Clock:
     def grant(self, seconds: float) -> None:
         """After a stop, allow a little longer to complete the point that is reported."""
         self._interrupted = False
-        self._deadline = time.perf_counter() + seconds
+        self._deadline = _now() + seconds
 
     @contextmanager
     def sharing(self, share: float) -> Iterator[None]:
@@ -87,17 +117,12 @@ class Clock:
             yield
             return
         rest = (1 - share) * self.remaining
-        limit, paused, self._deadline = self._deadline, self._paused, self._deadline - rest
+        limit, self._deadline = self._deadline, self._deadline - rest
         yield
-        self._deadline = limit + self._paused - paused
+        self._deadline = limit
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Keep the enclosed work out of the time limit."""
-        began = time.perf_counter()
-        yield
-        pause = time.perf_counter() - began
-        self._deadline, self._paused = self._deadline + pause, self._paused + pause
+    def paused(self) -> AbstractContextManager[None]:
+        return paused()
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
@@ -113,8 +138,10 @@ class Clock:
         finally:
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
+                _ctrl_c.clear()
 
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:
             raise KeyboardInterrupt
         self._interrupted = True
+        _ctrl_c.set()

@@ -1,5 +1,6 @@
 """Evaluates expressions in every scenario."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -7,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pysmpec.basics.algebra import column, incidence, pick
+from pysmpec.basics.clock import Stop
 from pysmpec.basics.factored import Factored, Local, alike_together, columns_of
 from pysmpec.basics.threads import slices
 from pysmpec.kernel.tape import Recorder
@@ -37,7 +39,8 @@ class Tabulator:
         if self._is_often_used or count > 4096 or is_long:
             from pysmpec.kernel.interpreter import tabulate
 
-            return tabulate(*self._recording, local, shared, data)
+            with suppress(Stop):  # Ctrl-C ends a compilation, but a point must still be judged.
+                return tabulate(*self._recording, local, shared, data)
         table = np.empty((count, function.numel_out(0)))
         if table.size:
             buffer, run = function.map(count).buffer()

@@ -14,8 +14,6 @@ from pysmpec.basics.factored import Factor
 from pysmpec.basics.status import Status
 from pysmpec.basics.threads import on_threads, slices
 from pysmpec.kernel import bases
-from pysmpec.kernel.interpreter import tabulate
-from pysmpec.kernel.tape import Tape
 from pysmpec.pieces.finder import Finder
 from pysmpec.pieces.piece import Maker, Piece
 from pysmpec.program.affine import Affine
@@ -78,8 +76,6 @@ class Atlas:
 
     def work_under(self, clock: Clock, threads: int) -> None:
         self.clock, self.threads = clock, threads
-        with clock.paused():
-            _load_kernel(self.table)
 
     def __len__(self) -> int:
         return len(self.grades)
@@ -213,14 +209,3 @@ class Atlas:
         if piece.is_local:
             self.only_local.add(number)
         return number
-
-
-def _load_kernel(table: bases.Table) -> None:
-    """Run the kernel on no lanes, which loads it from disk or else compiles it."""
-    features, choice = np.zeros((0, 1)), np.zeros(0, np.int32)
-    bases.locate(table, features, choice, -1, 0)
-    bases.complete(table, features, choice)
-    bases.reach(table, features, features, choice)
-    bases.nearest_walls(table, features, features[None], choice)
-    tape = Tape(np.zeros((0, 4), np.uint32), np.zeros(0))
-    tabulate(tape, np.zeros(1), np.zeros(0, np.uint32), features, np.zeros(0), features)

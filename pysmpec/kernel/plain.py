@@ -1,0 +1,109 @@
+"""Runs the kernel's source as plain Python, with the arithmetic that it has when compiled."""
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from functools import cache
+from types import FunctionType, ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import is_jitted
+
+#: With more numbers than this among its arguments, a call is not tiny.
+_MOST_NUMBERS = 30_000
+_CALL = 100  # What a call costs, in turns of a loop.
+
+
+class Declined(Exception):
+    """The call is for compiled code. Its arguments are as they were."""
+
+
+class Plain:
+    """One function, for as long as its loops have ``turns`` left. One call may run at a time."""
+
+    _running: "Plain"
+
+    def __init__(self, function: Any, turns: int) -> None:
+        self._function, self._turns = function, turns
+
+    def __call__(self, *arguments: Any) -> Any:
+        arrays = list(_arrays_in(arguments))
+        if self._turns < 0 or sum(array.size for array in arrays) > _MOST_NUMBERS:
+            raise Declined
+        before = [(array, array.copy()) for array in arrays if array.flags.writeable]
+        twin = getattr(_twin_module(self._function.__module__), self._function.__name__)
+        Plain._running = self
+        try:
+            self._spend(_CALL)
+            # NumPy's small integers overflow where Numba widens them, so no overflow may pass.
+            with np.errstate(all="ignore", over="raise"):
+                return _boxed(twin(*(np.float64(a) if type(a) is float else a for a in arguments)))
+        except Exception as error:  # Where Python objects, the compiled code has the last word.
+            for array, values in before:
+                array[...] = values
+            raise Declined from error
+
+    def _spend(self, turns: int) -> None:
+        self._turns -= turns
+        if self._turns < 0:
+            raise Declined
+
+
+def _arrays_in(value: Any) -> Iterator[np.ndarray]:
+    if isinstance(value, np.ndarray):
+        yield value
+    elif isinstance(value, tuple):
+        for each in value:
+            yield from _arrays_in(each)
+
+
+def _boxed(value: Any) -> Any:
+    """Compiled code returns Python's numbers, not NumPy's."""
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(_boxed, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _counted_range(*limits: Any) -> range:
+    turns = range(*limits)
+    Plain._running._spend(1 + len(turns))
+    return turns
+
+
+def _trailing_zeros(bits: Any) -> int:
+    return (int(bits) & -int(bits)).bit_length() - 1
+
+
+def _quiet(function: np.ufunc) -> Callable[..., Any]:
+    return np.errstate(over="ignore")(function)
+
+
+# Python's own functions raise where these give NaN or infinity, as the compiled ones do.
+_ALIKE = ["sqrt", "log", "hypot", "sin", "cos", "tan", "tanh"]
+_ALIKE += ["asin", "acos", "atan", "asinh", "acosh", "atanh"]
+_MATH = vars(math) | {name: getattr(np, name) for name in _ALIKE}
+_MATH |= {name: _quiet(getattr(np, name)) for name in ["exp", "sinh", "cosh"]}
+
+
+@cache
+def _twin_module(name: str) -> ModuleType:
+    """A module's names, where each that Numba would compile or replace has its plain twin."""
+    twin = ModuleType(name)
+
+    def plain(value: Any) -> Any:
+        if value is math:
+            return SimpleNamespace(**_MATH)
+        if value is trailing_zeros:
+            return _trailing_zeros
+        if isinstance(value, ModuleType) and value.__package__ == __package__:
+            return _twin_module(value.__name__)
+        if not is_jitted(value):
+            return value
+        home = twin if value.__module__ == name else _twin_module(value.__module__)
+        return FunctionType(value.py_func.__code__, vars(home), None, value.py_func.__defaults__)
+
+    vars(twin).update({key: plain(value) for key, value in vars(sys.modules[name]).items()})
+    vars(twin)["range"] = _counted_range
+    return twin
