@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from pysmpec.basics.display import Section, Summarised, number
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge, with_risk_variables
 from pysmpec.program.lowering import Lowering
+
+if TYPE_CHECKING:
+    from pysmpec.diagnostics.multipliers import Linearised, Remainder
 
 _MEANINGS = {
     "S": "S (strong): no direction improves the point, to first order",
@@ -30,6 +33,14 @@ class Subject(NamedTuple):
     scaled: Instance
     point: Point  #: In the user's units.
     tolerance: float
+
+
+class Rest(NamedTuple):
+    """The listed multipliers of the scenarios that are not regular."""
+
+    scenario: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,52 +100,98 @@ class Certificate(Summarised):
 
 
 def certify(subject: Subject, regret: bool) -> Certificate:
-    # Imported here, since SciPy's optimisers take a while to load.
-    from pysmpec.diagnostics.multipliers import Linearised
-    from pysmpec.diagnostics.regret import regrets
-    from pysmpec.diagnostics.stationarity import licq, strongest
-
     lowering, instance, plain_point, tolerance = subject
     model, plain = lowering.model, lowering.instance
-    name, position, violation = Judge(plain.program).worst(plain, plain_point)
-    found = Certificate(violation, (name, model.name_of(position)), [], None, "none", {})
-    if regret:
-        gains, count = regrets(lowering, instance, plain_point)
-        found = replace(found, regret=gains, regret_scenarios=count)
-    if not violation <= tolerance:
+    found = begun(subject, regret)
+    if not found.violation <= tolerance:
         return found
-
     program, point = instance.program, instance.converted(plain_point, plain)
-    judge, weights = Judge(program), instance.probabilities
-    binds = any(h.margin(judge.held(instance, point), weights) < 1e-6 for h in program.holds)
-    if binds or model.ties == "worst" or program.steps[program.shared :].any():
+    held = Judge(program).held(instance, point) if program.holds else np.zeros(0)
+    if is_undecidable(instance, [h.margin(held, instance.probabilities) for h in program.holds]):
         return replace(found, stationarity="unknown")
+    linearised = linearised_at(instance, point.shared, len(instance))
+    point, table = (
+        with_risk_variables(instance, point),
+        np.empty((len(plain), len(linearised.listed))),
+    )
+    left = linearised.remainder(instance, point, table)
+
+    def completed(rest: Rest) -> np.ndarray:
+        table[rest.scenario, rest.column] = rest.value
+        if isinstance(model.support, slice):
+            return table
+        whole = np.zeros((len(model.data), table.shape[1]))
+        whole[model.support] = table
+        return whole
+
+    def names_at(positions: np.ndarray) -> list[str | int]:
+        return [
+            model.names[k] for k in np.arange(len(model.data))[model.support][positions].tolist()
+        ]
+
+    return concluded(found, linearised, left, point.shared, names_at, completed)
+
+
+def begun(subject: Subject, regret: bool) -> Certificate:
+    """With all but the stationarity."""
+    from pysmpec.diagnostics.regret import regrets
+
+    lowering, instance, point, _ = subject
+    name, position, violation = Judge(lowering.program).worst(lowering.instance, point)
+    found = Certificate(violation, (name, lowering.model.name_of(position)), [], None, "none", {})
+    if not regret:
+        return found
+    gains, count = regrets(lowering, instance, point)
+    return replace(found, regret=gains, regret_scenarios=count)
+
+
+def is_undecidable(scaled: Instance, margins: Iterable[float]) -> bool:
+    """The ``margins`` of the held constraints are in scaled units."""
+    has_integers = scaled.program.steps[scaled.program.shared :].any()
+    return bool(scaled.is_pessimistic or has_integers or any(each < 1e-6 for each in margins))
+
+
+def linearised_at(scaled: Instance, shared: np.ndarray, count: int) -> Linearised:
+    from pysmpec.diagnostics.multipliers import Linearised  # It loads Numba.
+
     # The leader's integers count as fixed, by both their bounds.
-    values, is_fixed = np.pad(point.shared, (0, program.local)), program.steps > 0
+    program = scaled.program
+    values, is_fixed = np.pad(shared, (0, program.local)), program.steps > 0
     lower, upper = (np.where(is_fixed, values, end) for end in (program.lower, program.upper))
-    program = replace(program, lower=lower, upper=upper).with_risk(instance.risk)
-    linearised = Linearised(program, instance, with_risk_variables(instance, point))
-    equations, rows = linearised.equations(), linearised.rows
-    biactive = [
-        (rows.names[i], model.name_of(k)) for k, i in np.argwhere(linearised.biactive).tolist()
-    ]
-    if equations is None:
-        return replace(found, biactive=biactive, stationarity="unknown")
+    return Linearised(replace(program, lower=lower, upper=upper).with_risk(scaled.risk), count)
+
+
+def concluded(
+    found: Certificate,
+    linearised: Linearised,
+    left: Remainder,
+    shared: np.ndarray,
+    names_at: Callable[[np.ndarray], Sequence[str | int]],
+    completed: Callable[[Rest], Any],
+) -> Certificate:
+    """``completed`` gives the table of the listed multipliers, with a row for each scenario."""
+    # Imported here, since SciPy's optimisers take a while to load.
+    from pysmpec.diagnostics.stationarity import licq, strongest
+
+    rows, pairs, listed = linearised.rows, len(linearised.program.first), linearised.listed
+    names = (rows.names[k] for k in left.biactive[:, 1].tolist())
+    found = replace(found, biactive=list(zip(names, names_at(left.biactive[:, 0]), strict=True)))
+    if not len(left.positions):
+        return replace(found, stationarity="unknown")
+    equations = linearised.equations(left, shared)
     kind, unknowns = strongest(equations)
-    independent = licq(equations, linearised.is_common)
-    found = replace(found, biactive=biactive, licq=independent, stationarity=kind)
+    found = replace(found, licq=licq(equations, linearised.is_common), stationarity=kind)
     if unknowns is None:
         return found
 
-    table, pairs = linearised.multipliers, len(instance.program.first)
-    table[equations.scenario, equations.row] = unknowns * equations.weight
-    table *= abs(instance.program.objective_unit) / rows.units
-    if not isinstance(model.support, slice):
-        table, possible = np.zeros((len(model.data), len(rows))), table
-        table[model.support] = possible
-    for row, name in enumerate(rows.names):
-        if not pairs <= row < 2 * pairs:
-            own = [row, pairs + row] if row < pairs else row
-            is_common = linearised.is_common[own].all()
-            found.multipliers[name] = table[:, own].sum(axis=0) if is_common else table[:, own]
+    values = unknowns * equations.weight * linearised.factors[equations.row]
+    sums, columns = np.bincount(equations.row, values, len(rows)), np.full(len(rows), -1)
+    columns[listed] = np.arange(len(listed))
+    own = columns[equations.row] >= 0
+    table = completed(Rest(equations.scenario[own], columns[equations.row[own]], values[own]))
+    for row, (name, k) in enumerate(zip(rows.names, columns.tolist(), strict=True)):
+        if row < pairs:
+            found.multipliers[name] = sums[[row, pairs + row]] if k < 0 else table[:, k : k + 2]
+        elif row >= 2 * pairs:
+            found.multipliers[name] = sums[row] if k < 0 else table[:, k]
     return found

@@ -1,11 +1,14 @@
 """The linear equations that the multipliers of a point must solve.
 
-A scenario whose active rows settle its local variables has just one set of multipliers. Those
-are solved for directly, and only the other scenarios enter the equations. That is what lets a
-certificate cover a million scenarios.
+A scenario whose active rows settle its local variables is *regular*, and has just one set of
+multipliers. Those are solved for directly, and only the other scenarios enter the equations. That
+is what lets a certificate cover millions of scenarios, wherever they are kept.
 """
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -13,6 +16,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pysmpec.basics.algebra import column, depends, derivative, nonzeros, pattern
+from pysmpec.basics.threads import slices
+from pysmpec.kernel.multipliers import Layout, reduced_gradient, solve_each
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import tabulator
 from pysmpec.program.program import Program
@@ -20,7 +25,7 @@ from pysmpec.program.vector import Vector
 
 #: In scaled units, a row this close to zero is active.
 ACTIVE = 1e-6
-_CHUNK_ENTRIES = 4e6
+_CHUNK_ENTRIES = 5e5
 _MOST_ENTRIES, _ENOUGH_ENTRIES = 3e6, 1e5
 _DENSE_UP_TO = 100
 
@@ -42,162 +47,205 @@ class Equations:
     is_partial: bool
 
 
-class Linearised:
-    """A program's rows at a point, in every scenario."""
+@dataclass(frozen=True, eq=False)
+class Remainder:
+    """What is left of some scenarios once the regular ones are solved."""
 
-    def __init__(self, program: Program, instance: Instance, point: Point) -> None:
+    gradient: np.ndarray  #: Of the regular ones' Lagrangian, by the shared variables.
+    biactive: np.ndarray  #: A line for each such pair: its scenario's position, and its number.
+    #: The other scenarios. There are none if they were too many, or a derivative was undefined.
+    positions: np.ndarray
+    probabilities: np.ndarray
+    data: np.ndarray
+    local: np.ndarray
+    is_partial: bool  #: As in Equations.
+
+    @staticmethod
+    def total(room: int, parts: Sequence[Remainder]) -> Remainder:
+        """``room`` is for the scenarios that are left."""
+        counts = [len(each.positions) for each in parts]
+        kept = slice(None if all(counts) and sum(counts) <= room else 0)
+        left = ((p.positions, p.probabilities, p.data, p.local) for p in parts)
+        return Remainder(
+            np.sum([each.gradient for each in parts], axis=0),
+            np.concatenate([each.biactive for each in parts]),
+            *(np.concatenate(each)[kept] for each in zip(*left, strict=True)),  # type: ignore[call-arg]
+            is_partial=any(each.is_partial for each in parts),
+        )
+
+    def at(self, positions: np.ndarray) -> Remainder:
+        """With each scenario's position looked up among these."""
+        biactive = np.c_[positions[self.biactive[:, 0]], self.biactive[:, 1]]
+        return replace(self, biactive=biactive, positions=positions[self.positions])
+
+
+class Linearised:
+    """A program's rows, to first order. There are ``count`` scenarios in all."""
+
+    def __init__(self, program: Program, count: int) -> None:
         self.program, self.rows = program, Vector.joined([program.rows, program.bound_rows])
-        self._instance, self._point, pairs = instance, point, len(program.first)
-        symbols, count = program.variables.values, len(self.rows)
+        symbols, height, pairs = program.variables.values, len(self.rows), len(program.first)
         slopes = derivative(self.rows.values, symbols)
-        self._at, self._by = pattern(slopes)
+        self._count, (self._at, self._by) = count, pattern(slopes)
         outputs = [self.rows.values, ca.gradient(program.objective, symbols), nonzeros(slopes)]
         self._table = tabulator(program, column(outputs))
-        self._is_equality = np.arange(count) - 2 * pairs < len(program.equalities)
+        order = np.lexsort([self._by, self._at])
+        starts = np.searchsorted(self._at[order], np.arange(height + 1))
+        entries = height + symbols.numel() + order, self._by[order]
+        self._layout = Layout(program.shared, program.local, height, starts, *entries)
+        self._is_equality = np.arange(height) - 2 * pairs < len(program.equalities)
         self._is_equality[: 2 * pairs] = False
-        self._is_inequality = np.arange(count) >= 2 * pairs + len(program.equalities)
+        self._is_inequality = np.arange(height) >= 2 * pairs + len(program.equalities)
         self._is_local = depends(self.rows.values, program.local_symbols)
         #: Rows that are the same in every scenario, and so count once.
         self.is_common = ~program.varies(self.rows)
-        #: Each scenario's multipliers, where they have been solved for directly.
-        self.multipliers = np.zeros((len(instance), count))
-        self.biactive = np.zeros((len(instance), pairs), dtype=bool)
-        self._is_partial = False
+        sides = np.arange(2 * pairs).reshape(2, pairs).T
+        self._is_listed = ~self.is_common
+        self._is_listed[sides] = self._is_listed[sides].any(axis=1, keepdims=True)
+        order = np.r_[sides.ravel(), 2 * pairs : height]
+        #: The rows whose multipliers differ by scenario, with a pair's two sides together.
+        self.listed = order[self._is_listed[order]]
+        #: Takes a multiplier to the user's units.
+        self.factors = abs(program.objective_unit) / self.rows.units
+        #: How many scenarios the equations can take.
+        self.room = int(_MOST_ENTRIES / max(len(self._at), 1))
 
-    def equations(self) -> Equations | None:
-        """None if too many scenarios are left, or a derivative is undefined."""
-        instance, program, pairs = self._instance, self.program, len(self.program.first)
-        size = max(int(_CHUNK_ENTRIES / (1 + len(self._at) + min(program.local, 100) ** 2)), 1)
-        reduced, left = np.zeros(program.shared), np.zeros(len(instance), dtype=bool)
+    def remainder(
+        self, instance: Instance, point: Point, multipliers: np.ndarray | None = None
+    ) -> Remainder:
+        """The instance may be a part of the whole, with the probabilities that it has there.
+
+        ``multipliers`` gets the regular scenarios', for the listed rows and in the user's units.
+        """
+        program, pairs = self.program, len(self.program.first)
+        gradient, is_left = np.zeros(program.shared), np.zeros(len(instance), dtype=bool)
+        biactive, is_partial, is_defined = [np.zeros((0, 2), dtype=int)], False, True
         # One scenario carries the common rows, and one a common side that is free in any.
-        carriers = {0}
-        is_wanted = self.is_common[: 2 * pairs].copy()
-        for begin in range(0, len(instance), size):
-            which = np.arange(begin, min(begin + size, len(instance)))
-            _, active, gradient, slopes = self._evaluate(which)
-            if not (np.isfinite(gradient).all() and np.isfinite(slopes).all()):
-                return None
+        is_left[0], is_wanted = True, self.is_common[: 2 * pairs].copy()
+        size = max(int(_CHUNK_ENTRIES / (1 + len(self._at) + len(self.rows))), 64)
+        for rows in slices(len(instance), size):
+            table = self._table(point.local[rows], point.shared, instance.data[rows])
+            active = self._active(table)
+            if not (is_defined := self._is_defined(table, active)):
+                break
             first, second = active[:, :pairs], active[:, pairs : 2 * pairs]
-            self.biactive[which] = first & second
-            alone = np.hstack([first & ~second, second & ~first]) & is_wanted
-            carriers |= set(which[alone.argmax(axis=0)[alone.any(axis=0)]].tolist())
-            is_wanted &= ~alone.any(axis=0)
-            multipliers, is_regular = self._solve(self._thinned(active), gradient, slopes)
-            is_regular &= ~np.isin(which, list(carriers))
-            weights = instance.probabilities[which] * is_regular
-            self.multipliers[which] = multipliers = weights[:, None] * multipliers
-            pulls = np.einsum("ij,ij->j", multipliers[:, self._at], slopes)
-            pulls = np.bincount(self._by, pulls, len(program.variables))
-            reduced += (weights @ gradient - pulls)[: program.shared]
-            left[which] = ~is_regular
-        if left.sum() * len(self._at) > _MOST_ENTRIES:
-            return None
-        return self._assemble(np.flatnonzero(left), reduced)
+            if (both := first & second).any():
+                biactive.append(np.argwhere(both) + np.array([rows.start, 0]))
+            if is_wanted.any():
+                alone = np.hstack([first & ~second, second & ~first]) & is_wanted
+                is_left[rows.start + alone.argmax(axis=0)[alone.any(axis=0)]] = True
+                is_wanted &= ~alone.any(axis=0)
+            thinned = self._thinned(active, rows.start)
+            is_partial |= thinned is not active
+            found, is_regular = self._solve(table, thinned)
+            is_left[rows] |= ~is_regular
+            found[is_left[rows]] = 0
+            weights = instance.probabilities[rows] * ~is_left[rows]
+            gradient += reduced_gradient(self._layout, table, found, weights)
+            if multipliers is not None:
+                own = found.take(self.listed, axis=1) * self.factors[self.listed]
+                np.multiply(own, weights[:, None], out=multipliers[rows])
+        which = np.flatnonzero(is_left & (is_defined and is_left.sum() <= self.room))
+        left = which, instance.probabilities[which], instance.data[which], point.local[which]
+        return Remainder(gradient, np.concatenate(biactive), *left, is_partial)
 
-    def _thinned(self, active: np.ndarray) -> np.ndarray:
-        """Where very many scenarios have rows to spare, all but an even sample drop their last."""
-        counts = (active & ~self.is_common).cumsum(axis=1)
-        crowded = np.flatnonzero(counts[:, -1:] > self.program.local)
-        room = max(
-            int(_ENOUGH_ENTRIES / (1 + len(self._at)) * len(active) / len(self._instance)), 50
-        )
-        if len(crowded) <= room or len(self._instance) * len(self._at) <= 10 * _ENOUGH_ENTRIES:
-            return active
-        self._is_partial, thinned = True, active.copy()
-        dropping = np.delete(crowded, np.linspace(0, len(crowded) - 1, room).astype(int))
-        thinned[dropping] &= (counts[dropping] <= self.program.local) | ~self._is_inequality
-        return thinned
-
-    def _evaluate(self, which: np.ndarray) -> tuple[np.ndarray, ...]:
-        table = self._table(
-            self._point.local[which], self._point.shared, self._instance.data[which]
-        )
-        cuts = np.cumsum([len(self.rows), len(self.program.variables)])
-        values, gradient, slopes = np.split(table, cuts, axis=1)
-        active, pairs = (values <= ACTIVE) | self._is_equality, len(self.program.first)
-        second_is_less = values[:, pairs : 2 * pairs] < values[:, :pairs]
-        active[:, : 2 * pairs] |= np.hstack([~second_is_less, second_is_less])
-        return values, active, gradient, np.where(active[:, self._at], slopes, 0)
-
-    def _solve(
-        self, active: np.ndarray, gradient: np.ndarray, slopes: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each scenario's multipliers, and whether they are unique and of the right signs."""
+    def equations(self, left: Remainder, x: np.ndarray) -> Equations:
         shared, n, pairs = self.program.shared, self.program.local, len(self.program.first)
-        own = active & ~self.is_common
-        is_regular = (own.sum(axis=1) == n) & ~(own & ~self._is_local).any(axis=1)
-        multipliers = np.zeros(active.shape)
-        if n and is_regular.any():
-            lines = self._by >= shared
-            entries = (slopes * own[:, self._at])[is_regular][:, lines]
-            places = np.maximum(own[is_regular].cumsum(axis=1) - 1, 0)[:, self._at[lines]]
-            solved = _solve_each(
-                entries, self._by[lines] - shared, places, gradient[is_regular, shared:]
-            )
-            multipliers[own & is_regular[:, None]] = solved.ravel()
-        is_signed = active & self._is_inequality
-        is_signed[:, : 2 * pairs] = np.tile(active[:, :pairs] & active[:, pairs : 2 * pairs], 2)
-        is_regular &= np.all(
-            (abs(multipliers) < 1e8) & ~(is_signed & (multipliers < -1e-9)), axis=1
-        )
-        return np.where(is_regular[:, None], multipliers, 0), is_regular
-
-    def _assemble(self, which: np.ndarray, reduced: np.ndarray) -> Equations:
-        shared, n, pairs = self.program.shared, self.program.local, len(self.program.first)
-        slacks, active, gradient, slopes = self._evaluate(which)
+        table, count = self._table(left.local, x, left.data), len(left.positions)
+        slacks, gradient, slopes = self._parts(table)
+        active = self._active(table)
         # A common side is repeated with its pair, but any other common row stands once.
-        repeats = self.is_common.copy()
-        repeats[: 2 * pairs] = np.tile(repeats[:pairs] & repeats[pairs : 2 * pairs], 2)
-        active[1:, repeats] = False
+        active[1:, ~self._is_listed] = False
         unknown = np.cumsum(active).reshape(active.shape) - 1
         scenario, row = np.nonzero(active)
         # Dividing by the probability keeps a rare scenario's equations of order one.
-        probabilities = self._instance.probabilities[which]
+        probabilities = left.probabilities
         weights = np.maximum(probabilities, 1e-6)
         weight = np.where(self._is_local[row], weights[scenario], 1.0)
-        k, line = np.nonzero(slopes * active[:, self._at])
+        k, line = np.nonzero(np.where(active[:, self._at], slopes, 0))
         by, unknowns = self._by[line], unknown[k, self._at[line]]
         values = slopes[k, line] * np.where(by < shared, weight[unknowns], 1)
         places = np.where(by < shared, by, by + n * k), unknowns
         targets = (probabilities / weights)[:, None] * gradient[:, shared:]
         k, pair = np.nonzero(active[:, :pairs] & active[:, pairs : 2 * pairs])
         return Equations(
-            sparse.csc_array((values, places), (shared + n * len(which), len(row))),
-            np.concatenate([reduced + probabilities @ gradient[:, :shared], targets.ravel()]),
+            sparse.csc_array((values, places), (shared + n * count, len(row))),
+            np.r_[left.gradient + probabilities @ gradient[:, :shared], targets.ravel()],
             self._is_inequality[row],
             np.column_stack([unknown[k, pair], unknown[k, pairs + pair]]),
-            which[scenario],
+            left.positions[scenario],
             row,
             weight,
             slacks[scenario, row],
             # However many they are, the scenarios together miss by no more than the tolerance.
-            np.r_[np.ones(shared), np.repeat(1 / np.minimum(weights * len(which), 1), n)],
-            self._is_partial,
+            np.r_[np.ones(shared), np.repeat(1 / np.minimum(weights * count, 1), n)],
+            left.is_partial,
         )
 
+    def _parts(self, table: np.ndarray) -> list[np.ndarray]:
+        """The rows' values, the objective's gradient, and the rows' slopes."""
+        return np.split(table, np.cumsum([len(self.rows), len(self.program.variables)]), axis=1)
 
-def _solve_each(
-    entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, targets: np.ndarray
-) -> np.ndarray:
-    """Solve one square system a scenario. A singular one gives NaN."""
-    count, n = targets.shape
-    solved = np.full((count, n), np.nan)
-    if n > _DENSE_UP_TO:
-        for k in range(count):
+    def _active(self, table: np.ndarray) -> np.ndarray:
+        values, pairs = np.array(table[:, : len(self.rows)]), len(self.program.first)
+        active = (values <= ACTIVE) | self._is_equality
+        second_is_less = values[:, pairs : 2 * pairs] < values[:, :pairs]
+        active[:, :pairs] |= ~second_is_less
+        active[:, pairs : 2 * pairs] |= second_is_less
+        return active
+
+    def _is_defined(self, table: np.ndarray, active: np.ndarray) -> bool:
+        if np.isfinite(table).all():
+            return True
+        _, gradient, slopes = self._parts(table)
+        return bool(np.isfinite(gradient).all() and np.isfinite(slopes[active[:, self._at]]).all())
+
+    def _thinned(self, active: np.ndarray, first: int) -> np.ndarray:
+        """Where very many scenarios have rows to spare, all but an even sample drop their last."""
+        own, n = active & ~self.is_common, self.program.local
+        if self._count * len(self._at) <= 10 * _ENOUGH_ENTRIES:
+            return active
+        crowded = np.flatnonzero(np.count_nonzero(own, axis=1) > n)
+        share = max(_ENOUGH_ENTRIES / (1 + len(self._at)), 50) / self._count
+        # A few are crowded by chance, and those may all stay.
+        if len(crowded) <= max(share * len(active), 2):
+            return active
+        room = int(share * (first + len(active))) - int(share * first)
+        dropping = np.delete(crowded, np.linspace(0, len(crowded) - 1, room).astype(int))
+        is_kept = (own[dropping].cumsum(axis=1) <= n) | ~self._is_inequality
+        if is_kept[active[dropping]].all():
+            return active
+        thinned = active.copy()
+        thinned[dropping] &= is_kept
+        return thinned
+
+    def _solve(self, table: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each scenario's multipliers, and whether they are unique and of the right signs."""
+        n, pairs = self.program.local, len(self.program.first)
+        own = active & ~self.is_common
+        is_regular = np.count_nonzero(own, axis=1) == n
+        is_regular &= ~own[:, ~self._is_local & ~self.is_common].any(axis=1)
+        solve = solve_each if n <= _DENSE_UP_TO else self._solve_sparsely
+        multipliers = solve(self._layout, table, own, np.flatnonzero(is_regular))
+        is_signed = active & self._is_inequality
+        is_signed[:, : 2 * pairs] = np.tile(active[:, :pairs] & active[:, pairs : 2 * pairs], 2)
+        is_wrong = ~(abs(multipliers) < 1e8) | (is_signed & (multipliers < -1e-9))
+        is_regular[np.flatnonzero(is_wrong) // max(len(self.rows), 1)] = False
+        return multipliers, is_regular
+
+    def _solve_sparsely(
+        self, layout: Layout, table: np.ndarray, own: np.ndarray, which: np.ndarray
+    ) -> np.ndarray:
+        (_, gradient, slopes), (shared, n) = self._parts(table), layout[:2]
+        found = np.zeros(own.shape)
+        for k in which:
+            lines = own[k, self._at] & (self._by >= shared)
+            places = self._by[lines] - shared, (own[k].cumsum() - 1)[self._at[lines]]
+            found[k, own[k]] = np.nan
             try:
-                lu = splu(sparse.csc_array((entries[k], (rows, columns[k])), (n, n)))
+                lu = splu(sparse.csc_array((slopes[k, lines], places), (n, n)))
             except RuntimeError:
                 continue
-            solved[k] = lu.solve(targets[k]) if abs(lu.U.diagonal()).min() > 1e-10 else np.nan
-        return solved
-    places = (np.arange(count)[:, None] * n + rows) * n + columns
-    matrices = np.bincount(places.ravel(), entries.ravel(), count * n * n).reshape(count, n, n)
-    # A second right-hand side, of no special direction, grows huge if the matrix is near singular.
-    sides = np.dstack([targets, np.broadcast_to(np.cos(np.arange(n) + 0.5), targets.shape)])
-    try:
-        both = np.linalg.solve(matrices, sides)
-    except np.linalg.LinAlgError:
-        is_sound = np.linalg.slogdet(matrices)[0] != 0
-        both = np.full(sides.shape, np.nan)
-        both[is_sound] = np.linalg.solve(matrices[is_sound], sides[is_sound])
-    return np.where(abs(both[:, :, 1]).max(axis=1, keepdims=True) < 1e8, both[:, :, 0], solved)
+            if abs(lu.U.diagonal()).min() > 1e-10:
+                found[k, own[k]] = lu.solve(gradient[k, shared:])
+        return found

@@ -80,16 +80,10 @@ class Instance:
         return replace(self, data=self.data[which], probabilities=weights / weights.sum())
 
     def sample(self, size: int, seed: int, extremes: np.ndarray | None = None) -> Instance:
-        """A draw from each of ``size`` equal slices of probability, and the ``extremes`` too."""
+        """About ``size`` scenarios that stand for them all, and the ``extremes`` too."""
         if size >= len(self):
             return self
-        draws = (np.arange(size) + np.random.default_rng(seed).random(size)) / size
-        which = np.searchsorted(np.cumsum(self.probabilities)[:-1], draws)
-        weights = np.full(size, 1 / size)
-        if extremes is not None:
-            which, weights = np.r_[which, extremes], np.r_[weights, self.probabilities[extremes]]
-        which, places = np.unique(which, return_inverse=True)
-        return self.subset(which, np.bincount(places, weights))
+        return self.subset(*stratified(self.probabilities, size, seed, extremes))
 
     def nearest(self, other: Instance) -> np.ndarray:
         """For each scenario, the one of ``other`` whose data are most alike."""
@@ -115,3 +109,16 @@ class Instance:
             **{name: row[is_open[name]] for name, row in rows.items()},
         )
         return replace(self, program=decided)
+
+
+def stratified(
+    probabilities: np.ndarray, size: int, seed: Any, extremes: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A draw from each of ``size`` equal slices of probability, with the weight of each."""
+    draws = (np.arange(size) + np.random.default_rng(seed).random(size)) / size
+    which = np.searchsorted(np.cumsum(probabilities)[:-1], draws)
+    weights = np.full(size, 1 / size)
+    if extremes is not None:
+        which, weights = np.r_[which, extremes], np.r_[weights, probabilities[extremes]]
+    which, places = np.unique(which, return_inverse=True)
+    return which, np.bincount(places, weights)

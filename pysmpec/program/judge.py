@@ -33,13 +33,17 @@ def tabulator(program: Program, outputs: ca.SX) -> Tabulator:
     return Tabulator(program.local_symbols, shared, program.data, outputs)
 
 
-def with_risk_variables(instance: Instance, point: Point) -> Point:
-    """The point of ``Program.with_risk``, with CVaR's threshold and excess at their best."""
+def with_risk_variables(instance: Instance, point: Point, threshold: float | None = None) -> Point:
+    """The point of ``Program.with_risk``, with CVaR's threshold and excess at their best.
+
+    The ``threshold`` is given where the instance is only a part of the scenarios.
+    """
     if instance.risk is None or not is_averse(instance.risk):
         return point
     costs = tabulator(instance.program, instance.program.objective)(*point[::-1], instance.data)
     costs = np.nan_to_num(costs[:, 0], posinf=0, neginf=0)
-    threshold = quantile(costs, instance.probabilities, instance.risk.alpha)
+    if threshold is None:
+        threshold = quantile(costs, instance.probabilities, instance.risk.alpha)
     excess = np.maximum(costs - threshold, 0)
     return Point(np.append(point.shared, threshold), np.column_stack([point.local, excess]))
 
