@@ -66,6 +66,39 @@ def picnic(scenarios: int, risk: pysmpec.CVaR | None = None) -> pysmpec.Problem:
     return pysmpec.here_and_now(m, drawn, leader=[m.price], recourse_cost=1, risk=risk)
 
 
+def shop_shares(goods: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.9, 1.1, goods)
+
+
+def shop(
+    goods: int,
+    scenarios: int = 64,
+    markets: tuple[float, float] = (60, 190),
+    stock: float | None = None,
+    crowding: float = 0.0,
+) -> pysmpec.Problem:
+    """A price for each good, which also moves the demand for the one before it.
+
+    With ``crowding``, a good's sales displace those of that one too, so all act on each other.
+    """
+    m, shares = pyo.ConcreteModel(), shop_shares(goods)
+    m.goods = pyo.RangeSet(0, goods - 1)
+    m.price = pyo.Var(m.goods, bounds=(1, 14), initialize=6)
+    m.sales = pyo.Var(m.goods, bounds=(None, stock))
+    m.market = pyo.Param(initialize=150, mutable=True)
+
+    def demand(m, i):
+        after = (i + 1) % goods
+        wanted = shares[i] * m.market - 12 * m.price[i] + m.price[after]
+        wanted -= crowding * m.sales[after] if crowding else 0
+        return complements(m.sales[i] >= 0, m.sales[i] >= wanted)
+
+    m.demand = Complementarity(m.goods, rule=demand)
+    m.revenue = pyo.Objective(expr=pyo.sum_product(m.price, m.sales), sense=pyo.maximize)
+    drawn = pysmpec.Scenarios({"market": np.linspace(*markets, scenarios)})
+    return pysmpec.wait_and_see(m, drawn, leader=[m.price])
+
+
 def _links(buses: int, rng: np.random.Generator) -> list[tuple[int, int]]:
     """A random grid with the IEEE 118-bus case's share of lines."""
     places = rng.random((buses, 2))

@@ -51,11 +51,13 @@ def _sobol(program: Program, count: int, seed: int) -> np.ndarray:
 
 def promising(points: np.ndarray, merits: np.ndarray, count: int) -> np.ndarray:
     """Up to ``count`` points: first those that beat their neighbours, then the best of the rest."""
+    from scipy.spatial.distance import cdist
+
     order = np.argsort(merits, kind="stable")[: np.isfinite(merits).sum()]
     if not len(order):
         return points[:0]
     spread = points[order] / np.maximum(points.std(axis=0), 1e-12)
-    distances = np.linalg.norm(spread[:, None] - spread, axis=2)
+    distances = cdist(spread, spread)
     nearest = np.argsort(distances, axis=1, kind="stable")[:, : _NEIGHBOURS + 1]
     places = np.arange(len(order))
     is_peak = nearest.min(axis=1) == places

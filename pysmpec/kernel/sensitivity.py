@@ -1,8 +1,9 @@
 """Differentiates the objective through the followers' equilibrium.
 
-With ``R(y, x) = 0`` and ``J = dR/dy``, one factorisation gives ``J S = -dR/dx`` and
-``J' lam = -df/dy``. For ``Lag = f + lam'R`` the gradient is ``dLag/dx``, and the exact Hessian is
-``Z' hess(Lag) Z`` with ``Z = [S; I]``.
+With ``R(y, x) = 0`` and ``J = dR/dy``, the adjoint solves ``J' lam = -df/dy``. For
+``Lag = f + lam'R`` the gradient is ``dLag/dx``, and the exact Hessian is ``Z' hess(Lag) Z``, where
+``Z = [dy/dx; I]``. ``Z`` is never formed: a product with it, or with its transpose, is one more
+solve with the same factors.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,7 @@ class Sums(NamedTuple):
 
     value: float
     gradient: np.ndarray
-    hessian: np.ndarray
+    hessian: np.ndarray  #: The entries that the System's probes list.
     least: np.ndarray  #: Each row's least value.
     where: np.ndarray  #: The scenario in which it has that value.
     stiffness: float  #: The largest multiplier: huge where the followers are nearly tied.
@@ -46,8 +47,8 @@ def differentiate(
     at.mu[:], at.eps[:] = mu, eps
     everyone, adjoint = np.ones(LANES, np.bool_), np.empty((n, LANES))
     own = np.empty((2 + leaders, LANES))
-    scratch = np.empty((2, leaders, n, LANES))
-    total, half, stiffness = np.zeros(2 + leaders), np.zeros((leaders, leaders)), 0.0
+    total, stiffness = np.zeros(2 + leaders), 0.0
+    products = np.zeros((system.probes.products if curved else 0, leaders))
     least, where = np.full(len(system.rows), np.inf), np.zeros(len(system.rows), np.int64)
     for first in range(0, count, LANES):
         width = min(LANES, count - first)
@@ -91,12 +92,12 @@ def differentiate(
                 if work[slot, k] < least[j]:
                     least[j], where[j] = work[slot, k], first + k
         if curved:
-            run(system.curvature_tape, work, width)
-            _add_curvature(system, work, at, adjoint, weight, lanes, scratch, half)
-    for i in range(leaders):
-        for j in range(i + 1):
-            half[i, j] = half[j, i] = half[i, j] + half[j, i]
-    return Sums(total[0], total[2:], half, least, where, stiffness)
+            _add_curvature(system, work, at, adjoint, weight, lanes, products)
+    hessian = np.zeros(len(system.probes.places))
+    for entry in range(len(hessian) if curved else 0):
+        colour, j = divmod(system.probes.places[entry], leaders)
+        hessian[entry] = products[colour, j]
+    return Sums(total[0], total[2:], hessian, least, where, stiffness)
 
 
 @compiled
@@ -107,59 +108,60 @@ def _add_curvature(
     adjoint: np.ndarray,
     weight: np.ndarray,
     lanes: np.ndarray,
-    scratch: np.ndarray,
-    half: np.ndarray,
+    products: np.ndarray,
 ) -> None:
-    """Add to ``half`` a matrix that, with its transpose, makes these lanes' Hessian."""
+    """Add these lanes' Hessian, times the sum of the axes of each colour."""
     n, pairs, leaders, width = system.unknowns, system.pairs, system.leaders, len(lanes)
-    moves, bent, factor = scratch[0], scratch[1], np.empty(LANES)
-    scratch[:] = 0.0
-    for side, j, slot in system.sides_by_leader:
-        row = np.uint64(np.int64(side) if side < pairs else side - pairs)
-        for k in range(width):
-            moves[j, row, k] -= at.slopes[side, k] * work[slot, k]
-    for j in range(leaders):
-        linearise.solve(system, at, moves[j], lanes, np.bool_(False))
-
-    # The curvature of the objective and of the sides themselves.
-    for row, other, slot in system.curvature:
-        for k in range(width):
-            factor[k] = (0.5 if row == other else 1.0) * weight[k] * work[slot, k]
-        if other >= n:
-            half[row - n, other - n] += dot(factor, np.ones(width), width)
-        elif row >= n:
-            for j in range(leaders):
-                half[row - n, j] += dot(factor, moves[j, other], width)
-        else:
-            for j in range(leaders):
-                _add_product(bent[j, row], factor, moves[j, other], width)
-    for row in range(n if len(system.curvature) else 0):
-        for j in range(leaders):
-            if dot(bent[j, row], bent[j, row], width) != 0:
-                for i in range(leaders):
-                    half[i, j] += dot(moves[i, row], bent[j, row], width)
-
-    # That of phi. Along a b = mu**2 it is 2 da db / root, and db follows from da.
-    bent[:] = 0.0
-    for side, unknown, slot in system.sides_by_unknown:
-        for j in range(leaders if side < pairs else 0):
-            _add_product(bent[j, side], work[slot], moves[j, unknown], width)
-    for side, j, slot in system.sides_by_leader:
-        for k in range(width if side < pairs else 0):
-            bent[j, side, k] += work[slot, k]
-    scaled = np.empty(LANES)
+    moves, slopes = work[system.direction : system.direction + n + leaders], at.slopes
+    bent, shifts = np.empty((n + leaders, LANES)), np.empty((pairs, LANES))
+    # Along a b = mu**2, the curvature of phi is 2 da db / root, and db follows from da.
+    bends = np.empty((pairs, LANES))
     for pair in range(pairs):
         second = np.uint64(pairs + pair)
         for k in range(width):
-            by_second = at.slopes[second, k]
-            by_first = at.slopes[pair, k] - at.eps[k] * by_second
-            ratio = by_first / (max(by_second, 1e-24) * at.roots[pair, k])
-            factor[k] = -weight[k] * adjoint[pair, k] * ratio
-        for i in range(leaders):
+            by_first = slopes[pair, k] - at.eps[k] * slopes[second, k]
+            ratio = by_first / (max(slopes[second, k], 1e-24) * at.roots[pair, k])
+            bends[pair, k] = -2 * adjoint[pair, k] * ratio
+    by_unknown, by_leader = system.sides_by_unknown, system.sides_by_leader
+    for colour in range(len(products)):
+        for j in range(n + leaders):
+            move = 1.0 if j >= n and system.probes.colours[j - n] == colour else 0.0
             for k in range(width):
-                scaled[k] = factor[k] * bent[i, pair, k]
-            for j in range(i + 1):
-                half[i, j] += (1 if i == j else 2) * dot(scaled, bent[j, pair], width)
+                moves[j, k], bent[j, k] = move, 0.0
+        for line in range(len(by_leader)):
+            side, j, slot = by_leader[line, 0], by_leader[line, 1], by_leader[line, 2]
+            row = np.uint64(np.int64(side) if side < pairs else side - pairs)
+            for k in range(width if system.probes.colours[j] == colour else 0):
+                moves[row, k] -= slopes[side, k] * work[slot, k]
+        linearise.solve(system, at, moves[:n], lanes, np.bool_(False))
+
+        run(system.curvature_tape, work, width)
+        for line in range(len(system.curvature)):
+            row, slot = system.curvature[line, 0], system.curvature[line, 2]
+            for k in range(width):
+                bent[row, k] = work[slot, k]
+        shifts[:] = 0.0
+        for table, offset in ((by_unknown, 0), (by_leader, n)):
+            for side, j, slot in table:
+                if side < pairs:
+                    _add_product(shifts[side], work[slot], moves[offset + j], width)
+        for pair in range(pairs):
+            for k in range(width):
+                shifts[pair, k] *= bends[pair, k]
+        for table, offset in ((by_unknown, 0), (by_leader, n)):
+            for side, j, slot in table:
+                if side < pairs:
+                    _add_product(bent[offset + j], work[slot], shifts[side], width)
+
+        linearise.solve(system, at, bent[:n], lanes, np.bool_(True))
+        for line in range(len(by_leader)):
+            side, slot = by_leader[line, 0], by_leader[line, 2]
+            row = np.uint64(np.int64(side) if side < pairs else side - pairs)
+            own = np.uint64(n + by_leader[line, 1])
+            for k in range(width):
+                bent[own, k] -= bent[row, k] * slopes[side, k] * work[slot, k]
+        for j in range(leaders):
+            products[colour, j] += dot(weight, bent[n + j], width)
 
 
 @compiled

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pysmpec.basics.algebra import Evaluator, column, derivative, hessian, nonzeros, pattern
+from pysmpec.basics.algebra import Evaluator, column, derivative, incidence, nonzeros, pattern
 from pysmpec.kernel.lu_fixed import Order
 from pysmpec.kernel.lu_sparse import Columns
 from pysmpec.kernel.ordering import fixed_order, no_order
+from pysmpec.kernel.sparsity import FEW_LEADERS, Marks, Probes, influence, no_probes, probes_for
 from pysmpec.kernel.tape import Recorder, Tape
 
 #: Up to this many unknowns, elimination across the lanes beats skipping zeros lane by lane.
@@ -32,6 +33,20 @@ class Equations(NamedTuple):
     objective: ca.SX
     rows: ca.SX  #: Functions whose least value over the scenarios is wanted.
 
+    @property
+    def variables(self) -> ca.SX:
+        return column([self.unknowns, self.leader])
+
+    def influence(self) -> Marks | None:
+        """Which variables move with each of the leader's, if these are many and it is sparse."""
+        if self.leader.numel() <= FEW_LEADERS:
+            return None
+        # A pair's two sides make one equation.
+        marks = sparse.csr_array(
+            incidence(column([self.first * self.second, self.equalities]), self.variables)
+        )
+        return influence(marks[:, : self.unknowns.numel()], marks[:, self.unknowns.numel() :])
+
 
 class System(NamedTuple):
     """``sides`` is first, second and equalities in a column. A sparse matrix is a table with a
@@ -42,16 +57,18 @@ class System(NamedTuple):
     leaders: int
     initial: np.ndarray
     multipliers: int  #: The first of the slots that take the sides' multipliers.
+    direction: int  #: The first of those that take a move of the unknowns, and of the leader.
     newton_tape: Tape  #: Gives the sides and their Jacobian in the unknowns.
     slope_tape: Tape  #: Then gives the rest of the first derivatives.
-    curvature_tape: Tape
+    curvature_tape: Tape  #: Then gives ``curvature``, for one direction after another.
     sides: np.ndarray
     sides_by_unknown: np.ndarray
     sides_by_leader: np.ndarray
     objective: int
     gradient: np.ndarray  #: In the unknowns, and then the leader.
     rows: np.ndarray
-    curvature: np.ndarray  #: The lower triangle for objective + multipliers' sides.
+    curvature: np.ndarray  #: The Hessian of objective + multipliers' sides, times the direction.
+    probes: Probes
     places: np.ndarray  #: Where each line of sides_by_unknown goes in Newton's matrix.
     entries: int  #: The size of that matrix.
     columns: Columns  #: Empty where the matrix is held dense; with no capacity where it is small.
@@ -68,21 +85,29 @@ def build(
     upper: np.ndarray,
     is_monotone: bool = False,
     is_curved: bool = True,
+    coupled: ca.SX | None = None,
 ) -> System:
-    """Unless it ``is_curved``, the system gives no Hessian, and is quicker to build."""
+    """Unless it ``is_curved``, the system gives no Hessian, and is quicker to build.
+
+    The Hessian's pattern has room for the square of each gradient of ``coupled``.
+    """
     unknowns, leader = equations.unknowns, equations.leader
     n, pairs = unknowns.numel(), equations.first.numel()
-    variables = column([unknowns, leader])
+    variables = equations.variables
     sides = column([equations.first, equations.second, equations.equalities])
     multipliers = ca.SX.sym("multiplier", sides.numel())
     inputs = column([variables, equations.settings, equations.data])
 
     by_unknown, by_leader = derivative(sides, unknowns), derivative(sides, leader)
     gradient = derivative(equations.objective, variables)
-    lagrangian = equations.objective + ca.sum1(multipliers * sides)
-    curvature = hessian(lagrangian, variables) if is_curved else ca.SX(0, 0)
+    direction, curvature, probes = ca.SX.sym("direction", 0), ca.SX(0, 0), no_probes()
+    if is_curved:
+        slope = ca.gradient(equations.objective + ca.sum1(multipliers * sides), variables)
+        direction = ca.SX.sym("direction", variables.numel())
+        curvature = ca.sparsify(ca.jtimes(ca.densify(slope), variables, direction))
+        probes = _probes(equations, column([slope]), column([] if coupled is None else [coupled]))
 
-    recorder = Recorder(column([inputs, multipliers]))
+    recorder = Recorder(column([inputs, multipliers, direction]))
     outputs = [sides, by_unknown, by_leader, gradient, equations.objective, equations.rows]
     tapes, slots = recorder.record([*outputs, curvature])
     rows, columns = pattern(by_unknown)
@@ -107,6 +132,7 @@ def build(
         leaders=leader.numel(),
         initial=recorder.initial,
         multipliers=inputs.numel(),
+        direction=inputs.numel() + multipliers.numel(),
         newton_tape=_joined(tapes[:2]),
         slope_tape=_joined(tapes[2:-1]),
         curvature_tape=_joined(tapes[-1:]),
@@ -117,6 +143,7 @@ def build(
         objective=int(slots[4][0]),
         rows=slots[5],
         curvature=_table(curvature, slots[6]),
+        probes=probes,
         places=places.astype(np.uint32),
         entries=entries,
         columns=compressed,
@@ -134,6 +161,14 @@ def work_of(system: System) -> int:
     if len(system.columns.order):  # Pivoting fills in, and then the fill sets the work.
         elimination = max(40 * system.entries, system.columns.capacity**2 // (16 * n))
     return 100 + len(system.newton_tape.factors) + 30 * n + elimination
+
+
+def _probes(equations: Equations, slope: ca.SX, coupled: ca.SX) -> Probes:
+    moves, variables, bends = equations.influence(), equations.variables, sparse.csr_array((0, 0))
+    if moves is not None:
+        squared = incidence(column([equations.first, coupled]), variables)  # Phi bends the former.
+        bends = incidence(slope, variables) + squared.T @ squared
+    return probes_for(moves, bends, equations.leader.numel())
 
 
 def _joined(tapes: list[Tape]) -> Tape:

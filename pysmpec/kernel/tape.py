@@ -80,14 +80,17 @@ class Recorder:
         return np.array(self._initial)
 
     def record(self, outputs: Sequence[ca.SX]) -> tuple[list[Tape], list[np.ndarray]]:
-        """A tape for each output, to be run in order, and the slots of each output's nonzeros."""
+        """A tape for each output, to be run in order, and the slots of each output's nonzeros.
+
+        The last may be run again, once inputs that only it reads have changed.
+        """
         function = ca.Function("tape", [self._inputs], list(map(nonzeros, outputs)), {"cse": True})
         graph = _Graph(function)
-        slots = self._allocate(graph)
+        ends = np.maximum.accumulate([max(values, default=-1) for values in graph.outputs])
+        slots = self._allocate(graph, int(ends[-2]) if len(ends) > 1 else -1)
         rows = [(s.op, slots[k], slots[s.a], slots[s.b]) for k, s in graph.steps.items()]
         steps = np.array(rows, dtype=np.uint32).reshape(-1, 4)
         factors = np.array([step.factor for step in graph.steps.values()], dtype=float)
-        ends = np.maximum.accumulate([max(values, default=-1) for values in graph.outputs])
         cuts = np.searchsorted(list(graph.steps), ends[:-1], side="right")
         tapes = map(Tape, np.split(steps, cuts), np.split(factors, cuts))
         return list(tapes), [np.array([slots[v] for v in o], np.uint32) for o in graph.outputs]
@@ -96,7 +99,7 @@ class Recorder:
         self._initial.append(value)
         return len(self._initial) - 1
 
-    def _allocate(self, graph: "_Graph") -> dict[int, int]:
+    def _allocate(self, graph: "_Graph", last_cut: int) -> dict[int, int]:
         """Reuse slots, but never as an operation's own input: then its loop would not vectorise."""
         uses, slots = graph.uses(), dict(graph.inputs)
         for value, number in graph.constants.items():
@@ -109,7 +112,7 @@ class Recorder:
             slots[value] = free.pop() if free else self._new_slot()
             for operand in {step.a, step.b}:
                 uses[operand] -= 1
-                if not uses[operand] and operand in graph.steps:
+                if not uses[operand] and operand in graph.steps and not operand <= last_cut < value:
                     free.append(slots[operand])
         return slots
 

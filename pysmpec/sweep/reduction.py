@@ -4,11 +4,14 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
-from pysmpec.basics.algebra import column, constant, depends, pick
+from pysmpec.basics.algebra import column, constant, depends, incidence, pick
 from pysmpec.basics.clock import Clock
+from pysmpec.basics.holds import Mean
 from pysmpec.ipopt.parts import Symbolic
 from pysmpec.kernel import system
+from pysmpec.kernel.sparsity import Marks, disjoint
 from pysmpec.kernel.system import Equations, System
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance
@@ -105,24 +108,47 @@ class Reduction:
         return self._weighted(self.rows.values)
 
     @cached_property
+    def row_marks(self) -> Marks:
+        """Which of the leader's variables each row depends on, through the followers or not."""
+        if (moves := self._equations.influence()) is None:
+            return sparse.csr_array(np.ones((len(self.rows), self.system.leaders)))
+        return sparse.csr_array(incidence(self.rows.values, self._equations.variables) @ moves)
+
+    @cached_property
+    def row_colours(self) -> np.ndarray:
+        """Rows of one colour depend on different variables, so one adjoint serves them all."""
+        is_full = self.row_marks.nnz == np.prod(self.row_marks.shape)
+        return np.arange(len(self.rows)) if is_full else disjoint(self.row_marks)
+
+    @cached_property
+    def row_table(self) -> Tabulator:
+        unknowns, leader, _, data, *_ = self._equations
+        return Tabulator(unknowns, leader, data, self.rows.values)
+
+    @cached_property
     def held(self) -> tuple[Tabulator, System] | None:
         """The held rows, and the like of ``row_system`` for them."""
         rows, (unknowns, leader, _, data, *_) = self.original.held.values, self._equations
         if not self.original.holds:
             return None
-        return Tabulator(unknowns, leader, data, rows, is_often_used=True), self._weighted(rows)
+        # The rounding of a margin bends it along the gradients of its rows.
+        rounded = [h for h in self.original.holds if len(h.rows) > 1 or not isinstance(h.how, Mean)]
+        coupled = column(ca.sumsqr(pick(rows, list(each.rows))) for each in rounded)
+        table = Tabulator(unknowns, leader, data, rows, is_often_used=True)
+        return table, self._weighted(rows, coupled)
 
-    def _weighted(self, rows: ca.SX) -> System:
+    def _weighted(self, rows: ca.SX, coupled: ca.SX | None = None) -> System:
         weights, equations = ca.SX.sym("weight", rows.numel()), self._equations
         return self._build(
             equations._replace(
                 data=column([equations.data, weights]),
                 objective=ca.dot(weights, rows),
                 rows=column([]),
-            )
+            ),
+            coupled,
         )
 
-    def _build(self, equations: Equations) -> System:
+    def _build(self, equations: Equations, coupled: ca.SX | None = None) -> System:
         program = self.program
         own = slice(program.shared, program.shared + equations.unknowns.numel())
         # Only a pair's bounds hold at every equilibrium. The others bind the leader.
@@ -136,6 +162,7 @@ class Reduction:
             upper[own],
             self._is_monotone,
             self._is_curved,
+            coupled,
         )
 
 

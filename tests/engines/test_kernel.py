@@ -44,12 +44,14 @@ def check_derivatives(problem, mu=0.05, is_monotone=False):
 
     x = reduction.program.inside(reduction.program.start, 0.3)[: reduction.program.shared]
     at, step = sums(x), 1e-5
+    (rows, columns), hessian = reduction.system.probes[:2], np.zeros((len(x), len(x)))
+    hessian[rows, columns] = hessian[columns, rows] = at.hessian
     for k, move in enumerate(step * np.eye(len(x))):
         ahead, behind = sums(x + move), sums(x - move)
         assert at.gradient[k] == pytest.approx(
             (ahead.value - behind.value) / (2 * step), rel=1e-5, abs=1e-7
         )
-        assert at.hessian[k] == pytest.approx(
+        assert hessian[k] == pytest.approx(
             (ahead.gradient - behind.gradient) / (2 * step), rel=1e-4, abs=1e-6
         )
 

@@ -182,7 +182,7 @@ class Implicit:
             return False
         slope, normals = (
             smooth.sums(x).gradient,
-            smooth.jacobian(x).reshape(-1, len(x))[:count][binds[:count]],
+            smooth.jacobian(x)[: count * len(x)].reshape(count, -1)[binds[:count]],
         )
         if abs(self._pool.sweep(self._exact(x)).gradient - slope).max() > 2e-5:
             return False
@@ -190,7 +190,7 @@ class Implicit:
         free = null_space(np.vstack([*territory.touched(x), np.zeros(len(x))]))
         ways = free @ (normals @ free).T
         for _ in range(_MOST_LANDINGS):
-            exact = Margins(program.holds, self._pool, self._instance.probabilities)(self._exact(x))
+            exact = self._margins()(self._exact(x))
             values, slopes = (
                 np.array(each)[binds[:count]] for each in list(zip(*exact, strict=True))[:2]
             )
@@ -219,9 +219,14 @@ class Implicit:
     def _forget_stages(self) -> None:
         self._nlp, self._converged_mu, self._drift = None, np.inf, None
 
+    def _margins(self) -> Margins:
+        return Margins(self._reduction, self._pool, self._instance.probabilities)
+
     def _leader_nlp(self) -> LeaderNlp:
-        margins = Margins(self._instance.program.holds, self._pool, self._instance.probabilities)
-        return LeaderNlp(self._pool, margins, self._master.watched, self._request, self._is_dear)
+        pattern, watched = self._reduction.system.probes[:2], self._master.watched
+        return LeaderNlp(
+            self._pool, pattern, self._margins(), watched, self._request, self._is_dear
+        )
 
     def _exact(self, x: np.ndarray) -> Request:
         return Request(x, self._request.positive, EXACT_MU, 0.0, self._accuracy, curved=False)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from pysmpec.ipopt.nlp import Pattern
 from pysmpec.kernel.sensitivity import Sums
-from pysmpec.smoothing.implicit.margins import Margin, Margins
-from pysmpec.sweep.reduction import Reduction
-from pysmpec.sweep.shards import Pool, Request, solve_followers, sum_over
+from pysmpec.smoothing.implicit.margins import Margins
+from pysmpec.smoothing.implicit.watched import Watched
+from pysmpec.sweep.shards import Pool, Request
 
 _STALE = 0.05
 _MOST_DEAD_ENDS = 150
@@ -15,66 +16,16 @@ class Stuck(Exception):
     """Ipopt keeps stepping to where the followers have no equilibrium."""
 
 
-class Watched:
-    """Rows in particular scenarios. Each has its own copy of that scenario's data and followers.
-
-    The margins of the held constraints come first, and count as one more row of the Reduction.
-    """
-
-    def __init__(self, reduction: Reduction) -> None:
-        self._reduction = reduction
-        self._holds, self._margins = reduction.original.holds, list[Margin]()
-        self.rows = np.full(len(self._holds), len(reduction.rows))
-        self._data = np.zeros((0, reduction.program.data.numel() + len(reduction.rows)))
-        self._local = np.zeros((0, reduction.system.unknowns))
-        self._keys: set[bytes] = set()
-        self.stiffness = np.zeros(0)  #: Of each row, where they were last evaluated.
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def add(self, row: int, data: np.ndarray) -> bool:
-        """Watch a row in the scenario with this data. Return whether that is new."""
-        entry = np.concatenate([data, np.arange(len(self._reduction.rows)) == row])
-        if entry.tobytes() in self._keys:
-            return False
-        self._keys.add(entry.tobytes())
-        self.rows = np.append(self.rows, row)
-        self._data = np.vstack([self._data, entry])
-        self._local = np.vstack([self._local, self._reduction.system.start])
-        return True
-
-    def evaluate(self, request: Request, margins: Margins) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' values and gradients."""
-        each = np.zeros((len(self._data), 2 + len(request.leader)))
-        if len(each):
-            system = self._reduction.row_system
-            solved = solve_followers(system, self._local, self._data, request)
-            flat = request._replace(curved=False)
-            sum_over(system, self._local, self._data, np.zeros(len(each)), flat, each)
-            each[~solved] = np.nan
-        self._margins = margins(request)
-        each = np.vstack([*(np.r_[m.value, m.stiffness, m.gradient] for m in self._margins), each])
-        self.stiffness = each[:, 1]
-        return each[:, 0], each[:, 2:]
-
-    def hessian(self, request: Request, multipliers: np.ndarray) -> np.ndarray | float:
-        """At the point last evaluated."""
-        held = sum(
-            price * each.hessian for price, each in zip(multipliers, self._margins, strict=False)
-        )
-        if not len(self._data):
-            return held
-        system, weights = self._reduction.row_system, np.array(multipliers[len(self._holds) :])
-        return held + sum_over(system, self._local, self._data, weights, request).hessian
-
-
 class LeaderNlp:
-    """One sweep of the scenarios answers all of Ipopt's questions about a point."""
+    """One sweep of the scenarios answers all of Ipopt's questions about a point.
+
+    ``pattern`` is that of the Hessian in the pool's sums.
+    """
 
     def __init__(
         self,
         pool: Pool,
+        pattern: Pattern,
         margins: Margins,
         watched: Watched,
         request: Request,
@@ -86,15 +37,16 @@ class LeaderNlp:
         self._sums: Sums | None = None
         self._dead_ends = 0
         self._rows: tuple[np.ndarray, np.ndarray] | None = None
-        self.hessian_pattern = np.tril_indices(len(request.leader))
+        self._pattern = pattern
         #: The last point that Ipopt accepted.
         self.accepted = request.leader
         self.refresh()
 
     def refresh(self) -> None:
         """Take in newly watched rows."""
-        rows, columns = np.indices((len(self._watched), len(self._request.leader))).reshape(2, -1)
-        self.jacobian_pattern = rows, columns
+        rows, columns = np.hstack([self._pattern, *self._watched.hessian_patterns])
+        self.hessian_pattern = rows, columns
+        self.jacobian_pattern = self._watched.jacobian_pattern
         self._rows = None
 
     def sums(self, x: np.ndarray) -> Sums:
@@ -118,12 +70,12 @@ class LeaderNlp:
         return self._watched_at(x)[0]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self._watched_at(x)[1].ravel()
+        return self._watched_at(x)[1]
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
         self._watched_at(x)
         rows = self._watched.hessian(self._request, multipliers)
-        return (factor * self._curvature(x) + rows)[self.hessian_pattern]
+        return np.concatenate([factor * self._curvature(x), *rows])
 
     def _sweep(self, curved: bool) -> Sums:
         sums = self._pool.sweep(self._request._replace(curved=curved))
@@ -136,7 +88,7 @@ class LeaderNlp:
         gradient = self.sums(x).gradient
         assert self._curved is not None
         point, old = self._curved
-        predicted = old.hessian @ (x - point)
+        predicted = _times(self._pattern, old.hessian, x - point)
         if np.linalg.norm(gradient - old.gradient - predicted) <= _STALE * np.linalg.norm(
             predicted
         ):
@@ -153,3 +105,10 @@ class LeaderNlp:
         if not np.array_equal(x, self._request.leader):
             self._request = self._request._replace(leader=x.copy())
             self._sums = self._rows = None
+
+
+def _times(pattern: Pattern, entries: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The product with the symmetric matrix of which this is the lower triangle."""
+    rows, columns = pattern
+    above = np.bincount(columns, entries * x[rows] * (rows != columns), len(x))
+    return above + np.bincount(rows, entries * x[columns], len(x))

@@ -11,6 +11,8 @@ from scipy.optimize import brentq
 from scipy.special import expit, logsumexp, softmax
 
 from pysmpec.basics.holds import ROUNDING, Chance, Hold, Mean
+from pysmpec.ipopt.nlp import Pattern
+from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Pool, Pull, Request
 
 _FINE_MU = 1e-5  # Below this a quantile is too rough for Newton's method.
@@ -20,26 +22,27 @@ _BAND = 30  # This many widths from the threshold, a scenario's step is complete
 class Margin(NamedTuple):
     value: float
     gradient: np.ndarray
-    hessian: np.ndarray
+    hessian: np.ndarray  #: The entries that the probes of the held rows' System list.
     stiffness: float
 
 
 class Margins:
     """For one stage. At a fine mu, each chance keeps to the scenarios that met it at the start."""
 
-    def __init__(self, holds: tuple[Hold, ...], pool: Pool, probabilities: np.ndarray) -> None:
-        self._holds, self._pool, self._probabilities = holds, pool, probabilities
+    def __init__(self, reduction: Reduction, pool: Pool, probabilities: np.ndarray) -> None:
+        self._holds, self._pool, self._probabilities = reduction.original.holds, pool, probabilities
+        self._pattern = (reduction.held[1] if reduction.held else reduction.system).probes[:2]
         self._kept: dict[Hold, np.ndarray] = {}
 
     def __call__(self, request: Request) -> list[Margin]:
         table = self._pool.held(request) if self._holds else np.zeros(0)
         if not np.isfinite(table).all():
-            nothing = np.full(len(request.leader), np.nan)
-            return [Margin(np.nan, nothing, np.diag(nothing), 0.0)] * len(self._holds)
+            gradient, hessian = np.nan * request.leader, np.nan * self._pattern[0]
+            return [Margin(np.nan, gradient, hessian, 0.0)] * len(self._holds)
         for hold in self._holds if request.mu < _FINE_MU else ():
             if isinstance(hold.how, Chance) and hold not in self._kept:
                 self._kept[hold] = hold.kept(hold.slacks(table), self._probabilities)
-        given = table, self._pool, self._probabilities, request
+        given = table, self._pool, self._probabilities, request, self._pattern
         return [_margin(hold, self._kept.get(hold), *given) for hold in self._holds]
 
 
@@ -50,6 +53,7 @@ def _margin(
     pool: Pool,
     probabilities: np.ndarray,
     request: Request,
+    pattern: Pattern,
 ) -> Margin:
     width, own = max(request.mu, 1e-11), table[:, hold.rows]
     slacks = own[:, 0] if len(hold.rows) == 1 else -width * logsumexp(-own / width, axis=1)
@@ -82,7 +86,7 @@ def _margin(
     hessian, bends = sums.hessian, bends[which]
     if request.curved and bends.any():
         centre = sums.gradient if isinstance(hold.how, Chance) else bends @ slopes / bends.sum()
-        hessian = hessian - (slopes - centre).T * bends @ (slopes - centre)
+        hessian = hessian - ((slopes - centre).T * bends @ (slopes - centre))[pattern]
     return Margin(float(value), sums.gradient, hessian, sums.stiffness)
 
 

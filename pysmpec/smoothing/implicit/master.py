@@ -9,8 +9,9 @@ from pysmpec.basics.status import Status
 from pysmpec.ipopt.adapter import Ipopt, Outcome, warm
 from pysmpec.ipopt.nlp import Bounds, Iterate, Nlp, lagrangian_gradient
 from pysmpec.ipopt.parts import Stacked
-from pysmpec.smoothing.implicit.leader import LeaderNlp, Stuck, Watched
+from pysmpec.smoothing.implicit.leader import LeaderNlp, Stuck
 from pysmpec.smoothing.implicit.safeguards import Damped, Descending, Penalised
+from pysmpec.smoothing.implicit.watched import Watched
 from pysmpec.sweep.reduction import Reduction
 
 _MOST_ROUNDS = 50
@@ -89,8 +90,8 @@ class Master:
     def _watch(self, nlp: LeaderNlp, x: np.ndarray, data: np.ndarray, level: Any) -> bool:
         """Watch each row in its worst scenario, if it is below ``level`` there."""
         sums = nlp.sums(x)
-        low = np.flatnonzero(self.enforced[:-1] & (sums.least < level)).tolist()
-        added = sum(self.watched.add(row, data[sums.where[row]]) for row in low)
+        low = np.flatnonzero(self.enforced[:-1] & (sums.least < level))
+        added = self.watched.add(low, data[sums.where[low]])
         self._iterate = self._iterate._replace(rows=np.pad(self._iterate.rows, (0, added)))
         return added > 0
 

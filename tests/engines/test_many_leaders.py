@@ -1,0 +1,108 @@
+"""Models with many leader's variables, whose derivatives are sparse."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyomo.mpec import Complementarity, complements
+from scipy import sparse
+
+import pysmpec
+from benchmarks import families
+from pysmpec.basics.clock import Clock
+from pysmpec.basics.schedule import Stage
+from pysmpec.kernel.sparsity import probes_for
+from pysmpec.problem import read
+from pysmpec.program.lowering import Lowering
+from pysmpec.rewrites.scaling import scaled
+from pysmpec.smoothing.implicit.leader import LeaderNlp
+from pysmpec.smoothing.implicit.margins import Margins
+from pysmpec.smoothing.implicit.safeguards import Penalised
+from pysmpec.smoothing.implicit.watched import Watched
+from pysmpec.sweep.reduction import Reduction
+from pysmpec.sweep.shards import Request, Shards
+
+GOODS = 30
+MARKETS = np.array([60.0, 95.0, 150.0])
+
+
+def stall(extra):
+    """Goods come in twos that crowd each other out, and a fee bears on all of them."""
+    m, goods = pyo.ConcreteModel(), range(GOODS)
+    m.price, m.fee = pyo.Var(goods, bounds=(1, 14), initialize=5), pyo.Var(bounds=(0, 3))
+    m.sales, m.total = pyo.Var(goods), pyo.Var()
+    m.market = pyo.Param(initialize=100, mutable=True)
+
+    def demand(m, i):
+        wanted = m.market - 12 * m.price[i] + m.price[(i + 1) % GOODS] - m.fee**2
+        crowded = m.sales[i] + 1e-4 * m.sales[i] ** 3 + 0.2 * m.sales[i ^ 1]
+        return complements(m.sales[i] + 0.1 * m.price[i] >= 0, crowded >= wanted)
+
+    m.demand = Complementarity(goods, rule=demand)
+    m.adding = pyo.Constraint(expr=m.total == sum(m.sales.values()))
+    m.stock = pyo.Constraint(goods, rule=lambda m, i: m.sales[i] ** 2 <= 900 + 20 * i)
+    m.revenue = pyo.Objective(expr=-pyo.sum_product(m.price, m.sales) - m.fee * m.total)
+    scenarios = pysmpec.Scenarios({"market": MARKETS})
+    return pysmpec.wait_and_see(m, scenarios, leader=[m.price, m.fee], **extra(m))
+
+
+def symmetric(pattern, entries, size):
+    lower = sparse.coo_array((entries, pattern), (size, size)).toarray()
+    assert not np.triu(lower, 1).any()
+    return lower + np.tril(lower, -1).T
+
+
+def held(m):
+    m.floor = pyo.Constraint(expr=m.sales[3] + m.sales[8] >= 40)
+    return {"hold": {m.floor: pysmpec.CVaR(0.5)}}
+
+
+@pytest.mark.parametrize("extra", [lambda _: {}, held], ids=["plain", "held"])
+def test_sparse_derivatives_match_finite_differences(extra):
+    instance, stage = scaled(Lowering(read(stall(extra))).instance), Stage.at(0.05)
+    reduction = Reduction(instance, Clock())
+    system, tables = reduction.system, (instance.data, instance.probabilities)
+    assert system.probes.products < 12
+    pool = Shards(system, reduction.audit, *tables, system.start, reduction.held)
+    watched, rows = Watched(reduction), np.arange(len(reduction.rows))
+    assert watched.add(rows, instance.data[1 + rows % 2]) == len(rows) >= GOODS
+    x = reduction.program.inside(reduction.program.start, 0.3)[: system.leaders]
+    x *= np.random.default_rng(0).uniform(0.9, 1.1, len(x))
+    margins = Margins(reduction, pool, instance.probabilities)
+    request = Request(x, np.zeros(0), stage.mu, stage.eps, 1e-14)
+    leader = LeaderNlp(pool, system.probes[:2], margins, watched, request, False)
+    nlp = Penalised(leader, np.zeros(len(watched)), 1.0, 1.0)
+
+    gradient = nlp.gradient(x)
+    hessian = symmetric(nlp.hessian_pattern, nlp.hessian(x, np.zeros(0), 1.0), len(x))
+    for k, move in enumerate(1e-5 * np.eye(len(x))):
+        rise = nlp.objective(x + move) - nlp.objective(x - move)
+        assert gradient[k] == pytest.approx(rise / 2e-5, rel=1e-5, abs=1e-7)
+        rise = nlp.gradient(x + move) - nlp.gradient(x - move)
+        assert hessian[k] == pytest.approx(rise / 2e-5, rel=1e-4, abs=1e-6)
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 10**6), st.integers(1, 60), st.booleans())
+def test_a_matrix_is_recovered_from_its_products(seed, size, has_hub):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(size, size)) * (rng.random((size, size)) < 1 / size)
+    matrix[rng.integers(size)] += has_hub
+    matrix += matrix.T
+    marks = sparse.csr_array(abs(matrix))
+    probes = probes_for(sparse.eye_array(size, format="csr"), marks, size)
+    products = np.array([matrix @ (probes.colours == k) for k in range(probes.products)])
+    assert symmetric(probes[:2], products.ravel()[probes.places], size) == pytest.approx(matrix)
+
+
+def test_many_prices_with_a_stock_of_each():
+    """Where every good sells in every scenario, the prices solve one linear system."""
+    mean, largest = np.outer([165, 190], families.shop_shares(GOODS))
+    slopes = 12 * np.eye(GOODS) - np.roll(np.eye(GOODS), 1, axis=1)
+    result = pysmpec.solve(families.shop(GOODS, markets=(140, 190)), starts=1)
+    assert np.array(result["price"]) == pytest.approx(np.linalg.solve(slopes + slopes.T, mean))
+
+    tight = pysmpec.solve(families.shop(GOODS, markets=(140, 190), stock=70), starts=1)
+    assert tight.status == "converged"
+    assert np.array(tight["price"]) == pytest.approx(np.linalg.solve(slopes, largest - 70))
