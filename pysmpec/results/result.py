@@ -15,7 +15,7 @@ from pysmpec.basics.risk import CVaR, mixture
 from pysmpec.basics.status import Status
 from pysmpec.diagnostics.certificate import Certificate, Subject, certify
 from pysmpec.modelling.overview import title
-from pysmpec.results import export, loading, storage
+from pysmpec.results import export, loading, long, storage
 from pysmpec.results.contents import Contents, gap_between
 from pysmpec.results.statistics import confidence_interval
 from pysmpec.scenarios.binding import position
@@ -30,6 +30,7 @@ class Result(Summarised):
     ``result[x]`` gives the value of a Var, a named Expression, the Objective or an uncertain
     Param, by component or by name. What may differ by scenario has a scenario axis first, and
     what is indexed has one flat axis, in the order of its index set. Anything else is a float.
+    A slice, such as ``result[m.market[:].output]``, counts as indexed.
     """
 
     def __init__(self, contents: Contents, subject: Subject | None = None) -> None:
@@ -117,7 +118,7 @@ class Result(Summarised):
 
     @property
     def local_optima(self) -> pd.DataFrame:
-        """The distinct local optima found, best first. A plateau may be listed more than once.
+        """The distinct local optima found, best first.
 
         The columns are ``objective``, ``scenarios`` (a large problem is searched on a sample),
         and each variable that is decided before the scenario is known.
@@ -214,6 +215,15 @@ class Result(Summarised):
         loading.load(
             self._contents.values, model, 0 if scenario is None else position(names, scenario)
         )
+
+    def table(self, *components: Any) -> pd.DataFrame:
+        """A row for each scenario and index, and a column for each component.
+
+        It takes what ``result[...]`` takes. The rows are indexed by scenario and then by the
+        components' own indices, or by a slice's wildcards. A component that lacks one of these
+        levels is repeated along it, and a member that does not exist is NaN.
+        """
+        return long.table(self._contents, components, self._subject)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each scenario: its probability, outcome, Params, Vars and recourse."""

@@ -11,6 +11,7 @@ import numpy as np
 from pysmpec.basics.errors import ModelError, did_you_mean
 from pysmpec.basics.factored import Local, means_of
 from pysmpec.basics.threads import slices
+from pysmpec.results.slices import is_slice, sliced
 
 _COLUMNS_AT_ONCE = 32
 VARIABLE_ROLES = ("leader", "second_stage", "follower")
@@ -61,6 +62,10 @@ class Values:
             [replace(each, evaluate=held(each.evaluate())) for each in self.quantities],
         )
 
+    def members(self, key: Any) -> list[str]:
+        """The name of each value that ``self[key]`` gives for a scenario."""
+        return [quantity.members[j] for quantity, j in self._find(key)[0]]
+
     def columns(self, *roles: str, varying: bool = True) -> Iterator[tuple[str, np.ndarray]]:
         """Each member in these roles, with a value for each scenario or else just one.
 
@@ -107,6 +112,8 @@ class Values:
         return last[1]
 
     def _find(self, key: Any) -> tuple[list[tuple[Quantity, int]], bool]:
+        if is_slice(key):
+            return [self._member(name) for _, name in sliced(key, self._members)], True
         if isinstance(key, str):
             for quantity in self.quantities:
                 if quantity.name == key:
