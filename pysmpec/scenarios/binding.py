@@ -10,6 +10,7 @@ from pysmpec.basics.errors import DataError, ModelError, did_you_mean
 from pysmpec.scenarios.checks import is_whole
 from pysmpec.scenarios.directory import Directory
 from pysmpec.scenarios.keys import split_positional
+from pysmpec.scenarios.repeats import without_repeats
 from pysmpec.scenarios.table import Scenarios
 
 
@@ -22,7 +23,7 @@ def bind(scenarios: Scenarios, model: Any) -> tuple[list[ParamData], np.ndarray]
     params: list[ParamData] = []
     blocks: list[np.ndarray] = []
     setters: dict[int, str] = {}
-    for key, array in scenarios.values.items():
+    for key, array in without_repeats(scenarios.values, directory).items():
         name, place = split_positional(key)
         component, indices, whole = directory.find(name)
         shapes: list[tuple[int, ...]] = _shapes(component, indices) if whole else [()]

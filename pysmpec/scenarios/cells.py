@@ -1,25 +1,46 @@
-"""Turns a file's columns into numbers and names, or says which cell is wrong."""
+"""Turns a table's columns into numbers and names, or says which cell is wrong."""
 
 import contextlib
+import datetime
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pysmpec.basics.errors import DataError
-from pysmpec.scenarios import numerals
+from pysmpec.scenarios import numerals, vocabulary
+from pysmpec.scenarios.columns import Column
 from pysmpec.scenarios.escaping import unescape_text
-from pysmpec.scenarios.layout import Column
 from pysmpec.scenarios.sheet import is_blank
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 _PADDED = re.compile(r"^ *0\d+ *$", re.MULTILINE)
+_DATE = re.compile(r"\d\d?[-. ]+[^\W\d]{3,4}\.?|[^\W\d]{3}-\d\d|\d+[-./]\d+[-./]\d+")
 _CHOOSE = "Say which is the decimal mark, with decimal='.' or decimal=','."
+
+
+def of_array(array: np.ndarray) -> Any:
+    """A frame's column as cells: a list, with None for what is missing, unless it is typed."""
+    import pandas as pd
+
+    if array.dtype != object:
+        return array
+    return [None if lacks else cell for cell, lacks in zip(array, pd.isna(array), strict=True)]
+
+
+def with_fractions(column: Column) -> Column:
+    """Probabilities such as 1/3 as numbers. Their sum shows that they are not dates."""
+    if column.role != "probability" or not re.search(r"[/\u2044¼-¾⅐-⅞]", column.text):
+        return column
+    texts = {cell for cell in column.cells if isinstance(cell, str)}
+    known = {text: value for text in texts if not np.isnan(value := numerals.fraction(text))}
+    return replace(column, cells=[known.get(cell, cell) for cell in column.cells])
 
 
 def decimal_mark(columns: list[Column], delimiter: str | None) -> str:
     """The decimal mark that the numbers prove. It is an error to need one and have no proof."""
-    texts = [_text(column) for column in columns]
+    texts = [column.text for column in columns]
     proofs = {
         mark: column
         for column, text in zip(columns, texts, strict=True)
@@ -45,28 +66,40 @@ def decimal_mark(columns: list[Column], delimiter: str | None) -> str:
             row = _first(column, doubtful.search)
             raise DataError(
                 f"{column.where(row)}: {column.cells[row]!r} could have decimals or thousands. "
-                + _CHOOSE
+                + (_CHOOSE if column.number else "Convert the column to numbers first.")
             )
     return "."
 
 
 def numbers(column: Column, mark: str) -> np.ndarray:
-    """The column's finite numbers."""
+    """The column's numbers, with NaN for any other cell."""
     cells = column.cells
+    if not column.may_hold_text:
+        if cells.dtype.kind not in "biuf":
+            what = "dates or durations" if cells.dtype.kind in "mM" else "what is not a real number"
+            raise DataError(f"{column.header!r} holds {what}. Convert them to numbers.")
+        return cells.astype(float, copy=False)
     if set(map(type, cells)) == {str}:
-        values = numerals.parse_all(cells, mark)
-    else:
-        values = np.array([_number(cell, mark) for cell in cells])
-    if not np.isfinite(values).all():
-        raise _not_a_number(column, int(np.isfinite(values).argmin()), mark)
-    text = _text(column)
+        return numerals.parse_all(cells, mark)
+    return np.array([_number(cell, mark) for cell in cells])
+
+
+def require_numbers(column: Column, values: np.ndarray, mark: str, may_be_empty: bool) -> None:
+    """Name the first cell that `numbers` could not read, or that cannot be meant."""
+    if (is_wrong := ~np.isfinite(values)).any() and may_be_empty:
+        is_wrong &= ~column.blanks() & column.may_hold_text
+    if is_wrong.any():
+        raise _not_a_number(column, int(is_wrong.argmax()), mark)
+    if column.role == "probability" and column.number and (values < 0).any():
+        row = int((values < 0).argmax())
+        raise DataError(f"{column.where(row)}: {values[row]} is negative. It must be 0 or more.")
+    text = column.text
     if len(used := [symbol for symbol in numerals.CURRENCIES if symbol in text]) > 1:
         row = max(_first(column, re.compile(re.escape(symbol)).search) for symbol in used)
         raise DataError(f"{column.where(row)}: the currencies are mixed. Convert them to one.")
-    return values
 
 
-def labels(column: Column, unique: bool) -> list[Any]:
+def labels(column: Column, unique: bool = False) -> list[Any]:
     """The column's names. Plain integers become ints, unless others are padded, like 007."""
     names = _integers(column) or _labels(column)
     if unique and len(set(names)) < len(names):
@@ -79,6 +112,19 @@ def labels(column: Column, unique: bool) -> list[Any]:
     return names
 
 
+def plain_label(cell: Any, is_from_file: bool) -> Any:
+    """One part of an index, as a model would spell it: 7 for "7" or 7.0, and a date as text."""
+    if isinstance(cell, np.datetime64):
+        cell = cell.astype("datetime64[us]").item()
+    if isinstance(cell, str):
+        if _INTEGER.fullmatch(cell.strip()):
+            return int(cell)
+        return unescape_text(cell) if is_from_file else cell
+    if isinstance(cell, datetime.date | datetime.time):
+        return str(cell).removesuffix(" 00:00:00")
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+
+
 def _integers(column: Column) -> list[Any]:
     """The quick way for a column of plain integers, which is what most long files have."""
     with contextlib.suppress(TypeError, ValueError, OverflowError):
@@ -89,24 +135,19 @@ def _integers(column: Column) -> list[Any]:
 
 
 def _labels(column: Column) -> list[Any]:
-    keep_text = _PADDED.search(_text(column))
+    keep_text = _PADDED.search(column.text)
     names = []
     for row, cell in enumerate(column.cells):
         if isinstance(cell, str):
             if not (trimmed := cell.strip()):
-                raise DataError(f"{column.where(row)} is empty. Name every scenario.")
+                raise DataError(
+                    f"{column.where(row)} is empty. Name every scenario. If the table is long, "
+                    "with several rows a scenario, say which columns tell them apart with index=."
+                )
             whole = not keep_text and _INTEGER.fullmatch(trimmed)
             cell = int(trimmed) if whole else unescape_text(cell)
         names.append(cell)
     return names
-
-
-def _text(column: Column) -> str:
-    """The cells that are text, one a line."""
-    try:
-        return "\n".join(column.cells)
-    except TypeError:
-        return "\n".join(cell for cell in column.cells if isinstance(cell, str))
 
 
 def _first(column: Column, test: Any) -> int:
@@ -122,17 +163,47 @@ def _number(cell: Any, mark: str) -> float:
 
 def _require_numerals(column: Column) -> None:
     for row, cell in enumerate(column.cells):
-        if not numerals.is_number(cell):
+        if not (numerals.is_number(cell) or is_blank(cell) or vocabulary.statistic(cell)):
             raise _not_a_number(column, row, ".")
 
 
 def _not_a_number(column: Column, row: int, mark: str) -> DataError:
     cell = column.cells[row]
     if is_blank(cell):
-        return DataError(f"{column.where(row)} is empty. Give a number, or delete the row.")
-    remedy = "Correct it, or delete the row."
-    if numerals.is_number(cell) and np.isnan(_number(cell, mark)):
-        remedy = f"The decimal mark was taken to be {mark!r}."
-    elif not any(map(numerals.is_number, column.cells[:20])):
-        remedy = "If this column names the scenarios, head it 'scenario'; otherwise delete it."
+        texts = [each for each in column.cells if not is_blank(each)]
+        if texts and not any(map(numerals.is_number, texts)):
+            return _not_a_number(column, column.cells.index(texts[0]), mark)
+        aside = " If the row is a note, start it with 'Note:'." * (row == len(column.cells) - 1)
+        remedy = (
+            f"Give a number, or delete the row.{aside}"
+            if texts
+            else "So is the whole column. Fill it, or delete it."
+        )
+        return DataError(f"{column.where(row)} is empty. {remedy}")
+    remedy = _remedy(column, row, mark)
     return DataError(f"{column.where(row)}: {str(cell)[:60]!r} is not a finite number. {remedy}")
+
+
+def _remedy(column: Column, row: int, mark: str) -> str:
+    """The likeliest cause of a cell that is not a number, and its cure."""
+    cell, text = column.cells[row], str(column.cells[row]).strip()
+    if numerals.is_number(cell):
+        is_misread = isinstance(cell, str) and np.isnan(_number(cell, mark))
+        return f"The decimal mark was taken to be {mark!r}." if is_misread else "Correct it."
+    if column.role == "probability" and (isinstance(cell, datetime.date) or _DATE.fullmatch(text)):
+        return "A spreadsheet may have turned a fraction into this date. Write it as a decimal."
+    if not np.isnan(numerals.fraction(text)):
+        return "It could be a fraction or a date. Write it as a decimal."
+    if re.fullmatch(r"[-+]?\d[\d.,]*\s*[^\d\s.,:/-][^\d]*", text):
+        return "Keep the number alone, and put a unit or a note in a row or column of its own."
+    if not any(map(numerals.is_number, column.cells[:20])):
+        return (
+            "If this column names the scenarios, head it 'scenario'. If it holds remarks, head it "
+            "'note', or delete it."
+        )
+    if vocabulary.statistic(text):
+        return "The row looks like a summary, but its numbers do not fit the others. Delete it."
+    if row in (0, len(column.cells) - 1) and not vocabulary.stands_for_value(text):
+        aside = "a unit, put it in brackets" if row == 0 else "a note, start it with 'Note:'"
+        return f"Correct it, or delete the row. If it is {aside}."
+    return "Correct it, or delete the row."

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pysmpec.basics.errors import DataError
-from pysmpec.scenarios.keys import require_unique
+from pysmpec.scenarios.keys import has_labels, require_unique
 
 Names = Sequence[str | int]
 
@@ -36,10 +36,20 @@ def count_rows(what: str, given: Any) -> int:
 
 def require_aligned(columns: Iterable[tuple[str, Any]]) -> None:
     """Refuse pandas Series that list the same labels in different orders."""
-    indexes = [(what, column.index) for what, column in columns if hasattr(column, "iloc")]
+    given = list(columns)
+    indexes = [(what, column.index) for what, column in given if hasattr(column, "iloc")]
+    names = dict(given).get("names")
+    if indexes and isinstance(names, list | tuple | np.ndarray | type(indexes[0][1])):
+        labelled = [(what, column.index) for what, column in given if has_labels(column)]
+        _require_same_order([*labelled, ("names", names)])
+    _require_same_order(indexes)
+
+
+def _require_same_order(indexes: list[tuple[str, Any]]) -> None:
     for what, index in indexes[1:]:
         first, reference = indexes[0]
-        if not index.equals(reference) and set(index) == set(reference):
+        is_same = reference.equals(index) or list(reference) == list(index)
+        if not is_same and set(index) == set(reference):
             raise DataError(
                 f"{what} and {first} list the same labels in different orders, and rows are "
                 "matched by position. Sort them alike, as with .sort_index()."

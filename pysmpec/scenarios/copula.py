@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.basics.errors import DataError, did_you_mean
+from pysmpec.basics.errors import DataError, did_you_mean, listing
 from pysmpec.scenarios import keys
 from pysmpec.scenarios.marginals import Marginal
 
@@ -20,7 +20,15 @@ def split_normal(names: list[str], normal: Any) -> tuple[list[Marginal], np.ndar
     """A multivariate normal as its marginals and their correlation matrix."""
     from scipy.stats import norm
 
-    deviations = np.sqrt(np.diag(normal.cov))
+    # SciPy reads the lower triangle alone.
+    covariance = np.tril(normal.cov) + np.tril(normal.cov, -1).T
+    deviations = np.sqrt(np.diag(covariance))
+    scale = np.outer(deviations, deviations)
+    if np.triu(normal.cov, 1).any() and (abs(normal.cov - covariance) > 1e-6 * scale).any():
+        raise DataError(
+            f"The covariance of {listing(names)} is not symmetric, and SciPy would ignore its "
+            "upper triangle. Give the whole matrix, or its lower triangle."
+        )
     if len(names) == 1:
         marginals = [Marginal(names[0], norm(normal.mean, deviations))]
     elif len(names) == normal.dim:
@@ -30,18 +38,21 @@ def split_normal(names: list[str], normal: Any) -> tuple[list[Marginal], np.ndar
             f"The key {tuple(names)} has {len(names)} names, but its multivariate normal has "
             f"{normal.dim} dimensions. Give a name for each."
         )
-    return marginals, normal.cov / np.outer(deviations, deviations)
+    return marginals, covariance / scale
 
 
 def checked_correlation(given: Any, marginals: list[Marginal]) -> np.ndarray:
     """The correlation of all entries, from a matrix in their order or a labelled DataFrame."""
-    labels = [
-        keys.positional(each.key, place) if place else each.key
-        for each in marginals
-        for place in np.ndindex(each.shape)
-    ]
+    labels = [key for each in marginals for key in each.members()]
     chosen = list(range(len(labels)))
     if hasattr(given, "columns"):
+        if len(labelled := [each for each in marginals if each.labels]) == 1:
+            # As from history.corr(), which has the labels of history.mean().
+            bare = (at if len(at) > 1 else at[0] for at in labelled[0].labels)
+            full = {
+                k: v for k, v in zip(bare, labelled[0].members(), strict=True) if k not in labels
+            }
+            given = given.rename(index=full, columns=full)
         for label in given.columns:
             if label not in labels:
                 hint = did_you_mean(str(label), labels)

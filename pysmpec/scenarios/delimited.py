@@ -73,7 +73,12 @@ def _delimiter(start: str) -> str:
 def _has_lone_header(start: str) -> bool:
     """Whether the text could be one column, of numbers written with commas."""
     lines = [line.strip('"') for line in start.splitlines()[:HEAD] if line.strip()]
-    return not is_number(lines[0]) and is_number(lines[-1])
+    data = [line for line in lines if not line[:1].isalpha()] or lines  # Not a footnote.
+    return (
+        not is_number(lines[0])
+        and is_number(data[-1])
+        and (is_number(lines[-1]) or "," not in lines[-1])
+    )
 
 
 def _rows(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
@@ -81,11 +86,13 @@ def _rows(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[s
     # StringIO would take four bytes a character.
     source = io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8", newline="")
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    line = 1
+    line, has_voids = 1, '""' in text
     try:
         for row in reader:
             if any(map(str.strip, row)):
                 yield line, _rejoin(row, delimiter) if line <= HEAD else row
+            elif row == [""] and has_voids:
+                yield line, []
             line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(

@@ -10,6 +10,7 @@ from pyomo.core import Param
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.param import ParamData
 
+from pysmpec.basics import names
 from pysmpec.basics.errors import ModelError, did_you_mean, listing
 
 _INDEX_PART = re.compile(r"""(?<=[\[,])\s*(?:'([^']*)'|"([^"]*)"|([^\[\],]*?))\s*(?=[,\]])""")
@@ -86,6 +87,16 @@ class Directory:
             )
         return found
 
+    def knows(self, key: str) -> bool:
+        """Whether the key spells any component or member."""
+        return bool(self._matches(key))
+
+    def depth(self, name: str) -> int | None:
+        """How many parts the index of the Param of this name has; None if that is not known."""
+        spelt = (self._components[each] for each in self._spellings.get(_loose(name), ()))
+        depths = {each.dim() for each in spelt if each.ctype is Param}
+        return depth if len(depths) == 1 and isinstance(depth := depths.pop(), int) else None
+
     def entry(self, component: Any, index: Any) -> ParamData:
         """One entry of a mutable Param; the same object each time."""
         if not component.is_indexed():
@@ -128,6 +139,12 @@ class Directory:
         params = [name for name, each in self._components.items() if each.ctype is Param]
         for name in self._owners(key):
             if name in params:
+                around, (*outer, last) = names.split(key.rstrip("]") + "]")
+                if self.knows(names.joined(around, [*outer, last[::-1]])):
+                    return (
+                        f"but the index of the Param {name!r} runs the other way round. For a long "
+                        "table, list the columns of index= in the Param's own order."
+                    )
                 hint = did_you_mean(key, self._members_of(name)[0] or [name])
                 return f"but the Param {name!r} has no such index.{hint}"
         mutable = [name for name in params if self._components[name].mutable]
@@ -143,7 +160,8 @@ class Directory:
             example = f", or a member such as {members[0]!r}" if members else ""
             hint += (
                 " In a file, each row is a scenario, and each column is headed 'scenario', "
-                f"'probability', or a Param{example}."
+                f"'probability', or a Param{example}. A long table, with several rows a scenario, "
+                "needs index=."
             )
         return f"but the model has no such Param.{hint}"
 
@@ -164,12 +182,24 @@ def _plain(name: str) -> str:
 
 
 def _loose(name: str) -> str:
+    name = _INDEX_PART.sub(lambda part: _canonical(part[1] or part[2] or part[3] or ""), name)
     # An accent may be saved as part of its letter, or after it.
     return unicodedata.normalize("NFC", re.sub(r"""[\s'"]""", "", name).casefold())
 
 
-def _by_loose_name(names: Iterable[str]) -> dict[str, list[str]]:
+def _canonical(part: str) -> str:
+    """One spelling for 7, 07 and 7.0, and one for each way to write a time."""
+    if not part[:1].isdigit() and part[:1] != "-":
+        return part
+    if number := re.fullmatch(r"(-?)0*(\d+)(?:\.(\d*?)0*)?", part):
+        return number[1] + number[2] + (f".{number[3]}" if number[3] else "")
+    if time := re.fullmatch(r"(?:(\d{4}-\d\d-\d\d)[T ])?0?(\d\d?:\d\d)(?::00(?:\.0+)?)?", part):
+        return time[1] if time[1] and time[2] == "0:00" else f"{time[1] or ''}T{time[2]}"
+    return part
+
+
+def _by_loose_name(spelt: Iterable[str]) -> dict[str, list[str]]:
     spellings = defaultdict(list)
-    for name in names:
+    for name in spelt:
         spellings[_loose(name)].append(name)
     return spellings

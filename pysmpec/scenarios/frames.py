@@ -64,43 +64,56 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         )
 
 
-def columns_of(frame: pd.DataFrame) -> list[tuple[str, Any]]:
+def columns_of(frame: pd.DataFrame, index: Sequence[str]) -> list[tuple[str, Any]]:
     """A frame's headers and columns, with its index among them unless it only counts the rows."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
         raise DataError(f"from_frame needs a pandas DataFrame; got this {type(frame).__name__}.")
     columns = [(keys.name_of(h) if h != "" else h, c.to_numpy()) for h, c in frame.items()]
-    index = frame.index
-    if index.name is None and index.equals(pd.RangeIndex(len(frame))):
+    if frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
         return columns
-    if index.nlevels > 1:
-        raise DataError("The frame has a MultiIndex. Give it one label a row, or reset_index().")
-    header = "" if index.name is None else str(index.name)
-    if role(header) == "value" and all(role(other) != "scenario" for other, _ in columns):
-        header = "scenario"
-    return [(header, index.to_numpy()), *columns]
+    headers = ["" if name is None else str(name) for name in frame.index.names]
+    if (
+        len(headers) > 1
+        and not index
+        and not {"scenario", "probability"}.issuperset(map(role, headers))
+    ):
+        inner = [header for header in headers[1:] if role(header) == "value"] or ["hour"]
+        raise DataError(
+            "The frame has a MultiIndex. If it is long, with several rows a scenario, name its "
+            f"levels, and say which tell those apart, as in index={inner!r}. "
+            "Otherwise give it one label a row."
+        )
+    if "scenario" not in map(role, [*headers, *(header for header, _ in columns)]):
+        spare = (
+            h for h in headers if role(h) == "value" and not any(keys.is_same(h, n) for n in index)
+        )
+        if first := next(spare, None):
+            headers[headers.index(first)] = "scenario"
+    levels = [(h, frame.index.get_level_values(k).to_numpy()) for k, h in enumerate(headers)]
+    return [*levels, *columns]
+
+
+def require_roles(headers: Sequence[str]) -> None:
+    """Refuse a table with no values, or with two columns of names or of probabilities."""
+    for name in ("scenario", "probability"):
+        if len(own := [header for header in headers if role(header) == name]) > 1:
+            raise DataError(
+                f"The columns {own[0]!r} and {own[1]!r} both give the {name}. Keep one, or, if "
+                f"one is a Param, end its header with braces, as in '{own[1]}{{}}'."
+            )
+    if "value" not in map(role, headers):
+        raise DataError("The table has no column of values. Add one, headed by a Param's name.")
 
 
 def interpret(columns: Sequence[tuple[str, Any]]) -> tuple[dict[str, Any], Any, Names | None]:
     """Sort a table's columns into the arguments of Scenarios."""
+    require_roles([header for header, _ in columns])
     found: dict[str, list[tuple[str, Any]]] = {name: [] for name in (*_ROLES, "value")}
     for header, column in columns:
         found[role(header)].append((header, column))
-    for name in ("scenario", "probability"):
-        if len(found[name]) > 1:
-            (first, _), (second, _), *_ = found[name]
-            raise DataError(
-                f"The columns {first!r} and {second!r} both give the {name}. Keep one, or, if "
-                f"one is a Param, end its header with braces, as in '{second}{{}}'."
-            )
-    if not found["value"]:
-        raise DataError("The table has no column of values. Add one, headed by a Param's name.")
-    probabilities = None
-    for header, column in found["probability"]:
-        # Cells that carry their own percent sign have been divided already.
-        in_percent = "%" in header and column.dtype.kind in "iuf" and column.sum() > 2
-        probabilities = column / 100 if in_percent else column
+    probabilities = next((column for _, column in found["probability"]), None)
     names = _names(found["scenario"][0][1]) if found["scenario"] else None
     for _, column in found["index"]:
         labels = _names(column)

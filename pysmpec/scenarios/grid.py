@@ -12,7 +12,7 @@ from pysmpec.basics.errors import DataError, did_you_mean
 from pysmpec.scenarios import keys
 from pysmpec.scenarios.bins import Binned
 from pysmpec.scenarios.checks import is_whole
-from pysmpec.scenarios.marginals import Marginal, marginals_of, unbounded_names
+from pysmpec.scenarios.marginals import Marginal, by_label, marginals_of, unbounded_names
 from pysmpec.scenarios.table import Origin, Scenarios, with_origin
 
 
@@ -76,8 +76,10 @@ def discretize(
         columns.append((key, np.tile(binned.means().repeat(total // (slower * count)), slower)))
         masses.append(binned.probabilities)
         slower *= count
-    scenarios = Scenarios(keys.stack_positional(columns), functools.reduce(np.kron, masses))
-    return with_origin(scenarios, Origin(unbounded=unbounded_names([m for _, m in marginals])))
+    every = [each for _, each in marginals]
+    values = by_label(keys.stack_positional(columns), every)
+    scenarios = Scenarios(values, functools.reduce(np.kron, masses))
+    return with_origin(scenarios, Origin(unbounded=unbounded_names(every)))
 
 
 def _by_name(argument: str, option: Any, names: list[str]) -> dict[str, Any]:

@@ -7,8 +7,9 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.component_namer import name_repr
 
+from pysmpec.basics import names
 from pysmpec.basics.errors import DataError
 
 # Pyomo quotes any name that has braces, so this form never spells a component or a member.
@@ -39,6 +40,10 @@ def name_of(key: Any) -> str:
 
 def members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """Expand a dict or DataFrame, labelled by index, to ``name[index]`` keys."""
+    if isinstance(value, list | tuple) and value and all(map(has_labels, value)):
+        import pandas as pd
+
+        value = pd.DataFrame(list(value)) if value[0].ndim == 1 else value  # A Series a scenario.
     if not (isinstance(value, Mapping) or hasattr(value, "columns")):
         yield name, value
         return
@@ -46,9 +51,34 @@ def members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if not entries:
         raise DataError(f"{name!r} is empty. Give an entry for each uncertain index.")
     for index, entry in entries:
-        parts = index if isinstance(index, tuple) else (index,)
-        plain = tuple(part.item() if isinstance(part, np.generic) else part for part in parts)
-        yield name + index_repr(plain[0] if len(plain) == 1 else plain), entry
+        yield member(name, index), entry
+
+
+def has_labels(value: Any) -> bool:
+    """Whether this is a Series or a DataFrame whose labels do more than count from zero."""
+    return hasattr(value, "iloc") and any(
+        axis.name is not None or axis.tolist() != list(range(len(axis))) for axis in value.axes
+    )
+
+
+def member(name: str, index: Any) -> str:
+    """The key of a member. The index fills any colons in ``name``, or else ends its own index."""
+    labels = index if isinstance(index, tuple) else (index,)
+    parts = [name_repr(each.item() if isinstance(each, np.generic) else each) for each in labels]
+    around, indices = names.split(name)
+    indices = [
+        [parts.pop(0) if each in names.ONE and parts else each for each in at] for at in indices
+    ]
+    if parts and (around[-1] or not indices):
+        around, indices = [*around, ""], [*indices, []]
+    if parts:
+        indices[-1] += parts
+    return names.joined(around, indices)
+
+
+def is_same(header: str, name: str) -> bool:
+    """Whether two headers differ only in case and spaces."""
+    return header.casefold().split() == name.casefold().split()
 
 
 def require_unique(items: Iterable[Hashable], what: str) -> None:

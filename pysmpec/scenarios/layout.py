@@ -1,13 +1,13 @@
 """Finds the table in a sheet: its header, under any titles, and its columns."""
 
 import re
-import statistics
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pysmpec.basics.errors import DataError
+from pysmpec.scenarios import vocabulary
+from pysmpec.scenarios.columns import Column, Table
 from pysmpec.scenarios.escaping import unescape_text
 from pysmpec.scenarios.frames import role
 from pysmpec.scenarios.numerals import is_number
@@ -16,64 +16,58 @@ from pysmpec.scenarios.sheet import HEAD, Sheet, is_blank
 _KEY = re.compile(r"[\w.]+([\[{].*)?")  # Looks like a Param's name, as a title seldom does.
 
 
-@dataclass(frozen=True)
-class Column:
-    """One column of the table, which can say where its cells are in the file."""
-
-    header: str
-    number: int  #: From 1.
-    cells: list[Any]
-    lines: np.ndarray
-
-    def where(self, row: int) -> str:
-        """A cell's place, to open a sentence."""
-        label = f" ({self.header!r})" if self.header else ""
-        return f"Line {self.lines[row]}, column {self.number}{label}"
-
-
-def find_columns(sheet: Sheet) -> list[Column]:
-    """The columns that hold anything, each under its own header."""
+def find_table(sheet: Sheet, source: str) -> Table:
+    """Every column, under its own header."""
     top = _header_row(sheet)
-    lines = sheet.lines[top + 1 :]
+    line, lines = int(sheet.lines[top]), sheet.lines[top + 1 :]
     if not lines.size:
-        raise DataError(f"No scenarios follow the header on line {sheet.lines[top]}.")
+        raise DataError(f"No scenarios follow the header on line {line}.")
     columns: list[Column] = []
     taken: dict[str, int] = {}
-    for number, (header, *cells) in enumerate(map(np.ndarray.tolist, sheet.cells[top:].T), start=1):
-        column = Column(unescape_text(str(header)), number, cells, lines)
-        if role(column.header) == "index":
-            row = next((row for row, cell in enumerate(cells) if not is_blank(cell)), None)
-            if row is None:
-                continue
-            if any(role(before.header) != "index" for before in columns):
-                raise DataError(
-                    f"{column.where(row)}: {cells[row]!r} has no header above it, on line "
-                    f"{sheet.lines[top]}. Name that column, or look for a stray delimiter."
-                )
-        elif taken.setdefault(column.header, number) != number:
+    for number, (first, *cells) in enumerate(map(np.ndarray.tolist, sheet.cells[top:].T), start=1):
+        header = unescape_text(str(first))
+        if role(header) != "index" and taken.setdefault(header, number) != number:
             raise DataError(
-                f"Line {sheet.lines[top]}: columns {taken[column.header]} and {number} are both "
-                f"headed {column.header!r}. Keep one of them."
+                f"Line {line}: columns {taken[header]} and {number} are both headed {header!r}. "
+                "Keep one of them."
             )
-        columns.append(column)
-    return columns
+        columns.append(Column(header, role(header), number, cells, lines))
+    voids = [each for each in sheet.voids if each > line]
+    return Table(columns, source, sheet.delimiter, frozenset([line]), voids, sheet.formulas)
 
 
 def _header_row(sheet: Sheet) -> int:
     """The row of text that best fits the rows of numbers."""
-    rows = [[cell for cell in row if not is_blank(cell)] for row in sheet.cells[:HEAD].tolist()]
-    numeric = [any(map(is_number, row)) for row in rows]
-    widths = [len(row) for row, has_number in zip(rows, numeric, strict=True) if has_number]
-    width = max(statistics.multimode(widths or [max(map(len, rows))]))
+    head = sheet.cells[:HEAD]
+    filled = ~np.vectorize(is_blank, otypes=[bool])(head)
+    rows = [row[mask].tolist() for row, mask in zip(head, filled, strict=True)]
+    numeric = np.array([any(map(is_number, row)) for row in rows])
+    data = filled[numeric] if numeric.any() else filled[[filled.sum(axis=1).argmax()]]
+    usual, used = data.mean(axis=0) >= 0.5, data.any(axis=0)
     # Rows with no empty line between them share this number.
     paragraph = sheet.lines[: len(rows)] - np.arange(len(rows))
 
+    def unheaded(at: int) -> int:
+        """An index at the left needs no header, and nor do remarks at the right."""
+        bare = np.flatnonzero(usual & ~filled[at]).tolist()
+        first, last = np.flatnonzero(filled[at])[[0, -1]]
+        is_spared = [
+            k == first - 1 or (k > last and not any(map(is_number, head[at:, k]))) for k in bare
+        ]
+        return len(bare) - sum(is_spared) * (len(rows[at]) > 1 or len(bare) == 1)
+
     def fit(at: int) -> tuple[Any, ...]:
         row = rows[at]
-        unnamed_index = len(row) == width - 1 and is_blank(sheet.cells[at, 0])
+        idle = [
+            cell for cell in head[at, filled[at] & ~used] if not vocabulary.heads_remarks(str(cell))
+        ]
+        follows_text = at > 0 and not numeric[at - 1] and len(rows[at - 1]) >= len(row)
+        has_role = any(role(str(cell)) in ("scenario", "probability") for cell in row)
         return (
-            0 if unnamed_index else -abs(len(row) - width),
-            any(role(str(cell)) in ("scenario", "probability") for cell in row),
+            has_role or not (follows_text and _are_units(row, rows[at - 1])),
+            -unheaded(at) - len(idle),
+            has_role,
+            -int((usual & ~filled[at])[1:].sum()),
             not str(row[0]).startswith("#"),
             paragraph[at],
             all(_KEY.fullmatch(str(cell).strip()) for cell in row),
@@ -81,11 +75,11 @@ def _header_row(sheet: Sheet) -> int:
         )
 
     best = None
-    for at, row in enumerate(rows):
+    for at in range(len(rows)):
         if not numeric[at]:
             best = at if best is None else max(best, at, key=fit)
-        elif best is not None and len(row) == width and fit(best)[0] == 0:
-            break  # The data have begun, so any later text is a fault and not a header.
+        elif best is not None and filled[at, usual].all() and filled[best, usual][1:].all():
+            break  # The data have begun, so any later text is not a header.
     if best is None:
         raise DataError(
             f"Line {sheet.lines[0]} holds numbers, and there is no header. "
@@ -98,3 +92,11 @@ def _header_row(sheet: Sheet) -> int:
             f"line {sheet.lines[best]}. Keep one table in the file, with a name over each column."
         )
     return best
+
+
+def _are_units(row: list[Any], above: list[Any]) -> bool:
+    """A short name such as ``d`` or ``t`` is a unit too, but heads a column under a title."""
+    units = [cell for cell in row if vocabulary.is_unit(cell)]
+    return any(not cell.strip().isalpha() or len(cell.strip()) > 2 for cell in units) and not any(
+        len(str(cell).split()) > 3 for cell in above
+    )

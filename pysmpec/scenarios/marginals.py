@@ -1,5 +1,7 @@
 """One face for SciPy's frozen distributions and its newer random variables."""
 
+import contextlib
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,6 +36,14 @@ class Marginal:
         self.shape: tuple[int, ...] = np.shape(median)
         self.size = int(np.size(median))
         self.unbounded = bool(np.isinf([self.low, self.high]).any())
+        #: The index of each entry, where the parameters are pandas objects with labels.
+        self.labels = _labels(key, distribution, self.shape)
+
+    def members(self) -> list[str]:
+        """The key of each entry."""
+        if self.labels:
+            return [keys.member(self.key, label) for label in self.labels]
+        return [keys.positional(self.key, at) if at else self.key for at in np.ndindex(self.shape)]
 
     @property
     def name(self) -> str:
@@ -49,8 +59,67 @@ class Marginal:
         return bool(np.isinf(self.distribution.pdf(self.ppf(0.5))).any())
 
 
+def _labels(key: str, distribution: Any, shape: tuple[int, ...]) -> list[tuple[Any, ...]]:
+    given = [each for each in _parameters(distribution) if keys.has_labels(each)]
+    if not given:
+        return []
+    axes = max(given, key=lambda each: each.ndim).axes
+    if not all(
+        a.equals(b) for each in given for a, b in zip(each.axes[::-1], axes[::-1], strict=False)
+    ):
+        raise DataError(
+            f"The parameters of {key!r} have different labels, or list them in different orders, "
+            "and SciPy matches them by position. Line them up, as with .reindex(other.index)."
+        )
+    if tuple(map(len, axes)) != shape or keys.split_positional(key)[1]:
+        raise DataError(
+            f"The parameters of {key!r} label only a part of its index. Give a dict with a "
+            "distribution for each label of the rest, or drop the labels with .to_numpy()."
+        )
+    parts = [[each if isinstance(each, tuple) else (each,) for each in axis] for axis in axes]
+    labels = [sum(combination, ()) for combination in itertools.product(*parts)]
+    keys.require_unique((keys.member(key, label) for label in labels), "key")
+    return labels
+
+
+def _parameters(distribution: Any) -> list[Any]:
+    """As they were given. The newer random variables have no public way to tell."""
+    named = getattr(distribution, "kwds", None) or getattr(distribution, "_original_parameters", {})
+    inner = [each for part in getattr(distribution, "components", ()) for each in _parameters(part)]
+    return [*getattr(distribution, "args", ()), *named.values(), *inner]
+
+
+def by_label(values: dict[str, Any], marginals: list[Marginal]) -> dict[str, Any]:
+    """The same values, with a key for each member where the parameters have labels."""
+    labelled = {each.key: each for each in marginals if each.labels}
+    columns: list[tuple[str, Any]] = []
+    for key, array in values.items():
+        if key in labelled:
+            columns += zip(labelled[key].members(), array.reshape(len(array), -1).T, strict=True)
+        else:
+            columns.append((key, array))
+    keys.require_unique((key for key, _ in columns), "key")
+    return dict(columns)
+
+
+def uniform_on(name: str, ends: Any) -> Any:
+    """The uniform distribution on a range, for a density."""
+    from scipy.stats import uniform
+
+    with contextlib.suppress(TypeError, ValueError):
+        low, high = (end if keys.has_labels(end) else np.asarray(end, dtype=float) for end in ends)
+        if np.all((-np.inf < low) & (low < high) & (high < np.inf)):
+            return uniform(low, high - low)
+    raise DataError(
+        f"With a density, {name!r} needs its range as (low, high), finite and with low < high; "
+        f"got {ends!r}."
+    )
+
+
 def marginals_of(name: str, given: Any) -> list[Marginal]:
     """The marginals in a distribution, or in a dict or (nested) list of them."""
+    if hasattr(given, "iloc") and given.ndim == 1:
+        given = dict(given.items()) if keys.has_labels(given) else list(given)
     return [
         Marginal(keys.positional(key, place) if place else key, distribution)
         for key, entry in keys.members(name, given)
@@ -68,4 +137,11 @@ def _leaves(entry: Any, place: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...
 
 def unbounded_names(marginals: list[Marginal]) -> tuple[str, ...]:
     """The keys for `Origin.unbounded`."""
-    return tuple(dict.fromkeys(each.name for each in marginals if each.unbounded))
+    return tuple(
+        dict.fromkeys(
+            key
+            for each in marginals
+            if each.unbounded
+            for key in (each.members() if each.labels else [each.name])
+        )
+    )

@@ -3,7 +3,10 @@
 import contextlib
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
 
 import numpy as np
 
@@ -42,6 +45,9 @@ _PROOFS = {mark: _proof(mark) for mark in _OTHER}
 _MILLIONS = {
     mark: re.compile(rf"[{_OTHER[mark]}]\d{{3}}[{_OTHER[mark]}]\d{{3}}") for mark in _OTHER
 }
+_FRACTION = re.compile(
+    r"[=']?(?:(\d{1,9})\s+)?(\d{1,9})\s*[/\N{FRACTION SLASH}]\s*(\d{1,9})\s*(%)?"
+)
 _PLAIN = {mark: str.maketrans("", "", f"0123456789eE+- \n{mark}") for mark in _OTHER}
 
 
@@ -59,11 +65,20 @@ def parse(text: str, mark: str) -> float:
     return float(f"{'' if signs in ([], ['+']) else '-'}{whole}.{match['part'] or 0}e{power}")
 
 
+def fraction(text: str) -> float:
+    """The number that a cell such as ``1/3``, ``⅓`` or ``33 1/3%`` spells, or NaN."""
+    spaced = re.sub(r"(?<=\d)(?=[¼-¾⅐-⅞])", " ", text.strip())
+    match = _FRACTION.fullmatch(unicodedata.normalize("NFKC", spaced))
+    if not match or not int(match[3]):
+        return math.nan
+    return (int(match[1] or 0) + int(match[2]) / int(match[3])) / (100 if match[4] else 1)
+
+
 def is_number(cell: object) -> bool:
     """Whether a cell is a number, or spells one with either decimal mark."""
     if isinstance(cell, str):
         return any(not math.isnan(parse(cell, mark)) for mark in _OTHER)
-    return isinstance(cell, int | float)
+    return isinstance(cell, Real | Decimal | np.bool_) and cell == cell
 
 
 def parse_all(cells: Sequence[str], mark: str) -> np.ndarray:

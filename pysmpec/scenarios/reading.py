@@ -1,25 +1,23 @@
 """Scenarios from a CSV, TSV or xlsx file."""
 
 import os
-import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from pysmpec.basics.errors import DataError
-from pysmpec.scenarios import cells, frames
 from pysmpec.scenarios.delimited import read_delimited
-from pysmpec.scenarios.layout import Column, find_columns
+from pysmpec.scenarios.parsing import parse_sheet
 from pysmpec.scenarios.sheet import Sheet, require_size
 from pysmpec.scenarios.table import Scenarios
 from pysmpec.scenarios.workbook import read_workbook
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 def read_scenarios(
     path: str | os.PathLike[str],
     *,
+    index: str | Sequence[str] | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -27,12 +25,16 @@ def read_scenarios(
     """Read a CSV, TSV or xlsx file with a row for each scenario and a column for each Param.
 
     The columns ``scenario`` and ``probability`` (or ``prob``) are optional. The delimiter, the
-    decimal mark and the encoding are detected, and title rows and empty rows are skipped.
+    decimal mark and the encoding are detected, and title rows and empty rows are skipped. So are
+    a row of units, footnotes, a column of remarks and rows of totals, each with a logged warning.
 
     Parameters
     ----------
     path
         A file of at most 500 MB. For xlsx the limit also holds once it is unpacked.
+    index
+        For a long table, which has a row for each scenario and index: the column, or the columns,
+        that hold the Params' index, in its order. A probability repeats on its scenario's rows.
     decimal
         ``"."`` or ``","``. Needed only where the numbers could be read either way, like 1,234.
     sheet
@@ -61,19 +63,7 @@ def read_scenarios(
         raise DataError(f"read_scenarios needs the path of a file; got this {type(path).__name__}.")
     try:
         table = _load(Path(path).expanduser(), sheet, encoding)
-        columns = find_columns(table)
-        numeric = [each for each in columns if frames.role(each.header) in ("value", "probability")]
-        mark = decimal or cells.decimal_mark(numeric, table.delimiter)
-        parsed = [(column.header, _parse(column, mark)) for column in columns]
-        values, probabilities, names = frames.interpret(parsed)
-        # Where the probabilities leave room for the last row, it is a scenario whatever its name.
-        spare = probabilities is None or probabilities.sum() > 1.5
-        if spare and names and _TOTAL.fullmatch(str(names[-1])):
-            raise DataError(
-                f"Line {table.lines[-1]}: {names[-1]!r} looks like a total, not a scenario. "
-                "Delete that row, or rename it."
-            )
-        return Scenarios(values, probabilities, names)
+        return Scenarios(*parse_sheet(table, index, decimal, os.fspath(path)))
     except DataError as error:
         raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
 
@@ -93,13 +83,3 @@ def _load(path: Path, sheet: str | int | None, encoding: str | None) -> Sheet:
     if sheet is not None:
         raise DataError(f"It is a text file, so it has no sheet {sheet!r}. Leave out sheet=.")
     return read_delimited(data, encoding)
-
-
-def _parse(column: Column, mark: str) -> Any:
-    role = frames.role(column.header)
-    if role in ("scenario", "index"):
-        return cells.labels(column, unique=role == "scenario")
-    numbers = cells.numbers(column, mark)
-    if role == "probability" and numbers[row := int(numbers.argmin())] < 0:
-        raise DataError(f"{column.where(row)}: {numbers[row]} is negative. It must be 0 or more.")
-    return numbers

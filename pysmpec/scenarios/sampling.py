@@ -11,7 +11,13 @@ from pysmpec.basics import memory
 from pysmpec.basics.errors import DataError, did_you_mean
 from pysmpec.scenarios import copula, keys
 from pysmpec.scenarios.checks import checked_array, is_whole
-from pysmpec.scenarios.marginals import Marginal, marginals_of, unbounded_names
+from pysmpec.scenarios.marginals import (
+    Marginal,
+    by_label,
+    marginals_of,
+    unbounded_names,
+    uniform_on,
+)
 from pysmpec.scenarios.table import Origin, Scenarios, with_origin
 
 _METHODS = ("sobol", "halton", "random")
@@ -34,7 +40,8 @@ def sample(
     distributions
         Maps a Param, or its name, to a SciPy distribution, continuous or discrete. For an
         indexed Param, give one with array parameters, a list or dict of them, or a multivariate
-        normal. A tuple of names may share a multivariate normal too.
+        normal. A tuple of names may share a multivariate normal too. Parameters in a pandas
+        Series go to the members that its labels name.
     n
         The number of scenarios. Sobol points are most even at a power of two.
     method
@@ -71,7 +78,7 @@ def sample(
     if density is not None:
         if not callable(density) or correlation is not None:
             raise DataError("density must be a function, and cannot be combined with correlation.")
-        pairs = [(key, _uniform(keys.name_of(key), ends)) for key, ends in pairs]
+        pairs = [(key, uniform_on(keys.name_of(key), ends)) for key, ends in pairs]
     marginals, normals = _read(pairs)
     keys.require_unique((each.key for each in marginals), "key")
     if correlation is not None:
@@ -95,7 +102,8 @@ def sample(
         (each.key, each.ppf(block.reshape(n, *each.shape)))
         for each, block in zip(marginals, blocks, strict=True)
     )
-    scenarios = Scenarios(values, None if density is None else _weights(density, values, n))
+    weights = None if density is None else _weights(density, values, n)
+    scenarios = Scenarios(by_label(values, marginals), weights)
     return with_origin(scenarios, Origin(method, unbounded_names(marginals)))
 
 
@@ -123,6 +131,10 @@ def _unit_points(method: str, n: int, dimensions: int, seed: Any) -> np.ndarray:
     """Points inside the unit cube."""
     from scipy.stats import qmc
 
+    if isinstance(seed, np.random.SeedSequence):  # SciPy spawns from it, which would change it.
+        seed = np.random.SeedSequence(
+            seed.entropy, spawn_key=seed.spawn_key, pool_size=seed.pool_size
+        )
     try:
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -141,21 +153,6 @@ def _unit_points(method: str, n: int, dimensions: int, seed: Any) -> np.ndarray:
             warnings.filterwarnings("ignore", "The balance properties")
             points = qmc.Sobol(dimensions, bits=52, rng=rng).random(n)
     return points.clip(_EDGE, 1 - _EDGE, out=points)
-
-
-def _uniform(name: str, ends: Any) -> Any:
-    from scipy.stats import uniform
-
-    try:
-        low, high = (np.asarray(end, dtype=float) for end in ends)
-        if np.all((-np.inf < low) & (low < high) & (high < np.inf)):
-            return uniform(low, high - low)
-    except (TypeError, ValueError):
-        pass
-    raise DataError(
-        f"With a density, {name!r} needs its range as (low, high), finite and with low < high; "
-        f"got {ends!r}."
-    )
 
 
 def _weights(density: Callable[..., Any], values: dict[str, np.ndarray], n: int) -> np.ndarray:

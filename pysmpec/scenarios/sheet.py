@@ -1,7 +1,7 @@
 """The cells of a file, with their line numbers, before anything is known of their meaning."""
 
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,14 +21,20 @@ class Sheet:
     cells: np.ndarray
     lines: np.ndarray  #: Each row's line in the file, from 1.
     delimiter: str | None  #: None for a workbook, whose cells may be numbers and dates.
+    voids: Collection[int] = ()  #: The lines that hold one empty cell, written as "".
+    formulas: Collection[int] = ()  #: The lines in which a formula summarises its own column.
 
     @classmethod
     def of(cls, rows: Iterable[tuple[int, Sequence[Any]]], delimiter: str | None) -> "Sheet":
-        """Gather numbered rows."""
+        """Gather numbered rows. One with no cells is a void."""
         # One flat list: a million small ones would keep the garbage collector busy.
         flat: list[Any] = []
         lines, widths = array("q"), array("q")
+        voids = []
         for line, row in rows:
+            if not row:
+                voids.append(line)
+                continue
             flat += row
             lines.append(line)
             widths.append(len(row))
@@ -43,12 +49,12 @@ class Sheet:
         )
         cells = np.full((len(lines), width), "", dtype=object)
         cells[np.arange(width) < filled[:, None]] = np.fromiter(flat, object, len(flat))
-        return cls(cells, np.asarray(lines), delimiter)
+        return cls(cells, np.asarray(lines), delimiter, voids)
 
 
 def is_blank(cell: Any) -> bool:
-    """Whether a cell holds nothing but white space."""
-    return isinstance(cell, str) and not cell.strip()
+    """Whether a cell holds nothing but white space, or is missing from a frame."""
+    return not cell.strip() if isinstance(cell, str) else cell is None or cell != cell
 
 
 def require_size(size: int, what: str, blow_up: int) -> None:

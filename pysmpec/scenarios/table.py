@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pysmpec.basics.errors import DataError, listing
-from pysmpec.scenarios import checks, frames, keys
+from pysmpec.scenarios import checks, frames, keys, parsing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,11 +101,20 @@ class Scenarios:
         self.__setstate__((arrays, weights, names, Origin()))
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame) -> Scenarios:
+    def from_frame(
+        cls, frame: pd.DataFrame, *, index: str | Sequence[str] | None = None
+    ) -> Scenarios:
         """Make scenarios from a row each, with a column for each Param.
 
         The columns ``scenario`` and ``probability`` (or ``prob``) are optional. Without the
-        first, the frame's index names the scenarios.
+        first, the frame's index names the scenarios. Totals and remarks are treated as in
+        `read_scenarios`.
+
+        Parameters
+        ----------
+        index
+            For a long table, which has a row for each scenario and index: the columns, or the
+            levels of the frame's index, that hold the Params' index, in its order.
 
         Examples
         --------
@@ -113,8 +122,11 @@ class Scenarios:
         >>> frame = pd.DataFrame({"prob": [0.25, 0.75], "market": [120, 150]}, ["dry", "wet"])
         >>> Scenarios.from_frame(frame).names
         ('dry', 'wet')
+        >>> long = pd.DataFrame({"scenario": [1, 1, 2, 2], "hour": [8, 9] * 2, "load": range(4)})
+        >>> Scenarios.from_frame(long, index="hour")
+        <Scenarios: 2 of 'load[8]', 'load[9]'>
         """
-        return cls(*frames.interpret(frames.columns_of(frame)))
+        return cls(*parsing.parse_frame(frame, index))
 
     def to_frame(self) -> pd.DataFrame:
         """A new DataFrame that `from_frame` turns back exactly, but for ``origin``.

@@ -3,9 +3,11 @@
 import contextlib
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from pysmpec.basics.errors import DataError, Error, did_you_mean, import_extra, listing
@@ -32,7 +34,9 @@ def read_workbook(data: bytes, sheet: str | int | None) -> Sheet:
             warnings.filterwarnings("ignore", module="openpyxl")
             formulas, results = load(data_only=False), load(data_only=True)
             title = _choose(formulas, results, sheet)
-            return Sheet.of(_rows(formulas[title], results[title]), delimiter=None)
+            summing: set[int] = set()
+            found = Sheet.of(_rows(formulas[title], results[title], summing), delimiter=None)
+            return replace(found, formulas=summing)
     except (Error, MemoryError):
         raise
     except Exception as error:  # Damage surfaces as errors of many kinds, from zip and XML alike.
@@ -57,12 +61,15 @@ def _choose(formulas: Any, results: Any, sheet: str | int | None) -> str:
 
 
 def _has_numbers(formulas: Any, results: Any) -> bool:
-    head = itertools.islice(_rows(formulas, results), HEAD)
+    head = itertools.islice(_rows(formulas, results, set()), HEAD)
     return any(is_number(cell) for _, row in head for cell in row)
 
 
-def _rows(formulas: Any, results: Any) -> Iterator[tuple[int, list[Any]]]:
-    """The rows that are not empty, with each formula's saved result in its place."""
+def _rows(formulas: Any, results: Any, summing: set[int]) -> Iterator[tuple[int, list[Any]]]:
+    """The rows that are not empty, with each formula's saved result in its place.
+
+    ``summing`` gains the lines in which a formula takes a range of its own column.
+    """
     formulas.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
     results.reset_dimensions()
     computed = enumerate(results.iter_rows(), start=1)  # Read only as far as formulas reach.
@@ -72,6 +79,8 @@ def _rows(formulas: Any, results: Any) -> Iterator[tuple[int, list[Any]]]:
         if any(cell.data_type == "f" for cell in cells):
             written, cells = cells, next(row for at, row in computed if at == line)
             for before, after in zip(written, cells, strict=True):
+                if before.data_type == "f" and _is_summary(before):
+                    summing.add(line)
                 if before.data_type == "f" and after.value is None and after.data_type == "n":
                     raise DataError(
                         f"Line {line}, cell {before.coordinate}: the formula has no saved result. "
@@ -82,3 +91,8 @@ def _rows(formulas: Any, results: Any) -> Iterator[tuple[int, list[Any]]]:
             row.pop()
         if row:
             yield line, row
+
+
+def _is_summary(cell: Any) -> bool:
+    place = rf"\$?{cell.column_letter}\$?\d+"
+    return bool(re.search(rf"\b{place}:{place}|SUBTOTAL\(", str(cell.value)))

@@ -149,8 +149,6 @@ def test_names_from_files(read):
         ("scenario,prob\na,1\n", "no column of values"),
         ("scenario,u\na,1\na,2\n", "Line 3.*also on line 2"),
         ("scenario,u\na,1\n,2\n", "Line 3.*Name every"),
-        ("scenario,u\na,1\nb,2\nTotal,3\n", "Line 4.*total"),
-        ("scenario,prob,u\na,1,1\nSum,1,1\n", "Line 3.*total"),
         ("u,v\n1,2\0\n", "NUL"),
         ("prob,u\n1.5,1\n-0.5,2\n", "Line 3.*negative"),
         ("u{0},u{2}\n1,2\n", r"'u\{1\}' is missing"),
