@@ -10,15 +10,17 @@ dependencies:
   - ipopt  # also the program that the pyomo.mpec baselines call
   - numba>=0.61
   - numpy>=2.0
-  - pandas>=2.2
-  - pyomo>=6.10
+  - pandas>=2.2.2
+  - pyomo>=6.10.1
   - rich>=13
   - scipy>=1.15
-  - threadpoolctl>=3.2
+  - threadpoolctl>=3.5
   # extras
+  - dask-core>=2025.1
   - distributed>=2025.1
-  - matplotlib-base>=3.8
+  - matplotlib-base>=3.8.4
   - openpyxl>=3.1
+  - pyarrow>=16
   # development
   - hypothesis
   - mypy
