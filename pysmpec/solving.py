@@ -11,10 +11,11 @@ from pysmpec.basics.errors import DataError
 from pysmpec.basics.options import Options
 from pysmpec.basics.schedule import Schedule
 from pysmpec.engines.strategy import find, respond
+from pysmpec.ipopt import log
 from pysmpec.problem import Problem, declared, read
 from pysmpec.program.lowering import Lowering
 from pysmpec.results.decisions import point_of
-from pysmpec.results.progress import Progress, watching
+from pysmpec.results.progress import Progress, last_line, teed, watching
 from pysmpec.results.report import report
 from pysmpec.results.result import Result
 from pysmpec.run import Run
@@ -35,6 +36,7 @@ def solve(
     threads: int | None = None,
     client: Any = None,
     progress: Progress = None,
+    tee: bool = False,
     ipopt_options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Search for the best local solution, leaving the problem and its model unchanged.
@@ -69,8 +71,10 @@ def solve(
     progress
         True or False to show or hide it, or a function that gets a dict for each stage. By
         default a long solve shows it in a terminal or a notebook.
+    tee
+        As in Pyomo: print each stage, and how the solve ended, to standard output.
     ipopt_options
-        Passed to Ipopt, over our own.
+        Passed to Ipopt, over our own. An ``output_file`` gets the log of all its runs.
 
     Returns
     -------
@@ -96,7 +100,11 @@ def solve(
         warm = None if warm_start is None else point_of(lowering, warm_start, is_whole=False)
         return report(run, lowering, find(run, lowering.instance, warm))
 
-    return _run(problem, options, work, progress, client)
+    log.begin(options.ipopt_options)
+    result = _run(problem, options, work, teed(progress) if tee else progress, client)
+    if tee:
+        print(last_line(result), flush=True)
+    return result
 
 
 def evaluate(

@@ -1,8 +1,10 @@
-"""Spreads work that releases Python's lock over threads."""
+"""Spreads work over threads, and shares among them what belongs to the whole process."""
 
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any, TypeVar
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -17,3 +19,26 @@ def on_threads(function: Callable[[S], T], parts: Sequence[S], threads: int) -> 
 
 def slices(count: int, size: int) -> list[slice]:
     return [slice(begin, begin + size) for begin in range(0, count, size)]
+
+
+class Setting:
+    """A change to the whole process, which the first thread in makes and the last one out undoes.
+
+    If each undid its own, one would put back what another had set.
+    """
+
+    def __init__(self, change: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._change, self._undo = change, ExitStack()
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(self._change())
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()

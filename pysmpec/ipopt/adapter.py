@@ -4,16 +4,16 @@ import importlib
 import importlib.util
 import os
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pysmpec.basics.clock import Clock
-from pysmpec.basics.errors import DataError
+from pysmpec.basics.errors import DataError, logger
 from pysmpec.basics.status import Status
+from pysmpec.ipopt import log, turns
 from pysmpec.ipopt.nlp import BackEnd, BadOption, Bounds, Iterate, Nlp, lagrangian_gradient
 
 BACK_ENDS = ("cyipopt", "casadi")
@@ -53,12 +53,28 @@ class Outcome(NamedTuple):
 
 
 def back_end() -> str:
-    """The back end in use: PYSMPEC_IPOPT if it is set, else cyipopt where it is installed."""
-    default = "cyipopt" if importlib.util.find_spec("cyipopt") else "casadi"
-    name = os.environ.get("PYSMPEC_IPOPT") or default
-    if name not in (default, "casadi"):
-        raise DataError(f"PYSMPEC_IPOPT is {name!r}; set it to 'casadi' or an installed 'cyipopt'.")
-    return name
+    """The back end in use: PYSMPEC_IPOPT if it is set, else cyipopt where it can be imported."""
+    name = os.environ.get("PYSMPEC_IPOPT")
+    if name == "casadi":
+        return name
+    if name and not (name == "cyipopt" and _has_cyipopt()):
+        raise DataError(f"PYSMPEC_IPOPT is {name!r}; set it to 'casadi' or a working 'cyipopt'.")
+    return "cyipopt" if _has_cyipopt() else "casadi"
+
+
+@cache
+def _has_cyipopt() -> bool:
+    if not importlib.util.find_spec("cyipopt"):
+        return False
+    try:
+        importlib.import_module("cyipopt")
+    except Exception as error:  # A missing library, or a build for another NumPy.
+        logger.warning(
+            f"cyipopt is installed, but cannot be imported ({error}). The Ipopt inside CasADi "
+            "takes its place. Set PYSMPEC_IPOPT=casadi to choose that without this warning."
+        )
+        return False
+    return True
 
 
 def warm(barrier: float) -> dict[str, Any]:
@@ -75,11 +91,12 @@ class Ipopt:
     def __init__(self, clock: Clock, overrides: Mapping[str, Any]) -> None:
         self.clock = clock
         self._overrides = dict(overrides)
-        self._run: BackEnd = importlib.import_module(f"pysmpec.ipopt.with_{back_end()}").run
+        self._back_end = back_end()
+        self._run: BackEnd = importlib.import_module(f"pysmpec.ipopt.with_{self._back_end}").run
 
     def single_threaded(self) -> AbstractContextManager[Any]:
         """On matrices this small, the threads of BLAS only spin, and they change the rounding."""
-        return _libraries(self._run).limit(limits=1)
+        return turns.single_threaded(self._back_end)
 
     def minimise(
         self, nlp: Nlp, bounds: Bounds, start: Iterate, options: Mapping[str, Any]
@@ -101,11 +118,11 @@ class Ipopt:
             spend(effort)
             return guarded.error is not None or self.clock.expired
 
-        settings = {k: _plain(v) for k, v in (_DEFAULTS | dict(options) | self._overrides).items()}
+        bounds = _widened(bounds, int(free.sum()))
         try:
-            iterate, name = self._run(
-                guarded, _widened(bounds, int(free.sum())), start, settings, stop
-            )
+            with log.kept(_DEFAULTS | dict(options) | self._overrides) as given, turns.IPOPT:
+                settings = {name: _plain(name, value) for name, value in given.items()}
+                iterate, name = self._run(guarded, bounds, start, settings, stop)
             if name == "Invalid_Option":
                 raise BadOption(str(self._overrides))
         except BadOption as error:
@@ -123,16 +140,17 @@ class Ipopt:
         return Outcome(iterate, status, max(iterations, 0))
 
 
-@cache
-def _libraries(_: BackEnd) -> ThreadpoolController:
-    """The libraries that have threads, once this back end has loaded its own."""
-    return ThreadpoolController()
-
-
-def _plain(value: Any) -> Any:
+def _plain(name: str, value: Any) -> Any:
+    """An option's value as the back ends take it. Text such as "1e-8" is a number."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str) and name != "option_file_name":
+        for number in (int, float):
+            with suppress(ValueError):
+                return number(value)
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _is_stationary(nlp: Nlp, iterate: Iterate, free: np.ndarray) -> bool:
@@ -162,7 +180,10 @@ def _widened(bounds: Bounds, free: int) -> Bounds:
 
 
 class _Guarded:
-    """Keeps an exception raised in a callback, which both back ends would swallow."""
+    """Keeps an exception raised in a callback, which both back ends would swallow.
+
+    Other threads may take their turn in Ipopt while a callback runs.
+    """
 
     def __init__(self, nlp: Nlp, variables: int, rows: int) -> None:
         self.error: BaseException | None = None
@@ -177,7 +198,7 @@ class _Guarded:
         def guarded(*arguments: Any) -> Any:
             try:
                 if self.error is None:
-                    return function(*arguments)
+                    return turns.outside_ipopt(function, *arguments)
             except BaseException as error:
                 self.error = error
             return np.full(shape, np.nan)

@@ -1,6 +1,7 @@
 """The back end for cyipopt."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -57,9 +58,13 @@ def run(
 
 
 def _set(problem: cyipopt.Problem, name: str, value: Any) -> None:
-    try:
-        problem.add_option(name, value)
-    except TypeError:
-        if not isinstance(value, int):
-            raise BadOption(f"{name}={value!r}") from None
-        _set(problem, name, float(value))
+    """cyipopt tells 1 from 1.0, as Ipopt's own program does not."""
+    spellings = [value]
+    if isinstance(value, int | float) and abs(value) < 2**31 and value == int(value):
+        spellings.append(float(value) if isinstance(value, int) else int(value))
+    elif isinstance(value, int):
+        spellings = [float(value)]
+    for each in spellings:
+        with suppress(TypeError):
+            return problem.add_option(name, each)
+    raise BadOption(f"{name}={value!r}")

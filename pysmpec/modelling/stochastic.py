@@ -14,6 +14,7 @@ from pysmpec.basics.risk import CVaR
 from pysmpec.followers import Statement, derive, has_followers, statements
 from pysmpec.followers.block import owner_of
 from pysmpec.modelling import structure
+from pysmpec.modelling.cloning import cloned
 from pysmpec.modelling.held import held_in
 from pysmpec.modelling.structure import Structure
 from pysmpec.modelling.template import Template
@@ -76,7 +77,7 @@ def read(
     warnings = []
     if has_followers(model):
         copies: dict[Any, Any] = {}
-        model = model.clone(copies)
+        model = cloned(model, copies)
         first, later = ([copies[id(v)] for v in each] for each in (first, later))
         params = [] if scenarios is None else bind(scenarios, model)[0]
         columns = zip(params, data[probabilities > 0].T, strict=True)

@@ -1,7 +1,12 @@
 """Says in words how a solve or an evaluation ended."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 
+from pysmpec.basics.errors import logger
 from pysmpec.basics.status import Status
 from pysmpec.engines.strategy import Answer
 from pysmpec.program.instance import Point
@@ -27,6 +32,23 @@ _EVALUATED = {
     Status.CONVERGED: "The decision is feasible",
     Status.INFEASIBLE: "The decision is not feasible",
 }
+_is_shown = ContextVar("is_shown", default=False)
+
+
+@contextmanager
+def shown_by_caller() -> Iterator[None]:
+    """For a caller that shows a failure's message itself, so that the warning does not."""
+    token = _is_shown.set(True)
+    try:
+        yield
+    finally:
+        _is_shown.reset(token)
+
+
+def warn_of_failure(status: Status, message: str) -> None:
+    """A log gets the whole message. Without one, warnings share the screen with the result."""
+    is_whole = logger.hasHandlers() and not _is_shown.get()
+    logger.warning("%s: %s", status, message if is_whole else "The result's message says why.")
 
 
 def ending(status: Status, candidate: Candidate, is_evaluation: bool, has_holds: bool) -> str:

@@ -8,7 +8,9 @@ from typing import Any
 
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError, logger
+from pysmpec.basics.status import Status
 from pysmpec.results.report import row_of
+from pysmpec.results.result import Result
 from pysmpec.run import Record
 
 Progress = bool | Callable[[dict[str, Any]], object] | None
@@ -30,10 +32,32 @@ def line_of(row: dict[str, Any]) -> str:
     )
 
 
-@contextmanager
-def watching(progress: Progress, clock: Clock) -> Iterator[Observer]:
+def last_line(result: Result) -> str:
+    """What ends a log. The message of a failure is left to the warning."""
+    line = f"{result.status}: objective {result.objective:.10g}, after {result.seconds:.2f} s."
+    return f"{line} {result.message}" if result.status == Status.CONVERGED else line
+
+
+def teed(progress: Progress) -> Progress:
+    """Print each stage to standard output, in place of any other display."""
+    _check(progress)
+
+    def show(row: dict[str, Any]) -> None:
+        print(line_of(row), flush=True)
+        if callable(progress):
+            progress(row)
+
+    return show
+
+
+def _check(progress: Progress) -> None:
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise DataError(f"progress must be True, False or a function; got {progress!r}.")
+
+
+@contextmanager
+def watching(progress: Progress, clock: Clock) -> Iterator[Observer]:
+    _check(progress)
     rows: list[dict[str, Any]] = []
     is_live = (progress is None or progress is True) and _is_interactive()
 

@@ -14,6 +14,7 @@ from pysmpec.basics.status import Status
 from pysmpec.diagnostics.certificate import Subject
 from pysmpec.diagnostics.doubts import doubts
 from pysmpec.diagnostics.tails import tail_warning
+from pysmpec.engines.plateaus import without_plateaus
 from pysmpec.engines.strategy import Answer, respond
 from pysmpec.program.instance import Point
 from pysmpec.program.judge import Judge, largest
@@ -21,12 +22,12 @@ from pysmpec.program.lowering import Lowering
 from pysmpec.program.program import Program
 from pysmpec.results.attained import attained
 from pysmpec.results.contents import Contents, Table, gap_between
-from pysmpec.results.messages import ending, explanation
+from pysmpec.results.messages import ending, explanation, warn_of_failure
 from pysmpec.results.quantities import quantities
 from pysmpec.results.result import Result
 from pysmpec.results.storage import json_ready
 from pysmpec.results.values import Values
-from pysmpec.run import Record, Run
+from pysmpec.run import Candidate, Record, Run
 
 
 def report(
@@ -56,7 +57,7 @@ def report(
     first = ending(status, candidate, decision is not None, bool(held.values))
     message = " ".join([first, *sentences, *doubted, *candidate.notes])
     if status != Status.CONVERGED:
-        logger.warning("%s: %s", status, message)
+        warn_of_failure(status, message)
     elif decision is None and (warning := tail_warning(model, answer.instance, candidate.point)):
         logger.warning(warning)
         message += f" {warning}"
@@ -96,7 +97,7 @@ def report(
         options=json_ready(asdict(run.options)),
         versions=versions.in_use(),
         history=_history(lowering, candidate.history),
-        local_optima=_optima(lowering, answer),
+        local_optima=_optima(lowering, answer, without_plateaus(run, plain, answer)),
         names=model.names,
         probabilities=model.probabilities,
         outcomes=sense * outcomes,
@@ -187,8 +188,8 @@ def _history(lowering: Lowering, records: Sequence[Record]) -> Table:
     return _with_variables({key: [row[key] for row in rows] for key in keys}, lowering, points)
 
 
-def _optima(lowering: Lowering, answer: Answer) -> Table:
-    program, optima = answer.instance.program, answer.optima
+def _optima(lowering: Lowering, answer: Answer, optima: Sequence[Candidate]) -> Table:
+    program = answer.instance.program
     table: Table = {
         "objective": [each.measure.objective * program.objective_unit for each in optima],
         "scenarios": [len(each.point.local) for each in optima],
