@@ -7,6 +7,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from pysmpec.basics.clock import check_grace, heeding
+
 #: Operations that jump, though their derivative is zero.
 JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
 _LONG_ROW, _ROWS_AT_ONCE = 32, 8
@@ -59,7 +61,7 @@ def incidence(vector: ca.SX, symbols: ca.SX) -> sparse.csc_array:
 
 
 def operations(function: ca.Function) -> list[int]:
-    return list(map(function.instruction_id, range(function.n_instructions())))
+    return list(map(function.instruction_id, heeding(range(function.n_instructions()))))
 
 
 def passes_through(vector: ca.SX, symbols: ca.SX, codes: set[int]) -> np.ndarray:
@@ -67,7 +69,7 @@ def passes_through(vector: ca.SX, symbols: ca.SX, codes: set[int]) -> np.ndarray
     function = ca.Function("scan", [symbols], [vector], {"allow_free": True})
     found, steps = np.zeros(vector.numel(), dtype=bool), operations(function)
     level: dict[int, int] = {}  # 1 where a value holds a symbol, and 2 once that has passed.
-    for k, code in enumerate(steps if codes.intersection(steps) else ()):
+    for k, code in enumerate(heeding(steps) if codes.intersection(steps) else ()):
         sources, targets = function.instruction_input(k), function.instruction_output(k)
         if code == ca.OP_OUTPUT:
             found[targets[1]] = level[sources[0]] == 2
@@ -89,7 +91,7 @@ def independent(rows: np.ndarray) -> np.ndarray:
     rows = np.nan_to_num(rows, posinf=0, neginf=0)
     basis, adds = np.zeros((min(rows.shape), rows.shape[1])), np.zeros(len(rows), dtype=bool)
     count = 0
-    for k, row in enumerate(rows):
+    for k, row in enumerate(heeding(rows, 16)):
         rest = row - (basis[:count] @ row) @ basis[:count]
         rest -= (basis[:count] @ rest) @ basis[:count]
         if count < len(basis) and np.linalg.norm(rest) > 1e-8 * np.linalg.norm(row):
@@ -100,6 +102,7 @@ def independent(rows: np.ndarray) -> np.ndarray:
 def derivative(vector: ca.SX, symbols: ca.SX) -> ca.SX:
     """The Jacobian. CasADi sweeps all rows for each one that overlaps the rest, so we give it
     long rows a few at a time."""
+    check_grace()
     count = vector.numel()
     if min(count, symbols.numel()) <= 4 * _ROWS_AT_ONCE:
         return ca.jacobian(vector, symbols)
@@ -108,12 +111,16 @@ def derivative(vector: ca.SX, symbols: ca.SX) -> ca.SX:
     if not len(long):
         return ca.jacobian(vector, symbols)
     groups = [short, *np.array_split(long, -(-len(long) // _ROWS_AT_ONCE))]
-    stacked = ca.vertcat(*(ca.jacobian(pick(vector, group), symbols) for group in groups))
-    return stacked[np.argsort(np.concatenate(groups)).tolist(), :]
+    parts = []
+    for group in groups:
+        check_grace()
+        parts.append(ca.jacobian(pick(vector, group), symbols))
+    return ca.vertcat(*parts)[np.argsort(np.concatenate(groups)).tolist(), :]
 
 
 def hessian(function: ca.SX, symbols: ca.SX) -> ca.SX:
     """The lower triangle of the Hessian."""
+    check_grace()
     return ca.tril(ca.hessian(function, symbols)[0])
 
 

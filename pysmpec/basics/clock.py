@@ -4,12 +4,19 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from itertools import islice
+from typing import TypeVar
 
 from pysmpec.basics.status import Status
 
-GRACE = 5.0  #: The most seconds that completing a point may take, after a stop.
+#: The most seconds that completing a point may take, after a stop. That leaves two of the five that
+#: we promise for the last call that cannot be cut short, and for the result.
+GRACE = 3.0
+
+T = TypeVar("T")
 
 
 class Stop(Exception):
@@ -32,7 +39,7 @@ class _Pauses:
     """The process's time, less its pauses. Several threads may be in one at once."""
 
     def __init__(self) -> None:
-        self._lock, self._depth, self._began, self._total = threading.Lock(), 0, 0.0, 0.0
+        self._lock, self._depth, self._began, self._total = threading.RLock(), 0, 0.0, 0.0
 
     def now(self) -> float:
         with self._lock:
@@ -58,6 +65,24 @@ _now, paused = _pauses.now, _pauses.paused
 was_interrupted = _ctrl_c.is_set
 
 
+_heeded: ContextVar["Clock | None"] = ContextVar("heeded", default=None)
+
+
+def check_grace() -> None:
+    """For set-up, which has no clock at hand and which any point needs: stop only once the solve
+    under way has no time left to complete one."""
+    if (clock := _heeded.get()) is not None and clock.is_overdue:
+        raise Stop(clock.cause)
+
+
+def heeding(items: Iterable[T], every: int = 4096) -> Iterator[T]:
+    """The items, with a ``check_grace`` now and then."""
+    rest = iter(items)
+    while batch := list(islice(rest, every)):
+        check_grace()
+        yield from batch
+
+
 class Clock:
     """The time since a solve began, and whether it must stop.
 
@@ -68,7 +93,8 @@ class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self._began = time.perf_counter()
         self._deadline = _now() + (math.inf if limit is None else limit)
-        self._interrupted = False
+        self._due = self._deadline  # When the stop comes, or came. The grace runs from there.
+        self._interrupted, self.cause = False, Status.TIME_LIMIT
         self.effort = 0.0
         self._allowed = math.inf
 
@@ -84,9 +110,22 @@ class Clock:
     def expired(self) -> bool:
         return self._interrupted or _now() > self._deadline
 
+    @property
+    def is_overdue(self) -> bool:
+        return _now() > self._due + GRACE
+
     def check(self) -> None:
         if self.expired:
-            raise Stop(Status.INTERRUPTED if self._interrupted else Status.TIME_LIMIT)
+            raise Stop(self.cause)
+
+    @contextmanager
+    def heeded(self) -> Iterator[None]:
+        """Be the clock of ``check_grace``, in this thread."""
+        token = _heeded.set(self)
+        try:
+            yield
+        finally:
+            _heeded.reset(token)
 
     def spend(self, effort: float) -> None:
         self.effort += effort
@@ -106,9 +145,9 @@ class Clock:
             self._allowed = outer
 
     def grant(self, seconds: float) -> None:
-        """After a stop, allow a little longer to complete the point that is reported."""
-        self._interrupted = False
-        self._deadline = _now() + seconds
+        """Allow until this long after the stop, to complete the point that is reported."""
+        self._interrupted, self._due = False, min(self._due, _now())
+        self._deadline = self._due + seconds
 
     @contextmanager
     def sharing(self, share: float) -> Iterator[None]:
@@ -119,7 +158,8 @@ class Clock:
         rest = (1 - share) * self.remaining
         limit, self._deadline = self._deadline, self._deadline - rest
         yield
-        self._deadline = limit
+        if self.cause != Status.INTERRUPTED:
+            self._deadline = self._due = limit
 
     def paused(self) -> AbstractContextManager[None]:
         return paused()
@@ -143,5 +183,6 @@ class Clock:
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:
             raise KeyboardInterrupt
-        self._interrupted = True
+        self._interrupted, self.cause = True, Status.INTERRUPTED
+        self._due = min(self._due, _now())
         _ctrl_c.set()

@@ -52,7 +52,6 @@ class Branching:
         self._is_pure = instance.has_roles and len(self._lattice.places) == instance.program.shared
         self._is_pure &= not plan.anatomy.is_coupled
         self._tried: dict[Choice, Candidate] = {}  # Only the best keeps its local variables.
-        self._searched: set[Choice] = set()
         self._best: tuple[Choice, Candidate] | None = None
         self._ran_to = np.inf  # Where a relaxation that was unbounded ended.
         self._effort, self._runs_to = 0.0, np.inf  # The effort is that of the first solve.
@@ -208,8 +207,7 @@ class Branching:
             return
         end, fruitless = self._deadline(), 0
         for choice in sorted(self._tried, key=lambda each: rank(self._tried[each])):
-            if not (self._tried[choice].is_proven or choice in self._searched):
-                self._searched.add(choice)
+            if not self._tried[choice].is_proven:
                 local = self._tried[choice]
                 self._try(choice, None, searches=True)
                 # Where local solves keep proving right, their ranking of the choices stands.

@@ -63,7 +63,8 @@ class _Chances:
             notes = (_SEARCHED,) if self._best.is_feasible and not is_proven else ()
             found = replace(self._best, is_proven=is_proven, notes=(*self._best.notes, *notes))
         except Stop as stop:
-            assert self._best is not None
+            if self._best is None:  # It came while the first solve was being set up.
+                raise
             found = replace(self._best, status=stop.status, is_proven=False)
         return Answer(self._instance, found, [found] * (found.status == Status.CONVERGED))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysmpec.basics.clock import GRACE, Stop
-from pysmpec.basics.factored import is_blank
+from pysmpec.basics.factored import blank, is_blank
 from pysmpec.basics.memory import MemoryLimitError
 from pysmpec.basics.status import Status
 from pysmpec.engines.engine import BUDGET, Engine, Start, extremes
@@ -19,7 +19,7 @@ from pysmpec.equilibria.response import Responder
 from pysmpec.equilibria.selection import GAIN, is_refuted
 from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.judge import Judge
+from pysmpec.program.judge import UNDEFINED, Judge
 from pysmpec.rewrites.kinks import has_kinks
 from pysmpec.rewrites.scaling import FAR
 from pysmpec.run import Candidate, Record, Run, Unfinished
@@ -33,6 +33,7 @@ _UNCONFIRMED = (
     "about to lose their equilibrium, and the extensive form is beyond the budget. Try "
     'engine="extensive", or fewer scenarios.'
 )
+_UNANSWERED = "The stop came before any point was complete, so it says nothing of the problem."
 
 
 class Answer(NamedTuple):
@@ -41,6 +42,14 @@ class Answer(NamedTuple):
     optima: list[Candidate]  #: Distinct and converged, perhaps on a sample.
     runs_to: float = np.inf  #: As in the Loop.
     anatomy: Anatomy | None = None  #: Where it is known already.
+
+
+def unanswered(
+    instance: Instance, shared: np.ndarray, status: Status, engine: str = "implicit"
+) -> Candidate:
+    """A decision alone, since the stop left no time to find what follows it."""
+    point = Point(shared, blank(len(instance), instance.program.local))
+    return Candidate(point, UNDEFINED, status, False, engine, notes=(_UNANSWERED,))
 
 
 class Loop:
@@ -266,6 +275,8 @@ class Loop:
             self._answer() if keeper.best is not None else None
         if keeper.best is not None:
             return keeper.best
+        if run.clock.is_overdue:
+            return unanswered(instance, x, stop.status, self._plan.engine.name)
         point = instance.at(x)
         measure = Judge(instance.program).measure(instance, point)
         return Candidate(

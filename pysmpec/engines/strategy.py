@@ -1,24 +1,23 @@
 """A whole solve or evaluation of an Instance: rewrite it, scale it, and bring the answer back."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pysmpec.basics.clock import Stop
-from pysmpec.basics.factored import blank
 from pysmpec.basics.options import Options
 from pysmpec.basics.status import STOPS, Status
 from pysmpec.engines.branching import Branching
 from pysmpec.engines.goodwill import require_pieces, with_warning
 from pysmpec.engines.holding import with_means
-from pysmpec.engines.loop import Answer, Loop
+from pysmpec.engines.loop import Answer, Loop, unanswered
 from pysmpec.engines.plan import Plan, plan_for
 from pysmpec.engines.ranking import beats
 from pysmpec.equilibria.response import Responder, assign
 from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.judge import UNDEFINED
 from pysmpec.proofs import PROVERS
 from pysmpec.proofs.ledger import Ledger
 from pysmpec.rewrites import REWRITES, rewritten
@@ -33,6 +32,27 @@ _REFITS = 5
 
 def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
     """``plain`` and ``warm`` are in the user's units."""
+    with run.clock.heeded():
+        try:
+            return _found(run, plain, warm)
+        except Stop as stop:
+            status, program = stop.status, plain.program
+    start = program.start[: program.shared] if warm is None else warm.shared
+    start = np.clip(start, program.lower[: program.shared], program.upper[: program.shared])
+    engine = "implicit" if run.options.engine == "auto" else run.options.engine
+    return Answer(plain, unanswered(plain, start, status, engine), [])
+
+
+def respond(run: Run, plain: Instance, decision: Point) -> Answer:
+    """What follows a decision. Its local variables are a guess. All are in the user's units."""
+    with run.clock.heeded():
+        try:
+            return _response(run, plain, decision)
+        except Stop as stop:
+            return Answer(plain, unanswered(plain, decision.shared, stop.status), [])
+
+
+def _found(run: Run, plain: Instance, warm: Point | None) -> Answer:
     schedule = run.options.schedule
     steps = rewritten(plain, REWRITES if schedule.polish else REWRITES[-1:])
     base, warm = steps.instance, warm and steps.forth(warm)
@@ -53,20 +73,15 @@ def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
     )
 
 
-def respond(run: Run, plain: Instance, decision: Point) -> Answer:
-    """What follows a decision. Its local variables are a guess. All are in the user's units."""
+def _response(run: Run, plain: Instance, decision: Point) -> Answer:
     steps = rewritten(plain)
     base, decision = steps.instance, steps.forth(decision)
     instance = scaled(base)
     anatomy = Anatomy(instance)
     shared, guess = instance.converted(decision, base)
-    try:
-        found = Responder(run, anatomy, assign(anatomy)).respond(shared, guess)
-        if anatomy.is_coupled and not found.is_feasible and not found.fault:
-            found = _coupled(run, instance, found)
-    except Stop as stop:
-        nothing = blank(len(instance), instance.program.local)
-        found = Candidate(Point(shared, nothing), UNDEFINED, stop.status, False, "implicit")
+    found = Responder(run, anatomy, assign(anatomy)).respond(shared, guess)
+    if anatomy.is_coupled and not found.is_feasible and not found.fault:
+        found = _coupled(run, instance, found)
     return _restored(plain, steps, Answer(instance, with_warning(run, anatomy, found), []))
 
 
@@ -133,9 +148,12 @@ def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
         if found.status == Status.UNBOUNDED and (found.is_proven or not is_short):
             break
         is_wanted = run.options.schedule.scale or found.point.reach > _FENCE / 2
-        if not is_wanted or (new := refitted(base, instance, found.point)) is None:
-            break
-        again = _explore(run, base, new, point, searches=bool(new.program.integers))
+        try:
+            if not is_wanted or (new := refitted(base, instance, found.point)) is None:
+                break
+            again = _explore(run, base, new, point, searches=bool(new.program.integers))
+        except Stop as stop:
+            return _ended(answer, stop.status)
         if again.best.status in STOPS:
             return _ended(answer, again.best.status)
         if found.point.reach > FAR and not is_short and again.runs_to < _cost(answer) - unit / 10:
@@ -151,14 +169,14 @@ def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
 def _proven(run: Run, base: Instance, answer: Answer) -> Candidate:
     """Bound the problem. Each point that a prover finds is judged, by a local solve from it."""
     instance, anatomy = answer.instance, answer.anatomy or Anatomy(answer.instance)
-    if instance.program.selection is not None:
-        require_pieces(plan_for(anatomy, run.options), run.options)
 
     def refine(point: Point) -> Candidate:
         return _explore(run, base, instance, base.converted(point, instance), searches=False).best
 
     ledger = Ledger(run, instance, answer.best, refine)
     try:
+        if instance.program.selection is not None:
+            require_pieces(plan_for(anatomy, run.options), run.options)
         responder = Responder(run, anatomy, assign(anatomy))
         any(each.prove(run, responder, ledger) for each in PROVERS if not each.refusal(anatomy))
     except Stop as stop:
@@ -174,7 +192,9 @@ def _restored(plain: Instance, steps: Rewritten, answer: Answer) -> Answer:
     if base.program is plain.program:
         outer = replace(plain, program=inner.program)
     else:
-        outer = scaled(plain)
+        outer = plain
+        with suppress(Stop):  # The point matters more than the units in which it is held.
+            outer = scaled(plain)
     ratio = inner.program.objective_unit / outer.program.objective_unit
 
     def restored(candidate: Candidate, point: Point) -> Candidate:
@@ -201,7 +221,9 @@ def _restored(plain: Instance, steps: Rewritten, answer: Answer) -> Answer:
 
 def _ended(answer: Answer, status: Status) -> Answer:
     optima = [] if status == Status.UNBOUNDED else answer.optima
-    return answer._replace(best=replace(answer.best, status=status), optima=optima)
+    is_proven = answer.best.is_proven and status not in STOPS
+    best = replace(answer.best, status=status, is_proven=is_proven)
+    return answer._replace(best=best, optima=optima)
 
 
 def _cost(answer: Answer) -> float:

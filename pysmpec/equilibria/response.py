@@ -148,8 +148,8 @@ class Responder:
             if each.block.part.vouched and each.block.is_monotone
         ):
             for k in np.unique(np.linspace(0, len(instance) - 1, _SPOT_CHECKS).astype(int)):
-                values = np.r_[shared, local[k, block.local]]
-                require_no_counterexample(block.part, values, instance.data[k])
+                values = np.r_[shared[block.shared], local[k, block.local]]
+                require_no_counterexample(block.part, values, instance.data[k, block.data])
         point, is_answered = Point(shared, local), bool(grades.max() <= FEASIBLE)
         # A piece has tested its own rows, and the result's judge will go through them all.
         is_tested = is_answered and isinstance(local, Factored) and self.is_exact

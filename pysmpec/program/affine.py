@@ -7,7 +7,7 @@ variables and the data that enter linearly, and each expression that does not.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,6 +35,8 @@ from pysmpec.program.vector import Vector
 
 _TINY_ROW = 1e-6
 _MOST_HOLLOWS = 3
+#: Each varying entry adds three features to every row. Past both limits, pieces would not fit.
+_DENSE, _MOST_ENTRIES = 20, 5e7
 
 
 class Varying(NamedTuple):
@@ -99,6 +101,16 @@ class Affine:
         """Whether it has rows of the leader's that the followers could break."""
         return self.matrix[:, [-1]].nnz > 1
 
+    def placed(self, shared: np.ndarray, data: np.ndarray) -> Affine:
+        """For a program among whose shared variables and data its own have these places."""
+        (leading, given), computed = self._linear, self._computed
+        return replace(
+            self,
+            seen=shared[self.seen],
+            _linear=(shared[leading], data[given]),
+            _computed=computed and (computed[0], data[computed[1]]),
+        )
+
     def features(self, x: np.ndarray, data: np.ndarray, z: np.ndarray | None = None) -> np.ndarray:
         """A row for each scenario. ``x`` is one decision for all, or a row for each.
 
@@ -134,7 +146,10 @@ class Affine:
 
 
 def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
-    """``gradient`` is the cost's, in the local variables. ``sample`` has some scenarios' data."""
+    """``gradient`` is the cost's, in the local variables. ``sample`` has some scenarios' data.
+
+    None if the rows are not affine, or if a large dense matrix of theirs varies throughout.
+    """
     z, n = part.local_symbols, part.local
     rows, equalities, is_soft, is_two_sided, is_settling = _rows(part)
     slopes = derivative(rows.values, z)
@@ -143,6 +158,9 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
         return None
     x = pick(part.variables.values, slice(part.shared))
     inputs, start = column([x, part.data]), part.inside(part.start, 0.1)
+    varies = depends(entries, inputs)
+    if varies.sum() > max(_DENSE * n, _MOST_ENTRIES / (len(rows) + n + 1) / 3):
+        return None
     bends = derivative(gradient, z)
     is_quadratic = not depends(nonzeros(bends), column([z, inputs])).any()
     hessian = sparse.csr_array((n + 1, n + 1))
@@ -156,7 +174,7 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
 
     # Scaling shrinks a row whose limit is huge. Here it must be able to bind.
     typical = np.nan_to_num(Evaluator([inputs], entries)(np.r_[start[: part.shared], sample[0]]))
-    varies, norms = depends(entries, inputs), np.zeros(len(rows))
+    norms = np.zeros(len(rows))
     np.maximum.at(norms, at, np.where(varies, 1, abs(typical)))
     norms = np.where((norms > 0) & (norms < _TINY_ROW), norms, 1)
     offsets = (ca.substitute(rows.values, z, ca.SX.zeros(n)) if n else rows.values) / constant(
@@ -178,10 +196,11 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
     linear, places = np.unique(rate_by[plain], return_inverse=True)
     computed, first = pick(wanted, is_computed), 1 + len(linear)
     echoes = 2 * int(varies.sum())
-    forms = np.zeros((wanted.numel(), first + computed.numel() + echoes))
-    forms[~is_computed, 0] = at_zero[~is_computed]
+    forms = np.zeros((len(rows) + n, first + computed.numel() + echoes))
+    forms[np.flatnonzero(~is_computed), 0] = at_zero[~is_computed]
     forms[rate_of[plain], 1 + places] = rate[plain]
-    forms[is_computed, first + np.arange(computed.numel())] = 1
+    formulas = np.flatnonzero(is_computed[: len(forms)])
+    forms[formulas, first + np.arange(len(formulas))] = 1
 
     uses = incidence(computed, inputs).toarray() > 0
     leading, given = linear[linear < part.shared], linear[linear >= part.shared] - part.shared
@@ -204,7 +223,7 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
         np.pad(forms[: len(rows)], ((0, 1), (0, 0))),
         np.zeros((n + 1, forms.shape[1])),
     )
-    slope[:n] = forms[len(rows) : len(rows) + n]
+    slope[:n] = forms[len(rows) :]
     # An echo is an entry's change times its variable, or times its row's multiplier.
     constants[varying.rows, len(sizes) + np.arange(len(held))] = varying.sizes
     slope[varying.columns, len(sizes) + len(held) + np.arange(len(held))] = -varying.sizes

@@ -40,7 +40,10 @@ class Kind(StrEnum):
 @dataclass(frozen=True, eq=False)
 class Block:
     local: np.ndarray  #: Its variables, among the local ones.
-    part: Program  #: Its rows, with no objective.
+    #: Its rows, with no objective, and with just the shared variables and the data that it holds.
+    part: Program
+    shared: np.ndarray  #: The places of those among the program's,
+    data: np.ndarray  #: and of those.
     kind: Kind
     form: Affine | None  #: None unless its rows are affine in its variables.
     weights: np.ndarray | None = None  #: Of the duality gap, if it is linear.
@@ -107,7 +110,7 @@ class Anatomy:
         if not program.local:
             return []
         if self.instance.has_recourse:
-            return [Block(np.arange(program.local), program, Kind.UNIQUE, None)]
+            return [self._whole(np.arange(program.local), program, Kind.UNIQUE)]
         sides, rest = program.incidence[: 2 * len(program.first)], 2 * len(program.first)
         pairs = sides[: rest // 2] + sides[rest // 2 :]
         bends = incidence(self._gradient, program.local_symbols) + sparse.eye_array(program.local)
@@ -185,7 +188,7 @@ class Anatomy:
             inequalities=program.inequalities[inequalities],
             penalised=program.penalised[inequalities],
         )
-        return Block(nothing, part, Kind.CHOICE, affine(part, column([]), self._sample))
+        return self._whole(nothing, part, Kind.CHOICE, affine(part, column([]), self._sample))
 
     def merged(self, blocks: list[Block]) -> Block:
         """One block for several, each of which has a unique or a convex set of equilibria."""
@@ -193,16 +196,35 @@ class Anatomy:
             return blocks[0]
         local = np.sort(np.concatenate([each.local for each in blocks]))
         kind = Kind.UNIQUE if all(each.is_plain for each in blocks) else Kind.CONVEX
-        return Block(local, self.program.within(local, 0), kind, None)
+        return self._whole(local, self.program.within(local, 0), kind)
+
+    @staticmethod
+    def _whole(local: np.ndarray, part: Program, kind: Kind, form: Affine | None = None) -> Block:
+        return Block(local, part, np.arange(part.shared), np.arange(part.data.numel()), kind, form)
 
     @cached_property
     def _gradient(self) -> ca.SX:
         return ca.densify(ca.gradient(self.program.preference, self.program.local_symbols))
 
+    @cached_property
+    def _inputs(self) -> sparse.csr_array:
+        """For each local variable, the shared ones and the data in its rows and its slope."""
+        program, pairs = self.program, len(self.program.first)
+        inputs = column([pick(program.variables.values, slice(program.shared)), program.data])
+        rows, holders = incidence(program.rows.values, inputs).tocsr(), program.incidence.tocsr()
+        # A pair goes with its variables, whichever side holds them.
+        other = np.r_[pairs : 2 * pairs, :pairs, 2 * pairs : rows.shape[0]]
+        return (holders.T @ (rows + rows[other]) + incidence(self._gradient, inputs)).tocsr()
+
     def _block(self, local: np.ndarray) -> Block:
-        part = self.program.within(local, 0)
-        form = affine(part, pick(self._gradient, local), self._sample)
-        block = Block(local, part, Kind.GENERAL, form)
+        """The work for one block must not grow with the size of the others."""
+        program, inputs = self.program, np.unique(self._inputs[local].indices).astype(int)
+        shared, data = inputs[inputs < program.shared], inputs[inputs >= program.shared]
+        data -= program.shared
+        part = replace(program.within(local, 0, shared), data=pick(program.data, data))
+        sample = self._sample[:, data]
+        form = affine(part, pick(self._gradient, local), sample)
+        block = Block(local, part, shared, data, Kind.GENERAL, form and form.placed(shared, data))
         if not part.is_following.any():
             return replace(block, kind=Kind.CHOICE)
         conditions = Vector.joined([part.first, part.second, part.equalities[part.settling]])
@@ -217,17 +239,19 @@ class Anatomy:
         if form is not None and (weights := gap_weights(form, is_one_player)) is not None:
             return replace(block, kind=Kind.LINEAR, weights=weights)
         if is_one_player and form is not None:  # An affine mapping's slope is the same anywhere.
-            monotone.require_no_counterexample(part, part.inside(part.start, 0.1), self._sample[0])
+            monotone.require_no_counterexample(part, part.inside(part.start, 0.1), sample[0])
+        table = self.instance.data
+        table = table if len(data) == table.shape[1] else table[:, data]
         has_duals = len(part.anchors.pairs) < block.pairs or part.settling.any()
         if not (is_one_player and has_duals and len(local) > _SMALL):
             unknowns = pick(part.variables.values, part.is_following)
-            if is_affine(conditions.values, unknowns):
-                verdict = uniqueness.judge(replace(self.instance, program=part))
+            if form is not None or is_affine(conditions.values, unknowns):
+                verdict = uniqueness.judge(replace(self.instance, program=part, data=table))
                 if verdict.is_unique:
                     return replace(block, kind=Kind.UNIQUE)
                 is_one_player |= verdict.is_monotone
         if not is_one_player and block.pairs:
-            is_one_player = monotone.is_monotone(part, self.instance.data)
+            is_one_player = monotone.is_monotone(part, table)
         return replace(block, kind=Kind.CONVEX) if is_one_player else block
 
 

@@ -21,6 +21,7 @@ from pysmpec.basics.algebra import (
     pattern,
     pick,
 )
+from pysmpec.basics.clock import heeding
 from pysmpec.basics.errors import ModelError, listing
 from pysmpec.basics.intervals import enclose
 from pysmpec.program.gap import projection
@@ -167,7 +168,7 @@ def _lifted(
     function = ca.Function("conditions", [inputs], [conditions], {"cse": True})
     held: dict[int, _Value] = {}
     outputs, symbols, curves, leaves = [ca.SX(0)] * conditions.numel(), [], [], ca.vertsplit(inputs)
-    for k, op in enumerate(operations(function)):
+    for k, op in enumerate(heeding(operations(function))):
         sources, targets = function.instruction_input(k), function.instruction_output(k)
         if op == ca.OP_OUTPUT:
             outputs[targets[1]] = held[sources[0]].lifted

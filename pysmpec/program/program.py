@@ -165,25 +165,32 @@ class Program:
         settling[order[: wanted - settling.sum()]] = True
         return settling
 
-    def within(self, local: np.ndarray, objective: Any = None) -> Program:
-        """The part that concerns these local variables. Others must not share a row with them."""
-        kept = np.r_[: self.shared, self.shared + local]
-        is_plain = not (self.integers or self.holds) and self.selection is None
-        if len(local) == self.local and objective is None and is_plain:
-            return self
-        if objective is None:
-            rest = np.setdiff1d(np.arange(len(self.variables)), kept)
-            values = constant(self.inside(self.start, 0.1)[rest])
-            objective = ca.substitute(self.preference, pick(self.variables.values, rest), values)
+    def within(
+        self, local: np.ndarray, objective: Any = None, shared: np.ndarray | None = None
+    ) -> Program:
+        """The part that concerns these local variables. Others must not share a row with them.
+
+        It keeps all the shared variables, or else those that are listed.
+        """
+        shared = np.arange(self.shared) if shared is None else shared
+        kept = np.r_[shared, self.shared + local]
         touched = np.zeros(len(self.rows), dtype=bool)
         touched[self.incidence[:, local].indices] = True
         first, second, equalities, inequalities = np.split(
             touched, np.cumsum([len(self.first), len(self.first), len(self.equalities)])
         )
-        pairs = first | second
+        pairs, is_plain = first | second, not (self.integers or self.holds)
+        is_plain &= self.selection is None and bool(pairs.all())  # No pair is the leader's own.
+        if len(kept) == len(self.variables) and objective is None and is_plain:
+            return self
+        if objective is None:
+            rest = np.setdiff1d(np.arange(len(self.variables)), kept)
+            values = constant(self.inside(self.start, 0.1)[rest])
+            objective = ca.substitute(self.preference, pick(self.variables.values, rest), values)
         return replace(
             self,
             variables=self.variables[kept],
+            shared=len(shared),
             lower=self.lower[kept],
             upper=self.upper[kept],
             start=self.start[kept],

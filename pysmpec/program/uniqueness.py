@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from pysmpec.basics.algebra import column, depends, derivative, jacobian, nonzeros, pick
+from pysmpec.basics.clock import check_grace
 from pysmpec.program.instance import Instance
 
 _ZERO = 1e-10
@@ -57,6 +58,7 @@ def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     weights = [np.ones(pairs), program.first.units * program.second.units]
 
     def grade(at: np.ndarray, weights: list[np.ndarray], exactly: bool) -> int:
+        check_grace()
         matrix = slopes(at)[:, np.flatnonzero(followers)].toarray()
         first, second, equalities = np.split(matrix, [pairs, 2 * pairs])
         return _grade(first, second, equalities, weights, exactly)

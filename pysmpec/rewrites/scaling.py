@@ -25,6 +25,7 @@ from pysmpec.basics.algebra import (
     nonzeros,
     pattern,
 )
+from pysmpec.basics.clock import check_grace
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program
 from pysmpec.program.vector import Vector
@@ -216,6 +217,7 @@ def _fitted(
     links = links[:, :one]
     trust, fit = weights, np.zeros(one)
     for _ in range(4):  # Reweighting keeps a stray tiny coefficient, or a big-M, from counting.
+        check_grace()
         weighted = links.T.multiply(trust)
         normal = (weighted @ links + 1e-10 * sparse.eye_array(one)).tocsc()
         if one <= _LARGEST_DIRECT:
