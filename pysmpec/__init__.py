@@ -21,7 +21,7 @@ from pysmpec.problem import Problem, here_and_now, wait_and_see
 from pysmpec.scenarios import Scenarios, discretize, read_scenarios, sample
 
 if TYPE_CHECKING:
-    from pysmpec import plot
+    from pysmpec import gallery, plot
     from pysmpec.analysis.frontier import risk_frontier
     from pysmpec.analysis.information import value_of_information
     from pysmpec.analysis.sensitivity import sensitivity
@@ -37,6 +37,7 @@ _LAZY = {
     "compare": "baselines.comparison",
     "convergence_study": "analysis.study",
     "evaluate": "solving",
+    "gallery": "gallery",
     "load_result": "results.result",
     "plot": "plot",
     "preset": "presets",
@@ -65,6 +66,7 @@ __all__ = [
     "discretize",
     "evaluate",
     "from_matrices",
+    "gallery",
     "here_and_now",
     "load_result",
     "plot",

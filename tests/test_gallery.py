@@ -11,7 +11,7 @@ from pyomo.mpec import Complementarity
 from scipy import optimize, stats
 
 import pysmpec
-from models import (
+from pysmpec.gallery import (
     battery,
     capacity_investment,
     nodal_market,
@@ -25,7 +25,8 @@ from models import (
     two_leaders,
 )
 
-FILES = sorted(Path(picnic.__file__).parent.glob("*.py"))
+FILES = sorted(Path(picnic.__file__).parent.glob("[a-z]*.py"))
+MODELS = Path(__file__).parents[1] / "models"
 
 
 def solved(problem):
@@ -61,8 +62,15 @@ def test_loading_a_file_declares_a_problem_in_silence(path, capsys, caplog):
     assert not capsys.readouterr().out and not caplog.records
 
 
+def test_each_model_also_has_a_file_in_the_checkout():
+    assert dir(pysmpec.gallery) == sorted(path.stem for path in MODELS.glob("*.py"))
+    for name in dir(pysmpec.gallery):
+        names = runpy.run_path(str(MODELS / f"{name}.py"))
+        assert names["problem"] is getattr(pysmpec.gallery, name).problem
+
+
 def test_running_the_picnic_prints_both_forms(capsys):
-    runpy.run_path(picnic.__file__, run_name="__main__")
+    runpy.run_path(str(MODELS / "picnic.py"), run_name="__main__")
     printed = capsys.readouterr().out
     assert "Wait-and-see" in printed and "Here-and-now" in printed
     assert printed.count("converged") == 2
