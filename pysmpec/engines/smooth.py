@@ -36,8 +36,10 @@ class Smooth:
     def __init__(self, run: Run, responder: Responder, keeper: Keeper) -> None:
         self._run, self._keeper, self._instance = run, keeper, responder.anatomy.instance
         is_monotone = all(each.is_monotone for each in responder.anatomy.blocks)
-        self._reduction = Reduction(self._instance, run.clock, is_monotone)
         self._is_unique = all(each.is_plain for each in responder.anatomy.blocks)
+        self._reduction = Reduction(
+            self._instance, run.clock, is_monotone, is_unique=self._is_unique
+        )
         self._ends: list[Candidate] = []
 
     @staticmethod
@@ -70,6 +72,8 @@ class Smooth:
         (self._among_branches if self._instance.has_recourse else self._among_decisions)(others)
         finalists = distinct(self._ends)[:3]
         for depth in range(2, len(self._levels) + 1):
+            if len(finalists) == 1 and depth < len(self._levels):
+                continue  # There is nothing to rank.
             ends: list[Candidate] = []
             for each in finalists:
                 ends.append(

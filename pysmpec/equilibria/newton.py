@@ -61,6 +61,7 @@ class Newton:
             self._run.clock,
             self._block.is_monotone,
             is_curved=False,
+            is_unique=self._block.is_plain,
         )
 
     def solve(self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None) -> Equilibria:
@@ -220,7 +221,7 @@ class _Solves:
                 np.array(self._part.data[rows]),
             )
             each = np.zeros((len(data), 2))
-            solve_followers(system, moved, data, request, is_rough=True)
-            sum_over(system, moved, data, np.zeros(len(data)), request, each)
+            solve_followers(system, moved, data, request, is_rough=True, clock=self._run.clock)
+            sum_over(system, moved, data, np.zeros(len(data)), request, each, self._run.clock)
             tied[rows] = ~(each[:, 1] < _STIFF)
         return tied

@@ -50,7 +50,7 @@ def _follow(
     aims, moves = np.empty((pairs, width)), np.empty((2 * pairs, width))
     step, length = np.zeros((n, LANES)), np.zeros(width)
     for rounds in range(_MOST_ROUNDS):
-        if not is_open.any():
+        if system.halted[0] or not is_open.any():
             return rounds
         run(system.newton_tape, work, width)
         if _backed_off(system, work, step, length, is_open):

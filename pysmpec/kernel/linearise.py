@@ -15,6 +15,7 @@ _TILE = 32
 class Linearisation(NamedTuple):
     mu: np.ndarray
     eps: np.ndarray
+    sharp: np.ndarray  #: 1 in the lanes where phi is a rounded minimum, and else 0.
     residual: np.ndarray
     slopes: np.ndarray  #: Of each side's equation, with respect to that side.
     roots: np.ndarray  #: Each pair's distance from its kink.
@@ -38,6 +39,7 @@ def allocate(system: System, count: int) -> Linearisation:
     return Linearisation(
         np.empty(LANES),
         np.empty(LANES),
+        np.zeros(LANES),
         np.empty((n, LANES)),
         np.ones((n + system.pairs, LANES)),
         np.empty((system.pairs, LANES)),
@@ -50,24 +52,30 @@ def allocate(system: System, count: int) -> Linearisation:
 
 @compiled
 def smooth(system: System, work: np.ndarray, at: Linearisation, width: int) -> None:
-    """Apply ``phi(a, b + eps a)`` to each pair's sides."""
+    """Apply ``phi(a, b + eps a)`` to each pair's sides.
+
+    A sharp phi has ``(a - b)**2 + 4 mu**2`` under its root. That has the same zeros, and is so
+    nearly linear away from a kink that one step of Newton's method lands on them.
+    """
     pairs, sides = system.pairs, system.sides
     mu, eps, residual, slopes, roots = at.mu, at.eps, at.residual, at.slopes, at.roots
+    sharp = at.sharp
     for i in range(pairs):
         first, second, other = sides[i], sides[pairs + i], np.uint64(pairs + i)
         for k in range(width):
-            b = work[second, k] + eps[k] * work[first, k]
-            roots[i, k] = math.sqrt(work[first, k] ** 2 + b * b + 2 * mu[k] * mu[k])
+            a, t = work[first, k], sharp[k]
+            b = work[second, k] + eps[k] * a
+            roots[i, k] = math.sqrt((a - t * b) ** 2 + (1 - t) * b * b + (2 + 2 * t) * mu[k] ** 2)
             slopes[other, k] = b
         for k in range(width):
             a, b = work[first, k], slopes[other, k]
-            total = abs(a + b)
-            residual[i, k] = a + b - total + 2 * (a * b - mu[k] * mu[k]) / (total + roots[i, k])
+            total, miss = abs(a + b), (2 + 2 * sharp[k]) * (a * b - mu[k] * mu[k])
+            residual[i, k] = a + b - total + miss / (total + roots[i, k])
         # root - a is b - phi, which keeps a slope of 1e-16 from being lost in 1 - a / root.
         for k in range(width):
-            inverse = 1 / roots[i, k]
-            slopes[i, k] = max(slopes[other, k] - residual[i, k], 0.0) * inverse
-            slopes[other, k] = max(work[first, k] - residual[i, k], 0.0) * inverse
+            inverse, times = 1 / roots[i, k], 1 + sharp[k]
+            slopes[i, k] = max(times * slopes[other, k] - residual[i, k], 0.0) * inverse
+            slopes[other, k] = max(times * work[first, k] - residual[i, k], 0.0) * inverse
         for k in range(width):
             slopes[i, k] += eps[k] * slopes[other, k]
     for i in range(pairs, system.unknowns):
@@ -104,6 +112,8 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
                 side, slot = table[line, 0], table[line, 2]
                 matrix[k, system.places[line]] += slopes[side, k] * work[slot, k]
     for k in range(width):
+        if system.halted[0]:
+            return
         if wanted[k] and len(system.columns.order):
             lu_sparse.factor(system.columns, matrix[k], at.factors, k)
         elif wanted[k]:
@@ -121,6 +131,8 @@ def solve(
         lu_small.solve(at.matrix, at.swaps, x, len(wanted), transposed)
         return
     for k in range(len(wanted)):
+        if system.halted[0]:  # The factors may be missing.
+            return
         if wanted[k] and len(system.columns.order):
             lu_sparse.solve(system.columns, at.factors, x, k, transposed)
         elif wanted[k]:

@@ -1,7 +1,8 @@
 """Solves each scenario's smoothed equilibrium by a damped Newton method.
 
 Every lane has its own line search and its own mu. A lane that stalls raises its mu and follows
-the path back down, and one that finishes takes up the next scenario.
+the path back down, and one that finishes takes up the next scenario. Where the equilibrium is
+unique, a lane keeps to a sharp phi for as long as its full steps gain, which is usually one or two.
 """
 
 import math
@@ -10,17 +11,18 @@ import numpy as np
 
 from pysmpec.kernel import linearise
 from pysmpec.kernel.interpreter import load, run, workspace
-from pysmpec.kernel.jit import LANES, compiled
+from pysmpec.kernel.jit import LANES, compiled, inlined
 from pysmpec.kernel.system import System
 
 _MOST_ROUNDS = 400
 _PATIENCE = 12  # Steps at one mu, before it is raised.
+_SHARP_STEPS = 8
 _SHORTEST_STEP = 0.02
 _LARGEST_MU = 1.0
 _ROUNDING = 1e-15
 
 # The rows of the lanes' state.
-_SCENARIO, _ROUNDS, _STEPS, _LENGTH, _MERIT, _CEILING, _RATE, _MU = range(8)
+_SCENARIO, _ROUNDS, _STEPS, _LENGTH, _MERIT, _CEILING, _RATE, _MU, _SHARP, _GAIN = range(10)
 # What a lane does next.
 _GO_ON, _SOLVED, _FAILED = range(3)
 
@@ -38,7 +40,7 @@ def equilibrate(
     """Move each row of ``local`` to its solution. Return which were solved, and the work done."""
     count, n = local.shape
     work, at = workspace(system.initial, fixed, n), linearise.allocate(system, count)
-    state = np.zeros((8, LANES))
+    state = np.zeros((10, LANES))
     base, step, newton = np.zeros((n, LANES)), np.zeros((n, LANES)), np.empty((n, LANES))
     merit, size, reach, nearest = np.empty(LANES), np.empty(LANES), np.empty(LANES), np.empty(LANES)
     accepted, verdict = np.empty(LANES, np.bool_), np.full(LANES, _SOLVED)
@@ -51,7 +53,7 @@ def equilibrate(
             if following < count:
                 load(work, np.int64(0), local, following, k, np.int64(1))
                 load(work, n + len(fixed), data, following, k, np.int64(1))
-                _begin(state, k, following, mu)
+                _begin(state, k, following, mu, system.is_unique)
                 following += 1
             else:
                 width -= 1
@@ -59,12 +61,12 @@ def equilibrate(
                 _move(base, width, k)
                 _move(step, width, k)
                 _move(state, width, k)
-        if not width:
+        if system.halted[0] or not width:
             return solved, rounds
         rounds += width
 
         for k in range(width):
-            at.mu[k] = state[_MU, k]
+            at.mu[k], at.sharp[k] = state[_MU, k], state[_SHARP, k]
             at.eps[k] = eps if at.mu[k] == mu else max(eps, at.mu[k] ** 2)
             merit[k], size[k], reach[k], nearest[k] = 0.0, 0.0, 1.0, 1.0
         run(system.newton_tape, work, width)
@@ -73,9 +75,21 @@ def equilibrate(
             for k in range(width):
                 merit[k] += at.residual[i, k] ** 2
                 newton[i, k] = -at.residual[i, k]
+        for i in range(system.pairs):
+            for k in range(width):
+                nearest[k] = min(nearest[k], at.roots[i, k])
+        landed = 0
         for k in range(width):
             merit[k] = math.sqrt(merit[k])
             accepted[k] = merit[k] < state[_CEILING, k]
+            # The last step's size over its merit tells the error that is left, with no new factors.
+            error = merit[k] * state[_GAIN, k]
+            has_landed = error <= min(0.1 * accuracy, 1e-3 * nearest[k], 1e-3 * state[_MERIT, k])
+            verdict[k] = _SOLVED if has_landed else _GO_ON
+            landed += has_landed
+        if 4 * landed >= width:
+            _retire(system, work, state, verdict[:width], local, solved)
+            continue
         linearise.factor(system, work, at, accepted[:width])
         linearise.solve(system, at, newton, accepted[:width], np.bool_(False))
         for i in range(n):
@@ -83,9 +97,6 @@ def equilibrate(
                 size[k] = max(size[k], abs(newton[i, k]))
                 reach[k] = max(reach[k], abs(work[i, k]))
                 merit[k] += 0 * newton[i, k] if accepted[k] else 0.0  # Catches a NaN.
-        for i in range(system.pairs):
-            for k in range(width):
-                nearest[k] = min(nearest[k], at.roots[i, k])
 
         for k in range(width):
             accepted[k] &= math.isfinite(merit[k])
@@ -106,12 +117,25 @@ def equilibrate(
             lower, upper = system.lower[i], system.upper[i]
             for k in range(width):
                 work[i, k] = _within(base[i, k], state[_LENGTH, k] * step[i, k], lower, upper)
-        for k in range(width):
-            if verdict[k] != _GO_ON:
-                scenario = int(state[_SCENARIO, k])
-                solved[scenario] = verdict[k] == _SOLVED
-                for i in range(n):
-                    local[scenario, i] = work[i, k] if solved[scenario] else system.start[i]
+        _retire(system, work, state, verdict[:width], local, solved)
+
+
+@inlined
+def _retire(
+    system: System,
+    work: np.ndarray,
+    state: np.ndarray,
+    verdict: np.ndarray,
+    local: np.ndarray,
+    solved: np.ndarray,
+) -> None:
+    """Store the answers of the lanes that have finished."""
+    for k in range(len(verdict)):
+        if verdict[k] != _GO_ON:
+            scenario = int(state[_SCENARIO, k])
+            solved[scenario] = verdict[k] == _SOLVED
+            for i in range(local.shape[1]):
+                local[scenario, i] = work[i, k] if verdict[k] == _SOLVED else system.start[i]
 
 
 @compiled
@@ -122,10 +146,11 @@ def _within(base: float, step: float, lower: float, upper: float) -> float:
 
 
 @compiled
-def _begin(state: np.ndarray, k: int, scenario: int, mu: float) -> None:
+def _begin(state: np.ndarray, k: int, scenario: int, mu: float, is_sharp: bool) -> None:
     state[_SCENARIO, k], state[_MU, k], state[_RATE, k] = scenario, mu, 0.01
     state[_ROUNDS, k] = state[_STEPS, k] = state[_LENGTH, k] = 0.0
     state[_MERIT, k] = state[_CEILING, k] = np.inf
+    state[_SHARP, k], state[_GAIN, k] = is_sharp, np.nan
 
 
 @compiled
@@ -147,12 +172,16 @@ def _accept(state: np.ndarray, k: int, mu: float, merit: float, size: float, clo
     state[_LENGTH, k] = 0.0 if exact and not close else min(1.0, 10 / size)
     state[_ROUNDS, k] += 1
     state[_STEPS, k] += 1
+    is_whole = state[_SHARP, k] and state[_LENGTH, k] == 1
+    state[_GAIN, k] = max(size / merit, 1.0) if is_whole else np.nan
     if state[_MU, k] == mu:
         if close or exact:
             return _SOLVED
     elif close or exact or (gained and size < 0.1):
         state[_MU, k] = max(mu, state[_MU, k] * state[_RATE, k])
         state[_STEPS, k], state[_CEILING, k], state[_MERIT, k] = 0, np.inf, np.inf
+    if state[_SHARP, k] and state[_STEPS, k] >= _SHARP_STEPS:
+        _blunt(state, k)
     if state[_STEPS, k] > _PATIENCE:
         _retreat(state, k)
     return _GO_ON if state[_ROUNDS, k] < _MOST_ROUNDS else _FAILED
@@ -161,6 +190,9 @@ def _accept(state: np.ndarray, k: int, mu: float, merit: float, size: float, clo
 @compiled
 def _reject(state: np.ndarray, k: int, mu: float) -> int:
     state[_ROUNDS, k] += 1
+    if state[_SHARP, k]:
+        _blunt(state, k)
+        return _GO_ON
     state[_LENGTH, k] *= 0.3
     if state[_ROUNDS, k] > 1 and state[_LENGTH, k] < _SHORTEST_STEP:
         if state[_MU, k] == mu and state[_MERIT, k] <= 1e3 * _ROUNDING:
@@ -169,6 +201,14 @@ def _reject(state: np.ndarray, k: int, mu: float) -> int:
         _retreat(state, k)
     hopeless = state[_ROUNDS, k] > 1 and state[_LENGTH, k] < 1e-12 and state[_CEILING, k] < np.inf
     return _FAILED if hopeless or state[_ROUNDS, k] >= _MOST_ROUNDS else _GO_ON
+
+
+@compiled
+def _blunt(state: np.ndarray, k: int) -> None:
+    """Go on from the last good point with the usual phi, along whose steps the merit must fall."""
+    state[_SHARP, k] = state[_STEPS, k] = state[_LENGTH, k] = 0.0
+    state[_CEILING, k] = state[_MERIT, k] = np.inf
+    state[_GAIN, k] = np.nan
 
 
 @compiled

@@ -51,6 +51,8 @@ def differentiate(
     products = np.zeros((system.probes.products if curved else 0, leaders))
     least, where = np.full(len(system.rows), np.inf), np.zeros(len(system.rows), np.int64)
     for first in range(0, count, LANES):
+        if system.halted[0]:
+            break
         width = min(LANES, count - first)
         lanes, weight = everyone[:width], weights[first : first + width]
         load(work, np.int64(0), local, first, np.int64(0), width)
@@ -124,6 +126,8 @@ def _add_curvature(
             bends[pair, k] = -2 * adjoint[pair, k] * ratio
     by_unknown, by_leader = system.sides_by_unknown, system.sides_by_leader
     for colour in range(len(products)):
+        if system.halted[0]:
+            return
         for j in range(n + leaders):
             move = 1.0 if j >= n and system.probes.colours[j - n] == colour else 0.0
             for k in range(width):

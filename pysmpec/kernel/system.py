@@ -1,5 +1,6 @@
 """Packs a scenario's equations and their derivatives into the arrays that the kernel reads."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import casadi as ca
@@ -76,6 +77,8 @@ class System(NamedTuple):
     start: np.ndarray
     lower: np.ndarray  #: Bounds that every solution obeys, and that iterates keep to.
     upper: np.ndarray
+    is_unique: bool  #: Whether the followers are affine, and have just one equilibrium.
+    halted: np.ndarray  #: Another thread sets its one entry to end a call, whose answer is void.
 
 
 def build(
@@ -86,10 +89,13 @@ def build(
     is_monotone: bool = False,
     is_curved: bool = True,
     coupled: ca.SX | None = None,
+    is_unique: bool = False,
+    check: Callable[[], None] = lambda: None,
 ) -> System:
     """Unless it ``is_curved``, the system gives no Hessian, and is quicker to build.
 
-    The Hessian's pattern has room for the square of each gradient of ``coupled``.
+    The Hessian's pattern has room for the square of each gradient of ``coupled``. ``check``
+    is called often, and may raise to stop the work.
     """
     unknowns, leader = equations.unknowns, equations.leader
     n, pairs = unknowns.numel(), equations.first.numel()
@@ -98,16 +104,20 @@ def build(
     multipliers = ca.SX.sym("multiplier", sides.numel())
     inputs = column([variables, equations.settings, equations.data])
 
-    by_unknown, by_leader = derivative(sides, unknowns), derivative(sides, leader)
+    check()
+    by_unknown = derivative(sides, unknowns)
+    check()
+    by_leader = derivative(sides, leader)
     gradient = derivative(equations.objective, variables)
     direction, curvature, probes = ca.SX.sym("direction", 0), ca.SX(0, 0), no_probes()
     if is_curved:
+        check()
         slope = ca.gradient(equations.objective + ca.sum1(multipliers * sides), variables)
         direction = ca.SX.sym("direction", variables.numel())
         curvature = ca.sparsify(ca.jtimes(ca.densify(slope), variables, direction))
         probes = _probes(equations, column([slope]), column([] if coupled is None else [coupled]))
 
-    recorder = Recorder(column([inputs, multipliers, direction]))
+    recorder = Recorder(column([inputs, multipliers, direction]), check)
     outputs = [sides, by_unknown, by_leader, gradient, equations.objective, equations.rows]
     tapes, slots = recorder.record([*outputs, curvature])
     rows, columns = pattern(by_unknown)
@@ -151,6 +161,8 @@ def build(
         start=np.array(start),
         lower=np.array(lower),
         upper=np.array(upper),
+        is_unique=is_unique,
+        halted=np.zeros(1, bool),
     )
 
 

@@ -1,9 +1,9 @@
 """Flattens CasADi expressions into a tape of scalar operations on numbered slots."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import IntEnum, auto
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -52,6 +52,9 @@ class Op(IntEnum):
 
 _NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
 _SCALINGS = {"NEG": -1.0, "TWICE": 2.0, "ASSIGN": 1.0}
+_STEPS_A_CHECK = 10_000
+
+T = TypeVar("T")
 
 
 class Tape(NamedTuple):
@@ -67,10 +70,13 @@ class _Step(NamedTuple):
 
 
 class Recorder:
-    """Records tapes over one set of slots, of which the first hold ``inputs``."""
+    """Records tapes over one set of slots, of which the first hold ``inputs``.
 
-    def __init__(self, inputs: ca.SX) -> None:
-        self._inputs = inputs
+    ``check`` is called often, and may raise to stop the work.
+    """
+
+    def __init__(self, inputs: ca.SX, check: Callable[[], None] = lambda: None) -> None:
+        self._inputs, self._check = inputs, check
         self._initial = [0.0] * inputs.numel()
         self._constants: dict[float, int] = {}
 
@@ -84,8 +90,9 @@ class Recorder:
 
         The last may be run again, once inputs that only it reads have changed.
         """
+        self._check()
         function = ca.Function("tape", [self._inputs], list(map(nonzeros, outputs)), {"cse": True})
-        graph = _Graph(function)
+        graph = _Graph(function, self._check)
         ends = np.maximum.accumulate([max(values, default=-1) for values in graph.outputs])
         slots = self._allocate(graph, int(ends[-2]) if len(ends) > 1 else -1)
         rows = [(s.op, slots[k], slots[s.a], slots[s.b]) for k, s in graph.steps.items()]
@@ -108,7 +115,7 @@ class Recorder:
                     self._constants[number] = self._new_slot(number)
                 slots[value] = self._constants[number]
         free: list[int] = []
-        for value, step in graph.steps.items():
+        for value, step in _checking(graph.steps.items(), self._check):
             slots[value] = free.pop() if free else self._new_slot()
             for operand in {step.a, step.b}:
                 uses[operand] -= 1
@@ -120,13 +127,13 @@ class Recorder:
 class _Graph:
     """A function's values, each numbered by the instruction that makes it."""
 
-    def __init__(self, function: ca.Function) -> None:
+    def __init__(self, function: ca.Function, check: Callable[[], None]) -> None:
         self.inputs: dict[int, int] = {}
         self.constants: dict[int, float] = {}
         self.steps: dict[int, _Step] = {}
         self.outputs = [[0] * function.nnz_out(k) for k in range(function.n_out())]
         held: dict[int, int] = {}
-        for k in range(function.n_instructions()):
+        for k in _checking(range(function.n_instructions()), check):
             name = _NAMES[function.instruction_id(k)]
             sources, targets = function.instruction_input(k), function.instruction_output(k)
             if name == "OUTPUT":
@@ -139,7 +146,7 @@ class _Graph:
             else:
                 self.steps[k] = self._step(name, held[sources[0]], held[sources[-1]])
             held[targets[0]] = k
-        self._fuse()
+        self._fuse(check)
 
     def uses(self) -> Counter[int]:
         """How often each value is read. An output is read once more, and so is never freed."""
@@ -158,17 +165,24 @@ class _Graph:
             return _Step(Op.AXPY, b, a, sign)
         return _Step(Op[{"SQ": "MUL", "CONSTPOW": "POW"}.get(name, name)], a, b)
 
-    def _fuse(self) -> None:
+    def _fuse(self, check: Callable[[], None]) -> None:
         """Fold a scaling that is used once into the scaling or the sum that uses it."""
         uses = self.uses()
 
         def scaling(value: int) -> bool:
             return uses[value] == 1 and value in self.steps and self.steps[value].op == Op.SCALE
 
-        for value, (op, a, b, factor) in list(self.steps.items()):
+        for value, (op, a, b, factor) in _checking(list(self.steps.items()), check):
             if op == Op.AXPY and factor == 1 and not scaling(a):
                 a, b = b, a
             if (op == Op.SCALE or (op == Op.AXPY and a != b)) and scaling(a):
                 inner = self.steps.pop(a)
                 other = b if op == Op.AXPY else inner.a
                 self.steps[value] = _Step(op, inner.a, other, factor * inner.factor)
+
+
+def _checking(items: Iterable[T], check: Callable[[], None]) -> Iterator[T]:
+    for k, item in enumerate(items):
+        if not k % _STEPS_A_CHECK:
+            check()
+        yield item

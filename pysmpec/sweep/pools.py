@@ -10,6 +10,7 @@ from pysmpec.kernel.sensitivity import Sums
 from pysmpec.program.instance import Instance
 from pysmpec.run import Run
 from pysmpec.sweep.cluster import Cluster
+from pysmpec.sweep.predictor import Start
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import (
     COST,
@@ -31,10 +32,11 @@ ACCURACY, FLAT_ACCURACY = 1e-12, 1e-20
 
 
 def make_pool(
-    run: Run, reduction: Reduction, instance: Instance, start: np.ndarray, remote: bool
+    run: Run, reduction: Reduction, instance: Instance, start: Start, remote: bool
 ) -> Pool:
     def arguments(rows: slice) -> tuple[Any, ...]:
-        own = start[rows] if start.ndim > 1 else start  # A start for all travels once.
+        # A start for all travels once.
+        own = start[rows] if isinstance(start, np.ndarray) and start.ndim > 1 else start
         tables = instance.data[rows], instance.probabilities[rows], own
         return reduction.system, reduction.audit, *tables, reduction.held, rows.start or 0
 

@@ -19,7 +19,6 @@ from pysmpec.program.judge import audit
 from pysmpec.program.program import Program
 from pysmpec.program.second_stage import with_conditions
 from pysmpec.program.vector import Vector
-from pysmpec.sweep.shards import load_kernel
 
 
 class Reduction:
@@ -30,9 +29,15 @@ class Reduction:
     """
 
     def __init__(
-        self, instance: Instance, clock: Clock, is_monotone: bool = False, is_curved: bool = True
+        self,
+        instance: Instance,
+        clock: Clock,
+        is_monotone: bool = False,
+        is_curved: bool = True,
+        is_unique: bool = False,
     ) -> None:
-        self._is_curved = is_curved
+        self.clock, self._is_curved = clock, is_curved
+        self._is_unique = is_unique and not instance.has_second_stage
         self._is_monotone = is_monotone and not instance.has_second_stage
         plain = self.original = instance.program
         if instance.has_second_stage:
@@ -73,8 +78,6 @@ class Reduction:
         )
         self.system = self._build(self._equations)
         self.work = system.work_of(self.system)
-        with clock.paused():
-            load_kernel(self.system)
 
         def table(outputs: ca.SX) -> Tabulator:
             return Tabulator(unknowns, leader, plain.data, ca.substitute(outputs, hinged, exact))
@@ -163,6 +166,8 @@ class Reduction:
             self._is_monotone,
             self._is_curved,
             coupled,
+            self._is_unique,
+            self.clock.check,
         )
 
 

@@ -11,13 +11,14 @@ import numpy as np
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.threads import on_threads
 from pysmpec.kernel.interior import approach
-from pysmpec.kernel.interpreter import tabulate
 from pysmpec.kernel.jit import LANES
 from pysmpec.kernel.newton import equilibrate
 from pysmpec.kernel.sensitivity import Sums, differentiate
 from pysmpec.kernel.system import System, work_of
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.judge import Measure, largest
+from pysmpec.sweep.halting import under
+from pysmpec.sweep.predictor import Predictor, Start
 
 _SHARD_WORK = 5e6  # Some tens of milliseconds, so that the clock is read often.
 
@@ -76,18 +77,27 @@ class Pool(Protocol):
 
 
 def solve_followers(
-    system: System, local: np.ndarray, data: np.ndarray, request: Request, is_rough: bool = False
+    system: System,
+    local: np.ndarray,
+    data: np.ndarray,
+    request: Request,
+    is_rough: bool = False,
+    clock: Clock | None = None,
 ) -> np.ndarray:
     """Update ``local`` in place, and return which scenarios were solved.
 
     If it ``is_rough``, the caller needs only the slopes there, and not the last digits.
     """
-    arguments = system, local, request.fixed, data, request.mu, request.eps
-    if system.order.operations:
-        approach(*arguments)
-    if not system.unknowns or (is_rough and system.order.operations):
-        return np.ones(len(data), dtype=bool)
-    return equilibrate(*arguments, request.accuracy)[0]
+
+    def solve(system: System) -> np.ndarray:
+        arguments = system, local, request.fixed, data, request.mu, request.eps
+        if system.order.operations:
+            approach(*arguments)
+        if not system.unknowns or (is_rough and system.order.operations):
+            return np.ones(len(data), dtype=bool)
+        return equilibrate(*arguments, request.accuracy)[0]
+
+    return under(clock, solve, system, len(data))
 
 
 def sum_over(
@@ -97,19 +107,12 @@ def sum_over(
     weights: np.ndarray,
     request: Request,
     each: np.ndarray | None = None,
+    clock: Clock | None = None,
 ) -> Sums:
     each = np.zeros((0, 0)) if each is None else each
-    mu, eps = request.mu, request.eps
-    return differentiate(system, local, request.fixed, data, weights, mu, eps, request.curved, each)
-
-
-def load_kernel(system: System) -> None:
-    """Run the kernel on no scenarios, which loads it from disk or else compiles it."""
-    request, nothing = Request(np.zeros(0), np.zeros(0), 1.0, 0.0, 1.0), np.zeros((0, 0))
-    local = np.zeros((0, system.unknowns))
-    solve_followers(system, local, nothing, request)
-    sum_over(system, local, nothing, np.zeros(0), request)
-    tabulate(system.newton_tape, system.initial, system.sides, local, request.fixed, nothing)
+    arguments = local, request.fixed, data, weights, request.mu, request.eps, request.curved, each
+    steps = len(data) * (1 + request.curved * system.probes.products // 8)
+    return under(clock, lambda system: differentiate(system, *arguments), system, steps)
 
 
 def total(parts: Sequence[Sums], offsets: Sequence[int]) -> Sums:
@@ -143,7 +146,7 @@ class Shards:
         audit: Tabulator,
         data: np.ndarray,
         weights: np.ndarray,
-        start: np.ndarray,
+        start: Start,
         held: tuple[Tabulator, System] | None = None,
         offset: int = 0,
         threads: int = 1,
@@ -153,7 +156,10 @@ class Shards:
         self._data, self._weights = (
             np.require(each, float, ["C", "W"]) for each in (data, weights)
         )
-        self._local = np.array(np.broadcast_to(start, (len(data), system.unknowns)), order="C")
+        self._local = np.empty((len(data), system.unknowns))
+        self._predictor = start if isinstance(start, Predictor) else None
+        if self._predictor is None:
+            self._local[:] = start
         self._solved = np.zeros(len(data), dtype=bool)
         self._effort = 1e-4 + 2e-9 * work_of(system) * len(data)
         size = int(_SHARD_WORK / work_of(system))
@@ -166,7 +172,7 @@ class Shards:
         def one(shard: slice) -> Sums:
             self._solve(shard, request)
             arrays = self._local[shard], self._data[shard], self._weights[shard]
-            sums = sum_over(self._system, *arrays, request)
+            sums = sum_over(self._system, *arrays, request, clock=self._clock)
             return sums if self._solved[shard].all() else sums._replace(value=np.nan)
 
         sums = total(self._map(one), [shard.start for shard in self._shards])
@@ -219,7 +225,8 @@ class Shards:
                 np.zeros((len(data), 2 + len(request.leader))),
                 np.array(pull.weights[own]),
             )
-            return sum_over(self._held[1], local, data, weights, request, each), each[:, 2:]
+            sums = sum_over(self._held[1], local, data, weights, request, each, self._clock)
+            return sums, each[:, 2:]
 
         return total_pull(self._map(one))
 
@@ -227,7 +234,11 @@ class Shards:
         key = np.append(request.fixed, request.accuracy).tobytes()
         if self._answered.get(shard.start) != key:
             local, data = self._local[shard], self._data[shard]
-            self._solved[shard] = solve_followers(self._system, local, data, request)
+            if self._predictor is not None and shard.start not in self._answered:
+                local[:] = self._predictor(data)
+            self._answered[shard.start] = b""  # A stop may leave the values half moved.
+            solved = solve_followers(self._system, local, data, request, clock=self._clock)
+            self._solved[shard] = solved
             self._answered[shard.start] = key
 
     def _map(self, function: Callable[[slice], T]) -> list[T]:

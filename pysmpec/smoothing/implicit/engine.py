@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import null_space
 
@@ -12,10 +14,11 @@ from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Measure, with_holds
 from pysmpec.run import Candidate, Run, Snapshot
 from pysmpec.smoothing.continuation import verdict
-from pysmpec.smoothing.implicit.leader import LeaderNlp
+from pysmpec.smoothing.implicit.leader import ExactNlp, LeaderNlp
 from pysmpec.smoothing.implicit.margins import Margins
 from pysmpec.smoothing.implicit.master import Master
 from pysmpec.sweep.pools import ACCURACY, EXACT_MU, FLAT_ACCURACY, make_pool
+from pysmpec.sweep.predictor import Start, fitted
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import COST, RECOURSE, Audit, Pool, Request
 from pysmpec.territory import Territory
@@ -25,6 +28,7 @@ _SINGULAR = 1e8  # A multiplier this large shows a singular Jacobian.
 # An optimum on a kink is close enough at the first, and as close as can be at the second.
 _FINE_MU, _FINEST_MU = 1e-6, 1e-8
 _MOST_LANDINGS = 10
+_LARGE_SAMPLE = 4096  # Its Hessian is good enough for a larger one.
 
 
 class Implicit:
@@ -37,6 +41,8 @@ class Implicit:
     _audited: tuple[Request, Audit] | None
     _converged_mu: float
     _drift: np.ndarray | None  # How the optimum has been moving with mu.
+    _borrowed: np.ndarray | None  # The last sample's Hessian, until a stage has tried it.
+    _is_exact: bool  # Whether that stage found the optimum with no smoothing.
 
     def __init__(
         self,
@@ -71,14 +77,18 @@ class Implicit:
 
     def widen(self, instance: Instance, remote: bool) -> None:
         """Go on from here with more scenarios."""
-        system = self._reduction.system
-        start = self._audit().expected[: system.unknowns]
-        if system.order.operations:  # A large network's mean flow is a poor start.
-            known = self._pool.solutions(self._request)
-            start = np.where(np.isnan(known), system.start, known)[instance.nearest(self._instance)]
+        system, sample, nlp = self._reduction.system, self._instance, self._nlp
+        known = self._pool.solutions(self._request)
+        start = fitted(sample.data, known, system.start)
+        if system.order.operations:  # A large network's flows are far from linear in its data.
+            start = np.where(np.isnan(known), system.start, known)[instance.nearest(sample)]
         self._take(instance, remote, start)
+        if nlp and remote and len(sample) >= _LARGE_SAMPLE and self._is_free(nlp):
+            self._borrowed = nlp.last_hessian
 
     def advance(self, stage: Stage) -> int:
+        if (iterations := self._finish_exactly(stage)) is not None:
+            return iterations
         master, before = self._master, self._master.x
         if self._drift is not None and stage.mu < self._converged_mu <= 1e-3:
             # On a kink the optimum is linear in mu, and Newton's method is slow to find it unaided.
@@ -114,10 +124,10 @@ class Implicit:
 
     def polish(self) -> bool:
         """Solve the followers exactly, and see whether the leader's optimum survives that."""
-        if self._converged_mu > _FINE_MU and self._status != Status.CONVERGED:
+        if self._is_exact or (self._converged_mu > _FINE_MU and self._status != Status.CONVERGED):
             return True
         master, mu, smooth = self._master, self._request.mu, self._nlp or self._leader_nlp()
-        binds = abs(master.multipliers) > 1e-7
+        binds = self._binds
         if master.has_kinked_rows:
             if mu <= _FINE_MU and smooth.constraints(master.x).min() < -1e3 * mu:
                 self._status = Status.INFEASIBLE  # The penalty is huge, and still not paid off.
@@ -169,6 +179,29 @@ class Implicit:
         is_feasible = measure.is_feasible(run.options.tolerance)
         return Candidate(point, measure, status, is_feasible, "implicit")
 
+    def _finish_exactly(self, stage: Stage) -> int | None:
+        """Ipopt's iterations, if the optimum is so near the sample's that it needs no smoothing."""
+        master, hessian, self._borrowed, self._is_exact = self._master, self._borrowed, None, False
+        if hessian is None:
+            return None
+        self._request = self._exact(master.x)
+        nlp = self._nlp = ExactNlp(hessian, *self._nlp_arguments())
+        outcome, self._nlp = master.solve(nlp, stage, self._instance.data), None
+        self._request = self._exact(master.x)
+        if outcome.status != Status.CONVERGED or not self._is_free(nlp):
+            return None
+        if not self._audit().measure.is_feasible(self._run.options.tolerance):
+            return None
+        self._status, self._is_settled, self._is_exact = Status.CONVERGED, True, True
+        return outcome.iterations
+
+    def _is_free(self, nlp: LeaderNlp) -> bool:
+        """Whether neither a scenario's row nor a tie holds the point where the last stage ended."""
+        if self._instance.has_recourse or self._instance.program.holds:
+            return False
+        is_loose = self._status == Status.CONVERGED and not self._binds.any()
+        return is_loose and nlp.sums(self._master.x).stiffness < _SINGULAR
+
     def _has_landed(self, smooth: LeaderNlp, binds: np.ndarray) -> bool:
         """Among very many scenarios, one short move makes the smoothed margins exact."""
         master, program, x = self._master, self._instance.program, self._master.x
@@ -210,7 +243,11 @@ class Implicit:
     def _is_dear(self) -> bool:
         return self._reduction.work * len(self._instance) > _DEAR
 
-    def _take(self, instance: Instance, remote: bool, start: np.ndarray) -> None:
+    @property
+    def _binds(self) -> np.ndarray:
+        return abs(self._master.multipliers) > 1e-7
+
+    def _take(self, instance: Instance, remote: bool, start: Start) -> None:
         self._instance = instance
         self._pool: Pool = make_pool(self._run, self._reduction, instance, start, remote)
         self._audited, self._master.has_smooth_margins = None, self._is_dear
@@ -218,15 +255,17 @@ class Implicit:
 
     def _forget_stages(self) -> None:
         self._nlp, self._converged_mu, self._drift = None, np.inf, None
+        self._borrowed, self._is_exact = None, False
 
     def _margins(self) -> Margins:
         return Margins(self._reduction, self._pool, self._instance.probabilities)
 
     def _leader_nlp(self) -> LeaderNlp:
+        return LeaderNlp(*self._nlp_arguments())
+
+    def _nlp_arguments(self) -> tuple[Any, ...]:
         pattern, watched = self._reduction.system.probes[:2], self._master.watched
-        return LeaderNlp(
-            self._pool, pattern, self._margins(), watched, self._request, self._is_dear
-        )
+        return self._pool, pattern, self._margins(), watched, self._request, self._is_dear
 
     def _exact(self, x: np.ndarray) -> Request:
         return Request(x, self._request.positive, EXACT_MU, 0.0, self._accuracy, curved=False)

@@ -1,5 +1,7 @@
 """The NLP that Ipopt sees: the shared variables, and the rows of the scenarios that may bind."""
 
+from typing import Any
+
 import numpy as np
 
 from pysmpec.ipopt.nlp import Pattern
@@ -10,10 +12,11 @@ from pysmpec.sweep.shards import Pool, Request
 
 _STALE = 0.05
 _MOST_DEAD_ENDS = 150
+_MOST_EXACT_SWEEPS = 4
 
 
 class Stuck(Exception):
-    """Ipopt keeps stepping to where the followers have no equilibrium."""
+    """Ipopt's steps lead nowhere, as when the followers have no equilibrium there."""
 
 
 class LeaderNlp:
@@ -38,6 +41,7 @@ class LeaderNlp:
         self._dead_ends = 0
         self._rows: tuple[np.ndarray, np.ndarray] | None = None
         self._pattern = pattern
+        self.tolerance = 1e-6 if is_dear else 1e-9  #: The least gradient that is worth seeking.
         #: The last point that Ipopt accepted.
         self.accepted = request.leader
         self.refresh()
@@ -54,6 +58,10 @@ class LeaderNlp:
         if self._sums is None:
             self._sums = self._sweep(self._request.curved and not (self.is_dear and self._curved))
         return self._sums
+
+    @property
+    def last_hessian(self) -> np.ndarray | None:
+        return None if self._curved is None else self._curved[1].hessian
 
     def objective(self, x: np.ndarray) -> float:
         value = self.sums(x).value
@@ -105,6 +113,32 @@ class LeaderNlp:
         if not np.array_equal(x, self._request.leader):
             self._request = self._request._replace(leader=x.copy())
             self._sums = self._rows = None
+
+
+class ExactNlp(LeaderNlp):
+    """With the followers solved exactly, and with the Hessian that smoothing gave on a sample.
+
+    Among very many scenarios each kink is too slight to matter, so a step or two finds the optimum.
+    If they do not, it lies on a kink that many share.
+    """
+
+    def __init__(self, hessian: np.ndarray, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._hessian, self._sweeps = hessian, 0
+        self.tolerance = 1e-5  # The gradient jumps a little at each scenario's kinks.
+
+    def objective(self, x: np.ndarray) -> float:
+        self._move(x)
+        if self._sums is None and self._sweeps >= _MOST_EXACT_SWEEPS:
+            raise Stuck
+        return super().objective(x)
+
+    def _sweep(self, curved: bool) -> Sums:
+        self._sweeps += 1
+        return super()._sweep(curved)
+
+    def _curvature(self, x: np.ndarray) -> np.ndarray:
+        return self._hessian
 
 
 def _times(pattern: Pattern, entries: np.ndarray, x: np.ndarray) -> np.ndarray:

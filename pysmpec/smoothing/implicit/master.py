@@ -123,18 +123,16 @@ class Master:
                 whole = Descending(whole, self._reduction.is_feasible)
             whole = Damped(whole, bounds) if self._is_warm else whole
         broken = np.nanmax(bounds.row_lower - whole.constraints(start.x), initial=0)
-        outcome = self._ipopt.minimise(
-            whole, bounds, start, self._options(stage.mu, broken, nlp.is_dear)
-        )
+        outcome = self._ipopt.minimise(whole, bounds, start, self._options(stage.mu, broken, nlp))
         if soft:
             rows = np.append(outcome.iterate.rows, soft.multipliers(outcome.iterate.x))
             outcome = outcome._replace(iterate=outcome.iterate._replace(rows=rows))
         return outcome
 
-    def _options(self, mu: float, broken: float, is_dear: bool) -> dict[str, Any]:
+    def _options(self, mu: float, broken: float, nlp: LeaderNlp) -> dict[str, Any]:
         # Rounding errors in the gradient grow as 1 / mu.
-        tolerance = max(1e-6 if is_dear else 1e-9, 1e-4 * mu, 1e-14 / mu)
-        barrier = max(mu**2 / 1000, 1e-11) if is_dear or mu > 1e-4 else 1e-13
+        tolerance = max(nlp.tolerance, 1e-4 * mu, 1e-14 / mu)
+        barrier = max(mu**2 / 1000, 1e-11) if nlp.is_dear or mu > 1e-4 else 1e-13
         options = {
             "tol": tolerance,
             "compl_inf_tol": 10 * barrier,

@@ -19,7 +19,7 @@ class Watched:
 
     def __init__(self, reduction: Reduction) -> None:
         self._reduction, self._margins = reduction, list[Margin]()
-        self._holds = len(reduction.original.holds)
+        self._holds, self._clock = len(reduction.original.holds), reduction.clock
         self.rows = np.full(self._holds, len(reduction.rows))
         self._copies: dict[tuple[bytes, int], int] = {}  # By their data and their colour.
         self._places: dict[tuple[int, int], None] = {}  # The copy and the row, after the margins.
@@ -53,9 +53,9 @@ class Watched:
             system, data = self._reduction.row_system, self._weighted(1.0)
             is_shared = np.bincount(self._copy)[self._copy] > 1
             request = request._replace(accuracy=_ACCURACY) if is_shared.any() else request
-            solved = solve_followers(system, self._local, data, request)
+            solved = solve_followers(system, self._local, data, request, clock=self._clock)
             flat = request._replace(curved=False)
-            sum_over(system, self._local, data, np.zeros(len(each)), flat, each)
+            sum_over(system, self._local, data, np.zeros(len(each)), flat, each, self._clock)
             each[~solved] = np.nan
             values = each[self._copy, 0]
             if is_shared.any():
@@ -75,7 +75,10 @@ class Watched:
             parts.append(prices[0] @ [each.hessian for each in self._margins])
         if len(self._data):
             system, data = self._reduction.row_system, self._weighted(prices[1])
-            parts.append(sum_over(system, self._local, data, np.ones(len(data)), request).hessian)
+            sums = sum_over(
+                system, self._local, data, np.ones(len(data)), request, clock=self._clock
+            )
+            parts.append(sums.hessian)
         return parts
 
     def _weighted(self, weights: np.ndarray | float) -> np.ndarray:

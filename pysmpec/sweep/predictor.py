@@ -1,0 +1,42 @@
+"""Predicts where the followers will end in any scenario, from where they ended in a sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_MOST_SCENARIOS = 4096
+_SCENARIOS_A_SLOPE = 8  # With fewer, a fit follows the noise.
+
+
+class Predictor(NamedTuple):
+    """An affine function of a scenario's data, kept within the range that the sample showed."""
+
+    intercepts: np.ndarray
+    slopes: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def __call__(self, data: np.ndarray) -> np.ndarray:
+        """A row of values for each row of data."""
+        values = data @ self.slopes
+        values += self.intercepts
+        return np.clip(values, self.lower, self.upper, out=values)
+
+
+#: The followers' first values: one row for all, a row for each scenario, or a rule for those.
+Start = np.ndarray | Predictor
+
+
+def fitted(data: np.ndarray, local: np.ndarray, default: np.ndarray) -> Start:
+    """By least squares. A row of ``local`` is NaN where the followers were not solved."""
+    every = slice(None, None, -(-len(data) // _MOST_SCENARIOS))
+    is_known = np.isfinite(local[every]).all(axis=1)
+    data, local = data[every][is_known], local[every][is_known]
+    if not len(data):
+        return default
+    centre, mean = data.mean(axis=0), local.mean(axis=0)
+    if not local.size or not 0 < _SCENARIOS_A_SLOPE * len(centre) <= len(data):
+        return mean
+    spread = np.maximum(abs(data - centre).max(axis=0), 1e-9 * abs(centre) + 1e-300)
+    slopes = np.linalg.lstsq((data - centre) / spread, local - mean, 1e-6)[0] / spread[:, None]
+    return Predictor(mean - centre @ slopes, slopes, local.min(axis=0), local.max(axis=0))
