@@ -26,6 +26,14 @@ class Linearisation(NamedTuple):
 
 
 @compiled
+def lanes_for(rows: int) -> np.ndarray:
+    """An empty array whose rows begin on lines of the cache, so that no vector straddles two."""
+    spare = np.empty(rows * LANES + 8)
+    first = 8 - np.int64(spare.ctypes.data) // 8 % 8
+    return spare[first : first + rows * LANES].reshape(rows, LANES)
+
+
+@compiled
 def allocate(system: System, count: int) -> Linearisation:
     n, capacity = system.unknowns, system.columns.capacity
     size = n if capacity else 0
@@ -36,14 +44,16 @@ def allocate(system: System, count: int) -> Linearisation:
         np.empty((LANES, size), np.uint32),
         np.empty((LANES, size)),
     )
+    slopes = lanes_for(n + system.pairs)
+    slopes[:] = 1.0
     return Linearisation(
         np.empty(LANES),
         np.empty(LANES),
         np.zeros(LANES),
-        np.empty((n, LANES)),
-        np.ones((n + system.pairs, LANES)),
-        np.empty((system.pairs, LANES)),
-        np.empty((LANES, system.entries) if capacity else (system.entries, LANES)),
+        lanes_for(n),
+        slopes,
+        lanes_for(system.pairs),
+        np.empty((LANES, system.entries)) if capacity else lanes_for(system.entries),
         np.empty((n, LANES), np.uint32),
         factors,
         np.empty((len(system.order.indices), min(count, LANES))),

@@ -65,6 +65,7 @@ class System(NamedTuple):
     sides: np.ndarray
     sides_by_unknown: np.ndarray
     sides_by_leader: np.ndarray
+    firsts: np.ndarray  #: The first sides' Jacobian, in the unknowns and then the leader.
     objective: int
     gradient: np.ndarray  #: In the unknowns, and then the leader.
     rows: np.ndarray
@@ -136,6 +137,8 @@ def build(
     entries, compressed = len(keys), Columns(nothing, nothing, nothing, nothing, 0)
     if order is None:
         places, entries, compressed = _layout(n, rows, columns)
+    tables = _table(by_unknown, slots[1]), _table(by_leader, slots[2])
+    both = np.vstack([tables[0], tables[1] + np.array([0, n, 0], np.uint32)])
     return System(
         unknowns=n,
         pairs=pairs,
@@ -147,8 +150,9 @@ def build(
         slope_tape=_joined(tapes[2:-1]),
         curvature_tape=_joined(tapes[-1:]),
         sides=slots[0],
-        sides_by_unknown=_table(by_unknown, slots[1]),
-        sides_by_leader=_table(by_leader, slots[2]),
+        sides_by_unknown=tables[0],
+        sides_by_leader=tables[1],
+        firsts=both[both[:, 0] < pairs],
         gradient=_table(gradient, slots[3]),
         objective=int(slots[4][0]),
         rows=slots[5],

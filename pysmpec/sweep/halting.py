@@ -9,7 +9,7 @@ import numpy as np
 from pysmpec.basics.clock import Clock
 from pysmpec.kernel.system import System, work_of
 
-_LONG = 2e7  # Operations in one step of all the scenarios. A call may take hundreds of steps.
+_LONG = 4e7  # Operations in one step of all the scenarios. A call may take hundreds of steps.
 _POLL = 0.05
 
 T = TypeVar("T")

@@ -3,7 +3,8 @@
 The shards, and the order in which their sums add up, do not depend on the number of threads.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -20,7 +21,8 @@ from pysmpec.program.judge import Measure, largest
 from pysmpec.sweep.halting import under
 from pysmpec.sweep.predictor import Predictor, Start
 
-_SHARD_WORK = 5e6  # Some tens of milliseconds, so that the clock is read often.
+_SHARD_WORK = 1.5e7  # Some tens of milliseconds, so that the clock is read often.
+_SHARP_MU = 1e-10  # Below this, the slopes of phi are those of a minimum, but for rounding.
 
 T = TypeVar("T")
 
@@ -41,6 +43,11 @@ class Request(NamedTuple):
     @property
     def fixed(self) -> np.ndarray:
         return np.concatenate([self.leader, [self.mu], self.positive])
+
+    @property
+    def key(self) -> bytes:
+        """The same for requests that the same values of the followers answer."""
+        return np.append(self.fixed, self.accuracy).tobytes()
 
 
 class Pull(NamedTuple):
@@ -108,11 +115,37 @@ def sum_over(
     request: Request,
     each: np.ndarray | None = None,
     clock: Clock | None = None,
+    landed: np.ndarray | None = None,
 ) -> Sums:
+    """``each`` and ``landed`` are as for ``differentiate``."""
     each = np.zeros((0, 0)) if each is None else each
-    arguments = local, request.fixed, data, weights, request.mu, request.eps, request.curved, each
+    landed = np.zeros(0, bool) if landed is None else landed
+    settings = request.mu, request.eps, request.accuracy, request.curved
+    arguments = local, request.fixed, data, weights, *settings, each, landed
     steps = len(data) * (1 + request.curved * system.probes.products // 8)
     return under(clock, lambda system: differentiate(system, *arguments), system, steps)
+
+
+def solve_and_sum(
+    system: System,
+    local: np.ndarray,
+    data: np.ndarray,
+    weights: np.ndarray,
+    request: Request,
+    clock: Clock | None = None,
+) -> tuple[Sums, np.ndarray]:
+    """The sums, and which scenarios were solved. Where it can, one factorisation serves both."""
+    if request.curved or request.mu > _SHARP_MU or not (system.is_unique and system.unknowns):
+        solved = solve_followers(system, local, data, request, clock=clock)
+        return sum_over(system, local, data, weights, request, clock=clock), solved
+    solved = np.zeros(len(data), bool)
+    sums = sum_over(system, local, data, weights, request, clock=clock, landed=solved)
+    if len(rest := np.flatnonzero(~solved)):
+        moved, own = local[rest], data[rest]
+        solved[rest] = solve_followers(system, moved, own, request, clock=clock)
+        local[rest], more = moved, sum_over(system, moved, own, weights[rest], request, clock=clock)
+        sums = total([sums, more._replace(where=rest[more.where])], [0, 0])
+    return sums, solved
 
 
 def total(parts: Sequence[Sums], offsets: Sequence[int]) -> Sums:
@@ -170,9 +203,12 @@ class Shards:
 
     def sweep(self, request: Request) -> Sums:
         def one(shard: slice) -> Sums:
-            self._solve(shard, request)
-            arrays = self._local[shard], self._data[shard], self._weights[shard]
-            sums = sum_over(self._system, *arrays, request, clock=self._clock)
+            arrays = self._system, self._local[shard], self._data[shard], self._weights[shard]
+            if self._is_answered(shard, request):
+                sums = sum_over(*arrays, request, clock=self._clock)
+            else:
+                with self._answering(shard, request):
+                    sums, self._solved[shard] = solve_and_sum(*arrays, request, self._clock)
             return sums if self._solved[shard].all() else sums._replace(value=np.nan)
 
         sums = total(self._map(one), [shard.start for shard in self._shards])
@@ -231,15 +267,21 @@ class Shards:
         return total_pull(self._map(one))
 
     def _solve(self, shard: slice, request: Request) -> None:
-        key = np.append(request.fixed, request.accuracy).tobytes()
-        if self._answered.get(shard.start) != key:
-            local, data = self._local[shard], self._data[shard]
-            if self._predictor is not None and shard.start not in self._answered:
-                local[:] = self._predictor(data)
-            self._answered[shard.start] = b""  # A stop may leave the values half moved.
-            solved = solve_followers(self._system, local, data, request, clock=self._clock)
-            self._solved[shard] = solved
-            self._answered[shard.start] = key
+        if not self._is_answered(shard, request):
+            arrays = self._system, self._local[shard], self._data[shard]
+            with self._answering(shard, request):
+                self._solved[shard] = solve_followers(*arrays, request, clock=self._clock)
+
+    def _is_answered(self, shard: slice, request: Request) -> bool:
+        return self._answered.get(shard.start) == request.key
+
+    @contextmanager
+    def _answering(self, shard: slice, request: Request) -> Iterator[None]:
+        if self._predictor is not None and shard.start not in self._answered:
+            self._local[shard] = self._predictor(self._data[shard])
+        self._answered[shard.start] = b""  # A stop may leave the values half moved.
+        yield
+        self._answered[shard.start] = request.key
 
     def _map(self, function: Callable[[slice], T]) -> list[T]:
         def timed(shard: slice) -> T:
