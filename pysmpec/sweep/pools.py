@@ -69,7 +69,9 @@ class Remote:
 
 def request_at(reduction: Reduction, shared: np.ndarray, mu: float, eps: float = 0.0) -> Request:
     """A request for the followers' answer alone."""
-    leader = np.pad(shared, (0, reduction.program.shared - len(shared)))  # CVaR's threshold.
+    leader = np.append(
+        shared, [0.0] * (reduction.program.shared - len(shared))
+    )  # CVaR's threshold.
     accuracy = max(ACCURACY, mu**2)
     return Request(leader, np.zeros(reduction.recourse), mu, eps, accuracy, curved=False)
 

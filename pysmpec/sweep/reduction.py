@@ -20,6 +20,8 @@ from pysmpec.program.program import Program
 from pysmpec.program.second_stage import with_conditions
 from pysmpec.program.vector import Vector
 
+_MANY = 64  # Scenarios, from which the kernel audits them much faster than CasADi.
+
 
 class Reduction:
     """The kernel's settings are mu and then, in here-and-now, which pairs have ``y`` positive.
@@ -80,7 +82,8 @@ class Reduction:
         self.work = system.work_of(self.system)
 
         def table(outputs: ca.SX) -> Tabulator:
-            return Tabulator(unknowns, leader, plain.data, ca.substitute(outputs, hinged, exact))
+            outputs, is_long = ca.substitute(outputs, hinged, exact), len(instance) >= _MANY
+            return Tabulator(unknowns, leader, plain.data, outputs, is_often_used=is_long)
 
         #: The judge's three columns, the cost without risk, and then the recourse.
         recourse = pick(hinged, slice(self.recourse))

@@ -47,7 +47,7 @@ class Request(NamedTuple):
     @property
     def key(self) -> bytes:
         """The same for requests that the same values of the followers answer."""
-        return np.append(self.fixed, self.accuracy).tobytes()
+        return np.concatenate([self.leader, (self.mu, self.accuracy), self.positive]).tobytes()
 
 
 class Pull(NamedTuple):
