@@ -1,6 +1,5 @@
 """Packs a scenario's equations and their derivatives into the arrays that the kernel reads."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import casadi as ca
@@ -9,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pysmpec.basics.algebra import Evaluator, column, derivative, incidence, nonzeros, pattern
+from pysmpec.basics.clock import check_grace
 from pysmpec.kernel.lu_fixed import Order
 from pysmpec.kernel.lu_sparse import Columns
 from pysmpec.kernel.ordering import fixed_order, no_order
@@ -91,12 +91,10 @@ def build(
     is_curved: bool = True,
     coupled: ca.SX | None = None,
     is_unique: bool = False,
-    check: Callable[[], None] = lambda: None,
 ) -> System:
     """Unless it ``is_curved``, the system gives no Hessian, and is quicker to build.
 
-    The Hessian's pattern has room for the square of each gradient of ``coupled``. ``check``
-    is called often, and may raise to stop the work.
+    The Hessian's pattern has room for the square of each gradient of ``coupled``.
     """
     unknowns, leader = equations.unknowns, equations.leader
     n, pairs = unknowns.numel(), equations.first.numel()
@@ -105,22 +103,23 @@ def build(
     multipliers = ca.SX.sym("multiplier", sides.numel())
     inputs = column([variables, equations.settings, equations.data])
 
-    check()
+    check_grace()
     by_unknown = derivative(sides, unknowns)
-    check()
+    check_grace()
     by_leader = derivative(sides, leader)
     gradient = derivative(equations.objective, variables)
     direction, curvature, probes = ca.SX.sym("direction", 0), ca.SX(0, 0), no_probes()
     if is_curved:
-        check()
+        check_grace()
         slope = ca.gradient(equations.objective + ca.sum1(multipliers * sides), variables)
         direction = ca.SX.sym("direction", variables.numel())
         curvature = ca.sparsify(ca.jtimes(ca.densify(slope), variables, direction))
         probes = _probes(equations, column([slope]), column([] if coupled is None else [coupled]))
 
-    recorder = Recorder(column([inputs, multipliers, direction]), check)
+    recorder = Recorder(column([inputs, multipliers, direction]))
     outputs = [sides, by_unknown, by_leader, gradient, equations.objective, equations.rows]
     tapes, slots = recorder.record([*outputs, curvature])
+    check_grace()
     rows, columns = pattern(by_unknown)
     is_first, rows = rows < pairs, np.where(rows < pairs, rows, rows - pairs)
     order, (keys, places) = None, np.unique(rows * n + columns, return_inverse=True)
@@ -133,6 +132,7 @@ def build(
         own = np.flatnonzero(is_first)[np.argsort(rows[is_first])]
         matrix = keys // n, keys % n, np.bincount(places, values)
         order = fixed_order(*matrix, columns[own], np.sign(values[own]))
+    check_grace()
     nothing = np.zeros(0, np.uint32)
     entries, compressed = len(keys), Columns(nothing, nothing, nothing, nothing, 0)
     if order is None:

@@ -1,14 +1,15 @@
 """Flattens CasADi expressions into a tape of scalar operations on numbered slots."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from enum import IntEnum, auto
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from pysmpec.basics.algebra import nonzeros
+from pysmpec.basics.clock import check_grace, heeding
 
 
 class Op(IntEnum):
@@ -52,9 +53,6 @@ class Op(IntEnum):
 
 _NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
 _SCALINGS = {"NEG": -1.0, "TWICE": 2.0, "ASSIGN": 1.0}
-_STEPS_A_CHECK = 10_000
-
-T = TypeVar("T")
 
 
 class Tape(NamedTuple):
@@ -70,13 +68,10 @@ class _Step(NamedTuple):
 
 
 class Recorder:
-    """Records tapes over one set of slots, of which the first hold ``inputs``.
+    """Records tapes over one set of slots, of which the first hold ``inputs``."""
 
-    ``check`` is called often, and may raise to stop the work.
-    """
-
-    def __init__(self, inputs: ca.SX, check: Callable[[], None] = lambda: None) -> None:
-        self._inputs, self._check = inputs, check
+    def __init__(self, inputs: ca.SX) -> None:
+        self._inputs = inputs
         self._initial = [0.0] * inputs.numel()
         self._constants: dict[float, int] = {}
 
@@ -90,9 +85,9 @@ class Recorder:
 
         The last may be run again, once inputs that only it reads have changed.
         """
-        self._check()
+        check_grace()
         function = ca.Function("tape", [self._inputs], list(map(nonzeros, outputs)), {"cse": True})
-        graph = _Graph(function, self._check)
+        graph = _Graph(function)
         ends = np.maximum.accumulate([max(values, default=-1) for values in graph.outputs])
         slots = self._allocate(graph, int(ends[-2]) if len(ends) > 1 else -1)
         rows = [(s.op, slots[k], slots[s.a], slots[s.b]) for k, s in graph.steps.items()]
@@ -115,7 +110,7 @@ class Recorder:
                     self._constants[number] = self._new_slot(number)
                 slots[value] = self._constants[number]
         free: list[int] = []
-        for value, step in _checking(graph.steps.items(), self._check):
+        for value, step in heeding(graph.steps.items()):
             slots[value] = free.pop() if free else self._new_slot()
             for operand in {step.a, step.b}:
                 uses[operand] -= 1
@@ -127,13 +122,13 @@ class Recorder:
 class _Graph:
     """A function's values, each numbered by the instruction that makes it."""
 
-    def __init__(self, function: ca.Function, check: Callable[[], None]) -> None:
+    def __init__(self, function: ca.Function) -> None:
         self.inputs: dict[int, int] = {}
         self.constants: dict[int, float] = {}
         self.steps: dict[int, _Step] = {}
         self.outputs = [[0] * function.nnz_out(k) for k in range(function.n_out())]
         held: dict[int, int] = {}
-        for k in _checking(range(function.n_instructions()), check):
+        for k in heeding(range(function.n_instructions())):
             name = _NAMES[function.instruction_id(k)]
             sources, targets = function.instruction_input(k), function.instruction_output(k)
             if name == "OUTPUT":
@@ -146,7 +141,7 @@ class _Graph:
             else:
                 self.steps[k] = self._step(name, held[sources[0]], held[sources[-1]])
             held[targets[0]] = k
-        self._fuse(check)
+        self._fuse()
 
     def uses(self) -> Counter[int]:
         """How often each value is read. An output is read once more, and so is never freed."""
@@ -165,24 +160,17 @@ class _Graph:
             return _Step(Op.AXPY, b, a, sign)
         return _Step(Op[{"SQ": "MUL", "CONSTPOW": "POW"}.get(name, name)], a, b)
 
-    def _fuse(self, check: Callable[[], None]) -> None:
+    def _fuse(self) -> None:
         """Fold a scaling that is used once into the scaling or the sum that uses it."""
         uses = self.uses()
 
         def scaling(value: int) -> bool:
             return uses[value] == 1 and value in self.steps and self.steps[value].op == Op.SCALE
 
-        for value, (op, a, b, factor) in _checking(list(self.steps.items()), check):
+        for value, (op, a, b, factor) in heeding(list(self.steps.items())):
             if op == Op.AXPY and factor == 1 and not scaling(a):
                 a, b = b, a
             if (op == Op.SCALE or (op == Op.AXPY and a != b)) and scaling(a):
                 inner = self.steps.pop(a)
                 other = b if op == Op.AXPY else inner.a
                 self.steps[value] = _Step(op, inner.a, other, factor * inner.factor)
-
-
-def _checking(items: Iterable[T], check: Callable[[], None]) -> Iterator[T]:
-    for k, item in enumerate(items):
-        if not k % _STEPS_A_CHECK:
-            check()
-        yield item

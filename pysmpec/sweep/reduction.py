@@ -170,7 +170,6 @@ class Reduction:
             self._is_curved,
             coupled,
             self._is_unique,
-            self.clock.check,
         )
 
 
