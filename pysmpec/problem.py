@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from pysmpec.basics.display import Section, Summarised
@@ -17,6 +17,7 @@ from pysmpec.modelling.overview import overview
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.modelling.template import require_model
 from pysmpec.scenarios import Scenarios
+from pysmpec.scenarios.table import gathered, part_of, source_of
 
 if TYPE_CHECKING:
     from pysmpec.diagnostics.check import Check
@@ -64,10 +65,10 @@ class Problem(Summarised):
         """Report sizes, scaling and the paper's P0 assumption, and warn of several equilibria."""
         from pysmpec.diagnostics.check import check
 
-        return check(read(self))
+        return check(previewed(self))
 
     def _sections(self) -> list[Section]:
-        return [overview(read(self))]
+        return [overview(previewed(self))]
 
 
 def wait_and_see(
@@ -160,12 +161,15 @@ def declared(problem: Problem) -> Problem:
             'ties="worst" is for wait-and-see. In here-and-now the followers are part of the '
             "decision."
         )
-    read(problem)
+    previewed(problem)
     return problem
 
 
 def read(problem: Problem, symbolic: tuple[str, ...] = ()) -> StochasticModel:
-    """The problem as it stands now. The ``symbolic`` Params, by name, become data too."""
+    """The problem as it stands now. The ``symbolic`` Params, by name, become data too.
+
+    Lazy scenarios are gathered, if they fit.
+    """
     if not isinstance(problem, Problem):
         raise ModelError(
             "Expected a problem from wait_and_see, here_and_now or from_matrices; "
@@ -173,13 +177,21 @@ def read(problem: Problem, symbolic: tuple[str, ...] = ()) -> StochasticModel:
         )
     roles = problem.leader, problem.second_stage, problem.recourse_cost, problem.risk
     model = stochastic.read(
-        problem.model, problem.scenarios, *roles, problem.hold, problem.ties, symbolic
+        problem.model, gathered(problem.scenarios), *roles, problem.hold, problem.ties, symbolic
     )
     for warning in model.warnings:
         if warning not in problem._warned:
             problem._warned.add(warning)
             logger.warning(warning)
     return model
+
+
+def previewed(problem: Problem) -> StochasticModel:
+    """As `read`, but lazy scenarios give only their first few rows, under the names of them all."""
+    if not isinstance(problem, Problem) or (source := source_of(problem.scenarios)) is None:
+        return read(problem)
+    model = read(replace(problem, scenarios=part_of(problem.scenarios, source.head)))
+    return replace(model, names=source.names)
 
 
 def _listed(given: Any) -> tuple[Any, ...]:

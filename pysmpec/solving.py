@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pysmpec.basics.clock import Clock
@@ -12,7 +13,7 @@ from pysmpec.basics.options import Options
 from pysmpec.basics.schedule import Schedule
 from pysmpec.engines.strategy import find, respond
 from pysmpec.ipopt import log
-from pysmpec.problem import Problem, declared, read
+from pysmpec.problem import Problem, declared, previewed, read
 from pysmpec.program.lowering import Lowering
 from pysmpec.results.decisions import point_of
 from pysmpec.results.progress import Progress, last_line, teed, watching
@@ -20,6 +21,9 @@ from pysmpec.results.report import report
 from pysmpec.results.result import Result
 from pysmpec.run import Run
 from pysmpec.scenarios import Scenarios
+from pysmpec.scenarios.table import source_of
+from pysmpec.streaming.solving import Work, evaluate_lazily, solve_lazily
+from pysmpec.sweep.crew import require_client
 
 
 def solve(
@@ -67,7 +71,7 @@ def solve(
     threads
         For the implicit engine; all cores by default. The answer does not depend on it.
     client
-        A ``dask.distributed.Client``, whose workers then hold the scenarios.
+        A ``dask.distributed.Client``, whose workers then work through the scenarios.
     progress
         True or False to show or hide it, or a function that gets a dict for each stage. By
         default a long solve shows it in a terminal or a notebook.
@@ -93,15 +97,14 @@ def solve(
         threads=threads,
         ipopt_options={} if ipopt_options is None else ipopt_options,
     )
-    if client is not None and not all(hasattr(client, name) for name in ("submit", "scatter")):
-        raise DataError(f"client must be a dask.distributed.Client; got {client!r}.")
 
     def work(run: Run, lowering: Lowering) -> Result:
         warm = None if warm_start is None else point_of(lowering, warm_start, is_whole=False)
         return report(run, lowering, find(run, lowering.instance, warm))
 
     log.begin(options.ipopt_options)
-    result = _run(problem, options, work, teed(progress) if tee else progress, client)
+    lazily = partial(solve_lazily, warm_start)
+    result = _run(problem, options, work, lazily, client, teed(progress) if tee else progress)
     if tee:
         print(last_line(result), flush=True)
     return result
@@ -116,13 +119,14 @@ def evaluate(
     tolerance: float = 1e-6,
     time_limit: float | None = None,
     threads: int | None = None,
+    client: Any = None,
 ) -> Result:
     """Find what follows from a fixed decision in each scenario.
 
     Parameters
     ----------
     problem
-        As for `solve`, like the last three arguments.
+        As for `solve`, like the last four arguments.
     decision
         An earlier Result, or a value for each of the leader's variables, as in
         ``{"price": 11}``. For here-and-now it includes the followers' variables.
@@ -147,14 +151,14 @@ def evaluate(
         point = point_of(lowering, decision, is_whole=True)
         return report(run, lowering, respond(run, lowering.instance, point), point.shared)
 
-    return _run(problem, options, work)
+    return _run(problem, options, work, partial(evaluate_lazily, decision), client)
 
 
 def with_scenarios(problem: Problem, scenarios: Scenarios) -> Problem:
     """The problem under other scenarios, which must set all that was uncertain."""
     other = declared(replace(problem, scenarios=scenarios))
     before, after = (
-        {p.name for p in read(each).structure.template.uncertain} for each in (problem, other)
+        {p.name for p in previewed(each).structure.template.uncertain} for each in (problem, other)
     )
     if missing := sorted(before - after):
         raise DataError(
@@ -167,12 +171,16 @@ def with_scenarios(problem: Problem, scenarios: Scenarios) -> Problem:
 def _run(
     problem: Problem,
     options: Options,
-    work: Callable[[Run, Lowering], Result],
+    work: Work,
+    lazily: Callable[[Run, Problem, Work], Result],
+    client: Any,
     progress: Progress = False,
-    client: Any = None,
 ) -> Result:
+    require_client(client)
     clock = Clock(options.time_limit)
     with clock.catching_interrupts(), watching(progress, clock) as observer:
-        lowering, run = Lowering(read(problem)), Run(options, clock, (observer,), client)
+        run = Run(options, clock, (observer,), client)
         with run.ipopt.single_threaded():
-            return work(run, lowering)
+            if isinstance(problem, Problem) and source_of(problem.scenarios) is not None:
+                return lazily(run, problem, work)
+            return work(run, Lowering(read(problem)))

@@ -10,6 +10,7 @@ import numpy as np
 from pysmpec.analysis.runs import uninterrupted
 from pysmpec.basics.status import Status
 from pysmpec.engines.strategy import plan_of
+from pysmpec.modelling.cloning import cloned
 from pysmpec.modelling.stochastic import variables_in
 from pysmpec.problem import Problem, read
 from pysmpec.program.lowering import Lowering
@@ -41,7 +42,7 @@ class Foresight(Mapping[str | int, Result]):
             for each in (problem.leader, problem.second_stage)
         )
         self._problem = replace(
-            problem, model=model.clone(), leader=self._first, second_stage=later
+            problem, model=cloned(model), leader=self._first, second_stage=later
         )
         self._possible = np.flatnonzero(self._scenarios.probabilities)
         self._options = dict(options)

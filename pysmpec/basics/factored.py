@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -142,6 +142,27 @@ def columns_of(table: Local, columns: np.ndarray) -> Local:
         elif len(own) and factor.maps is not None:
             factors.append(factor._replace(maps=factor.maps.take(own, axis=2)))
     return Factored(tuple(factors), (len(table), len(columns)))
+
+
+def stacked(tables: Sequence[Local]) -> Local:
+    """The rows of one table after another."""
+
+    def layout(table: Local) -> Any:
+        factors = table.factors if isinstance(table, Factored) else ()
+        return [(f.columns.tolist(), f.features.shape[1], f.maps is None) for f in factors]
+
+    if not (first := layout(tables[0])) or any(layout(each) != first for each in tables):
+        return np.concatenate([np.asarray(each) for each in tables])
+    factors = []
+    for parts in zip(*(each.factors for each in tables), strict=True):  # type: ignore[union-attr]
+        factor = Factor(parts[0].columns, np.concatenate([each.features for each in parts]))
+        if parts[0].maps is not None:
+            offsets = np.cumsum([0, *(len(each.maps) for each in parts)])
+            choices = [each.choice + int(k) for each, k in zip(parts, offsets, strict=False)]
+            maps = np.concatenate([each.maps for each in parts])
+            factor = factor._replace(maps=maps, choice=np.concatenate(choices))
+        factors.append(factor)
+    return Factored(tuple(factors), (sum(map(len, tables)), tables[0].shape[1]))
 
 
 def alike_together(table: Local) -> np.ndarray:

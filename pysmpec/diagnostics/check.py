@@ -80,6 +80,8 @@ def check(model: StochasticModel) -> Check:
         if id(p.parent_component()) in params and not template.is_uncertain(p)
     ]:
         warnings.append(f"The scenarios leave {listing(certain)} at the model's own value.")
+    if len(model.data) < len(model.names):
+        warnings.append(f"Of these lazy scenarios, only the first {len(model.data)} were checked.")
     for warning in warnings:
         logger.warning(warning)
 

@@ -65,12 +65,14 @@ class Remainder:
         """``room`` is for the scenarios that are left."""
         counts = [len(each.positions) for each in parts]
         kept = slice(None if all(counts) and sum(counts) <= room else 0)
-        left = ((p.positions, p.probabilities, p.data, p.local) for p in parts)
         return Remainder(
             np.sum([each.gradient for each in parts], axis=0),
             np.concatenate([each.biactive for each in parts]),
-            *(np.concatenate(each)[kept] for each in zip(*left, strict=True)),  # type: ignore[call-arg]
-            is_partial=any(each.is_partial for each in parts),
+            np.concatenate([each.positions for each in parts])[kept],
+            np.concatenate([each.probabilities for each in parts])[kept],
+            np.concatenate([each.data for each in parts])[kept],
+            np.concatenate([each.local for each in parts])[kept],
+            any(each.is_partial for each in parts),
         )
 
     def at(self, positions: np.ndarray) -> Remainder:

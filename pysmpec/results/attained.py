@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pysmpec.basics.holds import Chance, Mean
+from pysmpec.basics.holds import Chance, Hold, Mean
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
 
@@ -15,19 +15,31 @@ class Attained(NamedTuple):
 
 
 def attained(judge: Judge, plain: Instance, point: Point, tolerance: float) -> Attained:
-    """Of a constraint with two ends, the one that is nearer to failing counts."""
     if not (holds := plain.program.holds):
-        return Attained({}, 0.0, [])
+        return summarised({}, {}, tolerance)
     table, weights = judge.held(plain, point), plain.probabilities
-    margins = {each: each.margin(table, weights) for each in holds}
-    values = dict.fromkeys((each.name for each in holds), math.nan)
-    for hold in sorted(holds, key=margins.__getitem__, reverse=True):
-        if isinstance(hold.how, Chance):
+    chances = {
+        each: float(weights[each.slacks(table) >= -tolerance].sum())
+        for each in holds
+        if isinstance(each.how, Chance)
+    }
+    return summarised({each: each.margin(table, weights) for each in holds}, chances, tolerance)
+
+
+def summarised(
+    margins: dict[Hold, float], chances: dict[Hold, float], tolerance: float
+) -> Attained:
+    """Of a constraint with two ends, the one that is nearer to failing counts."""
+    if not margins:
+        return Attained({}, 0.0, [])
+    values = dict.fromkeys((each.name for each in margins), math.nan)
+    for hold in sorted(margins, key=margins.__getitem__, reverse=True):
+        if hold in chances:
             # Eight tenths must not add up to less than a level of 0.8.
-            values[hold.name] = round(float(weights[hold.slacks(table) >= -tolerance].sum()), 12)
+            values[hold.name] = round(chances[hold], 12)
         elif abs(margins[hold]) < 1e20:
             values[hold.name] = hold.sign * margins[hold] + hold.offset
-    worst = min(holds, key=margins.__getitem__)
+    worst = min(margins, key=margins.__getitem__)
     if isinstance(worst.how, Chance):
         words = f"holds with a probability of {values[worst.name]:.6g}, not {worst.how.level:g}"
     else:

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pysmpec.basics.files import PathLike
-from pysmpec.results import sheets
+from pysmpec.results import parquet, sheets
 from pysmpec.results.contents import Contents
-from pysmpec.results.values import VARIABLE_ROLES
+from pysmpec.results.values import VARIABLE_ROLES, Quantity, Values
 from pysmpec.scenarios import frames
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_ROLES = (("parameter",), VARIABLE_ROLES, ("recourse",))  # In the order of the columns.
 
 
 def frame_of(table: Mapping[str, Any], index: Iterable[Any] | None = None) -> pd.DataFrame:
@@ -24,27 +26,29 @@ def frame_of(table: Mapping[str, Any], index: Iterable[Any] | None = None) -> pd
 
 
 def scenario_frame(contents: Contents) -> pd.DataFrame:
-    own = {
-        "scenario": contents.names,
-        "probability": contents.probabilities,
-        "outcome": contents.outcomes,
-    }
-    roles = (("parameter",), VARIABLE_ROLES, ("recourse",))
-    columns = (each for role in roles for each in contents.values.columns(*role))
-    shape = contents.outcomes.shape
-    return frame_of(
-        own | {f"{n} (model)" if n in own else n: np.broadcast_to(c, shape) for n, c in columns}
-    )
+    return frame_of({"scenario": contents.names, **_scenario_table(contents)})
+
+
+def scenario_columns(values: Values) -> list[tuple[str, tuple[Quantity, int]]]:
+    """The header and the member of each of the model's columns in that frame."""
+    places = (each for roles in _ROLES for each in values.places(*roles))
+    return [(_header(quantity.members[j]), (quantity, j)) for quantity, j in places]
+
+
+def write_parquet(contents: Contents, path: PathLike) -> None:
+    parquet.write_file(path, contents.names, _scenario_table(contents))
 
 
 def write_csv(contents: Contents, path: PathLike) -> None:
     frames.write_csv(scenario_frame(contents), path)
 
 
+def require_sheet_room(contents: Contents) -> None:
+    sheets.require_room(len(contents.names), len(scenario_columns(contents.values)) + 7)
+
+
 def write_workbook(contents: Contents, path: PathLike) -> None:
-    roles = (*VARIABLE_ROLES, "parameter", "recourse")
-    width = 3 + sum(role in roles for each in contents.values.quantities for role in each.roles)
-    sheets.require_room(len(contents.names), width + 4)
+    require_sheet_room(contents)
     facts = ("status", "message", "objective", "expected_recourse_cost", "residual", "engine")
     summary = {name: getattr(contents, name) for name in facts}
     leader = [(name, column[0]) for name, column in contents.values.columns("leader")]
@@ -57,3 +61,13 @@ def write_workbook(contents: Contents, path: PathLike) -> None:
         "local optima": frame_of(contents.local_optima),
     }
     sheets.write(tables, path)
+
+
+def _scenario_table(contents: Contents) -> dict[str, np.ndarray]:
+    columns = (each for roles in _ROLES for each in contents.values.columns(*roles))
+    own = {"probability": contents.probabilities, "outcome": contents.outcomes}
+    return own | {_header(n): np.broadcast_to(c, contents.outcomes.shape) for n, c in columns}
+
+
+def _header(name: str) -> str:
+    return f"{name} (model)" if name in ("scenario", "probability", "outcome") else name

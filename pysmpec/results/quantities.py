@@ -32,6 +32,7 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
     leaves_in_order = [*template.uncertain, *lowering.variables]
     places = {id(leaf): k for k, leaf in enumerate(leaves_in_order)}
     known = [*data.T, *point.shared[:, None]]
+    symbols = column([program.data, program.variables.values])
 
     def stored(component: Any, members: Sequence[Any], role: Callable[[Any], str]) -> Quantity:
         varies = tuple(map(structure.varies, members))
@@ -41,7 +42,13 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
             for m, k in zip(members, at, strict=True)
         ]
         evaluate = partial(_stacked, columns, len(data) if any(varies) else 1, local, at - first)
-        return _quantity(component, members, tuple(map(role, members)), varies, evaluate)
+
+        def formulas() -> ca.SX:
+            return column(
+                c if k < 0 else symbols[k] for c, k in zip(columns, at.tolist(), strict=True)
+            )
+
+        return _quantity(component, members, tuple(map(role, members)), varies, evaluate, formulas)
 
     # A Block that is solved alone may use Vars from outside it.
     declared = [
@@ -75,28 +82,33 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
                 continue
             varies = tuple(any(map(structure.varies, leaves([each]))) for each in members)
             evaluate = partial(evaluated, values, any(varies))
-            yield _quantity(component, members, ("expression",) * len(members), varies, evaluate)
+            roles_of, formulas = ("expression",) * len(members), partial(ca.SX, values)
+            yield _quantity(component, members, roles_of, varies, evaluate, formulas)
 
-    def bound_duals(expressions: Sequence[Any], follower: Any, varies: bool) -> Local:
-        return evaluated(column(lowering.translate(each, follower) for each in expressions), varies)
+    def translated(expressions: Sequence[Any], follower: Any) -> ca.SX:
+        return column(lowering.translate(each, follower) for each in expressions)
+
+    def bound_duals(formulas: Callable[[], ca.SX], varies: bool) -> Local:
+        return evaluated(formulas(), varies)
 
     for follower in (each for each in lowering.model.followers if each.bound_duals):
         keys, expressions = zip(*follower.bound_duals.items(), strict=True)
         varies = tuple(any(map(structure.varies, leaves([each]))) for each in expressions)
         names = tuple(f"{follower.name}.duals{index_repr(key)}" for key in keys)
-        evaluate = partial(bound_duals, expressions, follower, any(varies))
-        roles_of = ("expression",) * len(keys)
-        yield Quantity(
-            f"{follower.name}.(duals of bounds)", True, names, roles_of, varies, evaluate
+        formulas = partial(translated, expressions, follower)
+        evaluate, roles_of = (
+            partial(bound_duals, formulas, any(varies)),
+            ("expression",) * len(keys),
         )
+        name = f"{follower.name}.(duals of bounds)"
+        yield Quantity(name, True, names, roles_of, varies, evaluate, formulas)
 
     if structure.is_here_and_now and structure.pairs:
         names, count = program.first.names, len(program.first)
         evaluate = partial(np.asarray, point.local)
         recourse = tuple(f"recourse of {name}" for name in names)
-        yield Quantity(
-            "(recourse)", True, recourse, ("recourse",) * count, (True,) * count, evaluate
-        )
+        roles_of, formulas = ("recourse",) * count, partial(ca.SX, program.local_symbols)
+        yield Quantity("(recourse)", True, recourse, roles_of, (True,) * count, evaluate, formulas)
 
 
 def _quantity(component: Any, members: Sequence[Any], *rest: Any) -> Quantity:

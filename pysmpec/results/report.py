@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pysmpec.basics import versions
 from pysmpec.basics.errors import logger
 from pysmpec.basics.factored import blank
 from pysmpec.basics.risk import mixture
-from pysmpec.basics.status import Status
+from pysmpec.basics.status import STOPS, Status
 from pysmpec.diagnostics.certificate import Subject
 from pysmpec.diagnostics.doubts import doubts
 from pysmpec.diagnostics.tails import tail_warning
@@ -19,34 +19,60 @@ from pysmpec.engines.strategy import Answer, respond
 from pysmpec.program.instance import Point
 from pysmpec.program.judge import Judge, largest
 from pysmpec.program.lowering import Lowering
-from pysmpec.program.program import Program
-from pysmpec.results.attained import attained
+from pysmpec.results.attained import Attained, attained
 from pysmpec.results.contents import Contents, Table, gap_between
 from pysmpec.results.messages import ending, explanation, warn_of_failure
 from pysmpec.results.quantities import quantities
 from pysmpec.results.result import Result
 from pysmpec.results.storage import json_ready
+from pysmpec.results.tidying import tidied, with_whole_integers
 from pysmpec.results.values import Values
-from pysmpec.run import Candidate, Record, Run
+from pysmpec.run import Record, Run
+
+
+class Findings(NamedTuple):
+    """What the judge finds in all the scenarios."""
+
+    cost: float
+    residual: float  #: Apart from the held constraints.
+    held: Attained
+    failure_probability: float
+    failures: dict[str, float]
+    recourse_cost: float
 
 
 def report(
     run: Run, lowering: Lowering, answer: Answer, decision: np.ndarray | None = None
 ) -> Result:
     """``decision`` gives the shared variables exactly, where the user fixed them."""
+    return Result(*described(run, lowering, answer, decision))
+
+
+def described(
+    run: Run,
+    lowering: Lowering,
+    answer: Answer,
+    decision: np.ndarray | None,
+    whole: Findings | None = None,
+) -> tuple[Contents, Subject]:
+    """Given the findings of the ``whole``, the rest is a sample that has its worst scenarios."""
     model, plain, candidate = lowering.model, lowering.instance, answer.best
     tolerance, judge = run.options.tolerance, Judge(plain.program)
-    point, table = _tidied(judge, lowering, answer, decision, tolerance)
-    held = attained(judge, plain, point, tolerance)
-    costs, residual = table[:, 0], max(largest(table[:, 1]), held.residual)
+    point, table = tidied(judge, plain, answer.instance, candidate, decision, tolerance)
+    found = whole or _findings(judge, lowering, point, table, tolerance)
+    cost, held, residual = found.cost, found.held, max(found.residual, found.held.residual)
     status = candidate.status
-    if status == Status.CONVERGED and not (residual <= tolerance and np.isfinite(costs).all()):
+    if status == Status.CONVERGED and not (residual <= tolerance and np.isfinite(cost)):
         status = Status.FAILED
 
     sentences = []
     if status != Status.CONVERGED:
         is_held = answer.instance.program.holds or (plain.is_pessimistic and candidate.notes)
-        if not is_held or candidate.is_feasible or largest(table[:, 1]) > tolerance:
+        is_explained = not is_held or candidate.is_feasible or found.residual > tolerance
+        if whole is not None:  # A sample can tell what fails, but not that all is well.
+            is_sound = found.residual <= tolerance and np.isfinite(cost)
+            is_explained = status == Status.UNBOUNDED or not (is_sound or status in STOPS)
+        if is_explained:
             sentences = explanation(judge, lowering, answer, point, table, tolerance)
         sentences += held.sentences
     worst, is_bounded = (
@@ -62,12 +88,9 @@ def report(
         logger.warning(warning)
         message += f" {warning}"
 
-    whole, sense = _in_every_scenario(run, lowering, answer, point), model.structure.template.sense
-    outcomes = (
-        costs if whole is point else judge.table(replace(plain, data=model.data), whole)[:, 0]
-    )
-    prices, failing = model.structure.recourse_cost, ~(table[:, 1] <= tolerance)
-    cost = mixture(model.risk, costs, plain.probabilities)
+    every, sense = _in_every_scenario(run, lowering, answer, point), model.structure.template.sense
+    if every is not point:
+        table = judge.table(replace(plain, data=model.data), every)
     bound = candidate.bound * abs(answer.instance.program.objective_unit)
     if (
         candidate.is_feasible
@@ -86,24 +109,22 @@ def report(
         sampling=model.origin.method,
         objective=sense * cost,
         bound=sense * bound,
-        expected_recourse_cost=0.0
-        if prices is None
-        else float(plain.probabilities @ point.local @ prices),
+        expected_recourse_cost=found.recourse_cost,
         residual=residual,
-        failure_probability=float(plain.probabilities[failing].sum()),
-        failures=judge.failure_probabilities(plain, point, tolerance) if failing.any() else {},
+        failure_probability=found.failure_probability,
+        failures=found.failures,
         held=held.values,
         seconds=run.clock.seconds,
         options=json_ready(asdict(run.options)),
         versions=versions.in_use(),
         history=_history(lowering, candidate.history),
-        local_optima=_optima(lowering, answer, without_plateaus(run, plain, answer)),
+        local_optima=optima_table(run, lowering, answer),
         names=model.names,
         probabilities=model.probabilities,
-        outcomes=sense * outcomes,
-        values=Values(quantities(lowering, whole)),
+        outcomes=sense * table[:, 0],
+        values=Values(quantities(lowering, every)),
     )
-    return Result(contents, Subject(lowering, answer.instance, point, tolerance))
+    return contents, Subject(lowering, answer.instance, point, tolerance)
 
 
 def row_of(record: Record) -> dict[str, Any]:
@@ -125,35 +146,19 @@ def row_of(record: Record) -> dict[str, Any]:
     }
 
 
-def _tidied(
-    judge: Judge, lowering: Lowering, answer: Answer, decision: np.ndarray | None, tolerance: float
-) -> tuple[Point, np.ndarray]:
-    """The point in the user's units, and the judge's table. Dust such as 1e-27 becomes zero."""
-    plain, found = lowering.instance, answer.best.point
-    for is_tidy in (answer.best.status == Status.CONVERGED, False):
-        point = plain.converted(found, answer.instance)
-        if is_tidy:
-            for part, scaled in zip(point, found, strict=True):
-                if isinstance(part, np.ndarray) and isinstance(scaled, np.ndarray):
-                    part[(scaled < 1e-12) & (scaled > -1e-12)] = 0
-            lower, upper = (end[: len(point.shared)] for end in plain.program.box)
-            np.clip(point.shared, lower, upper, out=point.shared)
-        if plain.program.integers and answer.best.is_feasible:
-            point = _whole(plain.program, point)
-        point = point if decision is None else Point(decision, point.local)
-        table = judge.table(plain, point)
-        if not is_tidy or (largest(table[:, 1]) <= tolerance and np.isfinite(table[:, 0]).all()):
-            break
-    return point, table
-
-
-def _whole(program: Program, point: Point) -> Point:
-    """Scaling and back leaves an integer a rounding error off."""
-    local, places = point.local, np.flatnonzero(program.steps[program.shared :])
-    if len(places):
-        local = np.array(local)
-        local[:, places] = local[:, places].round() + 0.0
-    return Point(program.rounded(point.shared), local)
+def _findings(
+    judge: Judge, lowering: Lowering, point: Point, table: np.ndarray, tolerance: float
+) -> Findings:
+    plain, prices = lowering.instance, lowering.model.structure.recourse_cost
+    failing = ~(table[:, 1] <= tolerance)
+    return Findings(
+        mixture(plain.risk, table[:, 0], plain.probabilities),
+        largest(table[:, 1]),
+        attained(judge, plain, point, tolerance),
+        float(plain.probabilities[failing].sum()),
+        judge.failure_probabilities(plain, point, tolerance) if failing.any() else {},
+        0.0 if prices is None else float(plain.probabilities @ point.local @ prices),
+    )
 
 
 def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Point) -> Point:
@@ -171,7 +176,7 @@ def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Poin
         found = respond(run, rest, Point(point.shared, blank(len(rest), rest.program.local)))
         local[impossible] = rest.converted(found.best.point, found.instance).local
     return (
-        _whole(lowering.program, Point(point.shared, local))
+        with_whole_integers(lowering.program, Point(point.shared, local))
         if answer.best.is_feasible
         else Point(point.shared, local)
     )
@@ -188,8 +193,8 @@ def _history(lowering: Lowering, records: Sequence[Record]) -> Table:
     return _with_variables({key: [row[key] for row in rows] for key in keys}, lowering, points)
 
 
-def _optima(lowering: Lowering, answer: Answer, optima: Sequence[Candidate]) -> Table:
-    program = answer.instance.program
+def optima_table(run: Run, lowering: Lowering, answer: Answer) -> Table:
+    program, optima = answer.instance.program, without_plateaus(run, lowering.instance, answer)
     table: Table = {
         "objective": [each.measure.objective * program.objective_unit for each in optima],
         "scenarios": [len(each.point.local) for each in optima],

@@ -31,6 +31,9 @@ class Result(Summarised):
     Param, by component or by name. What may differ by scenario has a scenario axis first, and
     what is indexed has one flat axis, in the order of its index set. Anything else is a float.
     A slice, such as ``result[m.market[:].output]``, counts as indexed.
+
+    For lazy scenarios, all that has a scenario axis is a Dask array. Computing one solves the
+    followers again, a chunk at a time.
     """
 
     def __init__(self, contents: Contents, subject: Subject | None = None) -> None:
@@ -232,6 +235,14 @@ class Result(Summarised):
     def to_csv(self, path: PathLike) -> None:
         """Write `to_frame`. A name that looks like a formula gets a leading apostrophe."""
         export.write_csv(self._contents, path)
+
+    def to_parquet(self, path: PathLike) -> None:
+        """Write `to_frame` as Parquet.
+
+        For lazy scenarios ``path`` becomes a folder, with a file for each chunk. The Dask workers
+        write those, where there are any.
+        """
+        export.write_parquet(self._contents, path)
 
     def to_excel(self, path: PathLike) -> None:
         """Write a workbook of the summary, the scenarios, the history and the local optima."""

@@ -16,13 +16,17 @@ def require_level(level: float) -> None:
 
 def interval(values: np.ndarray, weights: np.ndarray, level: float) -> tuple[float, float]:
     """Student's interval for the weighted mean of independent draws."""
+    mean = float(weights @ values)
+    return student(mean, float(weights**2 @ (values - mean) ** 2), float(weights @ weights), level)
+
+
+def student(mean: float, spread: float, squares: float, level: float) -> tuple[float, float]:
+    """From the sums of ``(weight * (value - mean))**2`` and of ``weight**2``."""
     from scipy.stats import t
 
-    mean, count = float(weights @ values), 1 / float(weights @ weights)
-    if count <= 1 + 1e-9:
+    if (count := 1 / squares) <= 1 + 1e-9:
         return -np.inf, np.inf
-    variance = float(weights**2 @ (values - mean) ** 2) * count / (count - 1)
-    half = float(t.ppf((1 + level) / 2, count - 1) * np.sqrt(variance))
+    half = float(t.ppf((1 + level) / 2, count - 1) * np.sqrt(spread * count / (count - 1)))
     return mean - half, mean + half
 
 

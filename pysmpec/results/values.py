@@ -30,6 +30,8 @@ class Quantity:
     varies: tuple[bool, ...]  #: Whether each member may differ by scenario.
     #: Gives a column for each member, and a row for each scenario, or one row if none varies.
     evaluate: Callable[[], Local]
+    #: Gives the members as expressions of the Program, for lazy scenarios. It is not stored.
+    formulas: Callable[[], Any] | None = None
 
 
 def held(table: Local) -> Callable[[], Local]:
@@ -47,7 +49,7 @@ class Values:
         self._last: tuple[Quantity, Local] | None = None
 
     def __getitem__(self, key: Any) -> Any:
-        places, is_indexed = self._find(key)
+        places, is_indexed = self.find(key)
         runs = groupby(places, key=lambda place: place[0])
         parts = [self._table(quantity)[:, [j for _, j in run]] for quantity, run in runs]
         rows = max(map(len, parts), default=1)
@@ -59,12 +61,15 @@ class Values:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Values, (
-            [replace(each, evaluate=held(each.evaluate())) for each in self.quantities],
+            [
+                replace(each, evaluate=held(each.evaluate()), formulas=None)
+                for each in self.quantities
+            ],
         )
 
     def members(self, key: Any) -> list[str]:
         """The name of each value that ``self[key]`` gives for a scenario."""
-        return [quantity.members[j] for quantity, j in self._find(key)[0]]
+        return [quantity.members[j] for quantity, j in self.find(key)[0]]
 
     def columns(self, *roles: str, varying: bool = True) -> Iterator[tuple[str, np.ndarray]]:
         """Each member in these roles, with a value for each scenario or else just one.
@@ -79,6 +84,10 @@ class Values:
                 found = (table[:, j] for j in own[part]) if is_dense else table[:, own[part]].T
                 for j, values in zip(own[part], found, strict=True):
                     yield quantity.members[j], values[: None if quantity.varies[j] else 1]
+
+    def places(self, *roles: str) -> Iterator[tuple[Quantity, int]]:
+        """Each member in these roles."""
+        return ((quantity, j) for quantity, own in self._in_roles(roles) for j in own)
 
     def at(self, row: int, *roles: str) -> dict[str, float]:
         """Each member in these roles, in one scenario."""
@@ -111,7 +120,8 @@ class Values:
             last = self._last = quantity, quantity.evaluate()
         return last[1]
 
-    def _find(self, key: Any) -> tuple[list[tuple[Quantity, int]], bool]:
+    def find(self, key: Any) -> tuple[list[tuple[Quantity, int]], bool]:
+        """The members that ``self[key]`` gives, and whether it counts as indexed."""
         if is_slice(key):
             return [self._member(name) for _, name in sliced(key, self._members)], True
         if isinstance(key, str):
@@ -127,7 +137,7 @@ class Values:
             )
         if key.is_indexed() and key.is_reference():
             return [self._member(each.name) for each in key.values()], True
-        return self._find(key.name)
+        return self.find(key.name)
 
     def _member(self, name: str) -> tuple[Quantity, int]:
         if name not in self._members:

@@ -43,7 +43,7 @@ def bind(scenarios: Scenarios, model: Any) -> tuple[list[ParamData], np.ndarray]
                 raise ModelError(
                     f"{setters[id(param)]!r} and {key!r} both set {param.name!r}. Keep one of them."
                 )
-            _require_domain(param, column, scenarios.names)
+            require_domain(param, column, scenarios.names)
             params.append(param)
         blocks.append(block)
     return params, np.ascontiguousarray(blocks[0] if len(blocks) == 1 else np.hstack(blocks))
@@ -65,18 +65,27 @@ def _offset(key: str, place: tuple[int, ...], shapes: list[tuple[int, ...]]) -> 
     raise DataError(f"{key!r} is outside that Param's shape, {shapes[-1]}. Positions count from 0.")
 
 
-def _require_domain(param: ParamData, column: np.ndarray, names: Sequence[str | int]) -> None:
+def step_of(param: ParamData) -> Any:
+    """Of its domain: 0 for an interval, 1 for whole numbers, and () if every number is in it."""
     domain = param.parent_component().domain
-    if str(domain) == "Any":  # Pyomo has two classes of that name.
-        return
-    step = domain.get_interval()[2]
-    if step == 0 or step == 1:  # An interval holds every value if it holds these few.
-        suspects = [column.argmin(), column.argmax()]
-        if step:
-            suspects.append((column % 1 != column[suspects[0]] % 1).argmax())
-    else:
-        suspects = sorted(np.unique(column, return_index=True)[1])
-    for row in map(int, suspects):
+    if str(domain) in ("Any", "Reals"):  # Pyomo has two classes of the first name.
+        return ()
+    return domain.get_interval()[2]
+
+
+def suspects(column: np.ndarray, step: Any) -> np.ndarray:
+    """A domain with this step holds every value if it holds those in these rows."""
+    if step != 0 and step != 1:
+        return np.sort(np.unique(column, return_index=True)[1])
+    rows = [column.argmin(), column.argmax()]
+    if step:
+        rows.append((column % 1 != column[rows[0]] % 1).argmax())
+    return np.array(list(dict.fromkeys(rows)))
+
+
+def require_domain(param: ParamData, column: np.ndarray, names: Sequence[str | int]) -> None:
+    domain, step = param.parent_component().domain, step_of(param)
+    for row in suspects(column, step).tolist() if step != () else ():
         if (value := float(column[row])) not in domain:
             raise DataError(
                 f"Scenario {names[row]!r} sets {param.name!r} to {value}, which is outside its "

@@ -137,23 +137,31 @@ def checked_probabilities(given: Any, names: Names) -> np.ndarray:
     """Probabilities that sum to one, equal where none are given."""
     if given is None:
         return np.full(len(names), 1 / len(names))
-    probabilities = checked_array("The probability", given, names)
-    if probabilities.ndim != 1:
-        raise DataError(f"probabilities has shape {probabilities.shape}. Give one a scenario.")
-    if probabilities[lowest := int(probabilities.argmin())] < 0:
+    probabilities = checked_weights(given, names)
+    require_total(total := probabilities.sum(), len(names))
+    # Rescaling twice must change nothing, or files would not round-trip.
+    if abs(total - 1) > 1e-14:
+        probabilities /= total
+        probabilities[probabilities.argmax()] += 1 - probabilities.sum()
+    return probabilities
+
+
+def checked_weights(given: Any, names: Names) -> np.ndarray:
+    """The probabilities of some of the scenarios."""
+    weights = checked_array("The probability", given, names)
+    if weights.ndim != 1:
+        raise DataError(f"probabilities has shape {weights.shape}. Give one a scenario.")
+    if weights[lowest := int(weights.argmin())] < 0:
         raise DataError(
-            f"Scenario {names[lowest]!r} has the negative probability {probabilities[lowest]}. "
+            f"Scenario {names[lowest]!r} has the negative probability {weights[lowest]}. "
             "Each must be zero or more."
         )
-    total = probabilities.sum()
-    if abs(total - 1) > min(_ROUNDING * len(names), _WIDEST_GAP) + 1e-12:
+    return weights
+
+
+def require_total(total: float, count: int) -> None:
+    if abs(total - 1) > min(_ROUNDING * count, _WIDEST_GAP) + 1e-12:
         raise DataError(
             f"The probabilities sum to {total:.6g}, not 1. Look for a missing scenario, give "
             "more decimals or, if they are weights or percentages, divide them by their sum."
         )
-    if (
-        abs(total - 1) > 1e-14
-    ):  # Rescaling twice must change nothing, or files would not round-trip.
-        probabilities /= total
-        probabilities[probabilities.argmax()] += 1 - probabilities.sum()
-    return probabilities

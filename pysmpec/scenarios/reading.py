@@ -1,14 +1,16 @@
-"""Scenarios from a CSV, TSV or xlsx file."""
+"""Scenarios from a CSV, TSV, xlsx or Parquet file."""
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from pysmpec.basics.errors import DataError
+from pysmpec.scenarios import parquet
 from pysmpec.scenarios.delimited import read_delimited
 from pysmpec.scenarios.parsing import parse_sheet
 from pysmpec.scenarios.sheet import Sheet, require_size
-from pysmpec.scenarios.table import Scenarios
+from pysmpec.scenarios.table import Scenarios, from_source
 from pysmpec.scenarios.workbook import read_workbook
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -21,8 +23,9 @@ def read_scenarios(
     decimal: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
+    lazy: bool = False,
 ) -> Scenarios:
-    """Read a CSV, TSV or xlsx file with a row for each scenario and a column for each Param.
+    """Read a CSV, TSV, xlsx or Parquet file, with a row for each scenario and a column a Param.
 
     The columns ``scenario`` and ``probability`` (or ``prob``) are optional. The delimiter, the
     decimal mark and the encoding are detected, and title rows and empty rows are skipped. So are
@@ -32,6 +35,7 @@ def read_scenarios(
     ----------
     path
         A file of at most 500 MB. For xlsx the limit also holds once it is unpacked.
+        Parquet has no limit, and may be a folder of files, or a pattern such as ``part-*.parquet``.
     index
         For a long table, which has a row for each scenario and index: the column, or the columns,
         that hold the Params' index, in its order. A probability repeats on its scenario's rows.
@@ -41,6 +45,9 @@ def read_scenarios(
         A workbook's sheet, by name or position. Needed only where several hold numbers.
     encoding
         Needed only for text that is neither Unicode nor Windows-1252.
+    lazy
+        For Parquet: read it a chunk at a time, whenever it is needed, so that it need not fit in
+        memory. Every row is then a scenario.
 
     Raises
     ------
@@ -62,16 +69,36 @@ def read_scenarios(
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_scenarios needs the path of a file; got this {type(path).__name__}.")
     try:
+        if files := parquet.files_of(Path(path).expanduser()):
+            unused = {"decimal": decimal, "sheet": sheet, "encoding": encoding}
+            return _from_parquet(files, index, lazy, unused)
+        if lazy and Path(path).expanduser().is_file():
+            raise DataError("lazy=True reads only Parquet. Leave it out, or convert the file.")
         table = _load(Path(path).expanduser(), sheet, encoding)
         return Scenarios(*parse_sheet(table, index, decimal, os.fspath(path)))
     except DataError as error:
         raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
+def _from_parquet(files: list[Path], index: Any, lazy: bool, unused: dict[str, Any]) -> Scenarios:
+    if given := [name for name, value in unused.items() if value is not None]:
+        raise DataError(f"It is Parquet, which needs no {given[0]}=. Leave that out.")
+    if not lazy:
+        return Scenarios.from_frame(parquet.read_frame(files), index=index)
+    if index is not None:
+        raise DataError(
+            "Lazy scenarios need one row each, with columns such as load[1] and load[2]. "
+            "Read this long table without lazy=True."
+        )
+    return from_source(parquet.read_source(files))
+
+
 def _load(path: Path, sheet: str | int | None, encoding: str | None) -> Sheet:
     try:
         if path.exists() and not path.is_file():
-            raise DataError("It is not a regular file. Give the path of a CSV, TSV or xlsx file.")
+            raise DataError(
+                "It is not a regular file. Give the path of a CSV, TSV, xlsx or Parquet file."
+            )
         require_size(path.stat().st_size, "The file", 12)
         data = path.read_bytes()
     except OSError as error:

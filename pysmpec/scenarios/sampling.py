@@ -1,7 +1,7 @@
 """Scenarios from random or quasi-Monte Carlo points."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pysmpec.basics import memory
 from pysmpec.basics.errors import DataError, did_you_mean
 from pysmpec.scenarios import copula, keys
 from pysmpec.scenarios.checks import checked_array, is_whole
+from pysmpec.scenarios.lazy import Source, from_parts, require_mass
 from pysmpec.scenarios.marginals import (
     Marginal,
     by_label,
@@ -18,9 +19,10 @@ from pysmpec.scenarios.marginals import (
     unbounded_names,
     uniform_on,
 )
-from pysmpec.scenarios.table import Origin, Scenarios, with_origin
+from pysmpec.scenarios.points import METHODS, Points
+from pysmpec.scenarios.table import Origin, Scenarios, from_source, with_origin
 
-_METHODS = ("sobol", "halton", "random")
+_PART_ENTRIES, _BYTES_PER_TASK = 2**21, 10_000
 _EDGE = 2.0**-53  # The quantiles at exactly 0 and 1 may be infinite.
 
 
@@ -32,6 +34,7 @@ def sample(
     correlation: ArrayLike | None = None,
     *,
     density: Callable[..., ArrayLike] | None = None,
+    lazy: bool = False,
 ) -> Scenarios:
     """Draw ``n`` scenarios from distributions, or from a density on a box.
 
@@ -57,6 +60,9 @@ def sample(
         A joint density, up to a factor. ``distributions`` then gives each Param's range as
         ``(low, high)``. Points fill that box evenly, with probabilities in proportion to the
         density. It is called once, with an array of all points for each key, in order.
+    lazy
+        Draw the same points a chunk at a time, whenever they are needed, so that they need not
+        fit in memory. A density is then called for each chunk.
 
     Examples
     --------
@@ -72,8 +78,8 @@ def sample(
     """
     if not is_whole(n) or n < 1:
         raise DataError(f"n must be a whole number of scenarios, 1 or more; got {n!r}.")
-    if method not in _METHODS:
-        raise DataError(f"There is no method {method!r}.{did_you_mean(str(method), _METHODS)}")
+    if method not in METHODS:
+        raise DataError(f"There is no method {method!r}.{did_you_mean(str(method), METHODS)}")
     pairs = keys.pairs_of(distributions, "distributions")
     if density is not None:
         if not callable(density) or correlation is not None:
@@ -89,22 +95,65 @@ def sample(
             )
         normals = {0: copula.checked_correlation(correlation, marginals)}
 
-    sizes = [each.size for each in marginals]
+    n, width = min(int(n), 10**30), sum(each.size for each in marginals)
+    origin = Origin(method, unbounded_names(marginals))
+    if lazy:
+        return with_origin(
+            _lazily(n, Points(method, width, seed), marginals, normals, density), origin
+        )
     memory.require(
-        40 * min(int(n), 10**30) * (sum(sizes) + 1), f"A sample of {n:,}", "Draw fewer scenarios."
+        40 * n * (width + 1), f"A sample of {n:,}", "Draw fewer scenarios, or add lazy=True."
     )
-    points = _unit_points(method, int(n), sum(sizes), seed)
+    values, heights = _values(Points(method, width, seed).draw(n), marginals, normals, density)
+    if heights is not None:
+        require_mass(heights.max())
+        heights /= heights.max()  # So that the sum cannot overflow.
+    return with_origin(
+        Scenarios(values, None if heights is None else heights / heights.sum()), origin
+    )
+
+
+def _values(
+    points: np.ndarray,
+    marginals: list[Marginal],
+    normals: dict[int, np.ndarray],
+    density: Callable[..., Any] | None,
+) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """At these points of the unit cube, which this changes; and the density there."""
+    points.clip(_EDGE, 1 - _EDGE, out=points)
     for start, matrix in normals.items():
         copula.correlate(points[:, start : start + len(matrix)], matrix)
     points.clip(_EDGE, 1 - _EDGE, out=points)
-    blocks = np.split(points, np.cumsum(sizes)[:-1], axis=1)
+    blocks = np.split(points, np.cumsum([each.size for each in marginals])[:-1], axis=1)
     values = keys.stack_positional(
-        (each.key, each.ppf(block.reshape(n, *each.shape)))
+        (each.key, each.ppf(block.reshape(len(points), *each.shape)))
         for each, block in zip(marginals, blocks, strict=True)
     )
-    weights = None if density is None else _weights(density, values, n)
-    scenarios = Scenarios(by_label(values, marginals), weights)
-    return with_origin(scenarios, Origin(method, unbounded_names(marginals)))
+    heights = None if density is None else _heights(density, values, len(points))
+    return by_label(values, marginals), heights
+
+
+def _lazily(n: int, points: Points, marginals: list[Marginal], *rest: Any) -> Scenarios:
+    width = sum(each.size for each in marginals)
+    size = 2 ** int(np.clip(np.log2(_PART_ENTRIES / width), 6, 18))
+    memory.require(
+        _BYTES_PER_TASK * (n // size), f"The Dask graph of {n:,} scenarios", "Draw fewer of them."
+    )
+    points = points.set_aside(n)
+    first = _values(points.run(0, 1), marginals, *rest)[0]
+    sizes = [size] * (n // size) + [n % size] * bool(n % size)
+    array = from_parts(partial(_part, points, size, n, marginals, *rest), sizes)
+    values = {key: array(key, own.shape[1:]) for key, own in first.items()}
+    weights = None if rest[-1] is None else array(None)
+    return from_source(Source(values, weights, range(n), is_relative=True))
+
+
+def _part(
+    points: Points, size: int, n: int, marginals: Any, normals: Any, density: Any, k: int
+) -> dict[str | None, Any]:
+    own = points.run(k * size, min(size, n - k * size))
+    values, heights = _values(own, marginals, normals, density)
+    return {None: heights, **{key: each.astype(float, copy=False) for key, each in values.items()}}
 
 
 def _read(pairs: list[tuple[Any, Any]]) -> tuple[list[Marginal], dict[int, np.ndarray]]:
@@ -127,46 +176,17 @@ def _read(pairs: list[tuple[Any, Any]]) -> tuple[list[Marginal], dict[int, np.nd
     return marginals, normals
 
 
-def _unit_points(method: str, n: int, dimensions: int, seed: Any) -> np.ndarray:
-    """Points inside the unit cube."""
-    from scipy.stats import qmc
-
-    if isinstance(seed, np.random.SeedSequence):  # SciPy spawns from it, which would change it.
-        seed = np.random.SeedSequence(
-            seed.entropy, spawn_key=seed.spawn_key, pool_size=seed.pool_size
-        )
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise DataError(f"seed must be a whole number, 0 or more; got {seed!r}.") from None
-    if method == "random":
-        points = rng.random((n, dimensions))
-    elif method == "halton":
-        points = qmc.Halton(dimensions, rng=rng).random(n)
-    elif dimensions > qmc.Sobol.MAXDIM:
-        raise DataError(
-            f"Sobol points reach {qmc.Sobol.MAXDIM:,} uncertain values, and there are "
-            f"{dimensions:,}. Use method='random'."
-        )
-    else:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            points = qmc.Sobol(dimensions, bits=52, rng=rng).random(n)
-    return points.clip(_EDGE, 1 - _EDGE, out=points)
-
-
-def _weights(density: Callable[..., Any], values: dict[str, np.ndarray], n: int) -> np.ndarray:
+def _heights(density: Callable[..., Any], values: dict[str, np.ndarray], n: int) -> np.ndarray:
     # The density gets copies, so that it cannot move the points.
-    heights = density(*(column.copy() for column in values.values()))
-    weights = checked_array("The density", np.atleast_1d(heights), range(n))
-    if weights.ndim != 1:
+    given = density(*(column.copy() for column in values.values()))
+    heights = checked_array("The density", np.atleast_1d(given), range(n))
+    if heights.ndim != 1:
         raise DataError(
-            f"The density returned shape {weights.shape}. It must give one number a point."
+            f"The density returned shape {heights.shape}. It must give one number a point."
         )
-    if weights.min() < 0 or not weights.any():
+    if heights.min() < 0:
         raise DataError(
-            f"The density runs from {weights.min():g} to {weights.max():g} on the box. "
-            "It must be zero or more everywhere, and positive somewhere."
+            f"The density runs from {heights.min():g} to {heights.max():g} on the box. "
+            "It must be zero or more everywhere."
         )
-    weights /= weights.max()  # So that the sum cannot overflow.
-    return weights / weights.sum()
+    return heights

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from pysmpec.basics.errors import DataError, listing
 from pysmpec.scenarios import checks, frames, keys, parsing
+from pysmpec.scenarios.lazy import Rows, Source, is_dask, source_from
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +52,9 @@ class Scenarios:
         rounding at three decimals, and are then rescaled.
     names
         Unique strings or integers; 0, 1, ... by default.
+    lazy
+        Keep Dask arrays as they are, and read them a chunk at a time, so that the scenarios need
+        not fit in one process. ``values`` and ``probabilities`` are then Dask arrays too.
 
     Attributes
     ----------
@@ -78,13 +82,18 @@ class Scenarios:
     probabilities: np.ndarray
     names: Sequence[str | int]
     origin: Origin
+    _source: Source | None
 
     def __init__(
         self,
         values: Mapping[Any, Any] | Iterable[tuple[Any, Any]],
         probabilities: ArrayLike | None = None,
         names: Sequence[str | int] | None = None,
+        *,
+        lazy: bool = False,
     ) -> None:
+        if lazy and hasattr(values, "columns"):
+            raise DataError("With lazy=True give a dict of columns, as in {'load': frame['load']}.")
         if hasattr(values, "columns"):
             raise DataError("To make scenarios from a DataFrame, use Scenarios.from_frame(frame).")
         columns = [
@@ -93,6 +102,10 @@ class Scenarios:
             for member in keys.members(keys.name_of(key), value)
         ]
         keys.require_unique((key for key, _ in columns), "key")
+        if lazy:
+            checks.require_aligned((repr(k), c) for k, c in columns if not is_dask(c))
+            self.__setstate__(_state_of(source_from(columns, probabilities, names)))
+            return
         described = [(repr(key), column) for key, column in columns]
         checks.require_aligned([*described, ("probabilities", probabilities), ("names", names)])
         names = checks.checked_names(names, checks.count_rows(*described[0]))
@@ -140,7 +153,8 @@ class Scenarios:
         0      dry          0.5        1.0        2.0
         1      wet          0.5        3.0        4.0
         """
-        return frames.to_frame(self.values, self.probabilities, self.names)
+        whole = gathered(self)
+        return frames.to_frame(whole.values, whole.probabilities, whole.names)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write `to_frame` as a file that `read_scenarios` reads back exactly.
@@ -160,13 +174,16 @@ class Scenarios:
         return with_origin(self, replace(self.origin, method="random"))
 
     def __len__(self) -> int:
-        return len(self.probabilities)
+        return len(self.names)
 
     def __repr__(self) -> str:
         sampled = f", a {self.origin.method} sample" if self.origin.method else ""
-        return f"<Scenarios: {len(self):,} of {listing(self.values)}{sampled}>"
+        lazy = ", lazy" * (self._source is not None)
+        return f"<Scenarios: {len(self):,} of {listing(self.values)}{sampled}{lazy}>"
 
     def _repr_html_(self) -> str:
+        if self._source is not None:  # Showing them should not start a computation.
+            return f"<p>{html.escape(repr(self)[1:-1])}</p>"
         shown = slice(_ROWS_SHOWN)
         values = {key: array[shown] for key, array in self.values.items()}
         head = frames.to_frame(values, self.probabilities[shown], self.names[shown])
@@ -182,19 +199,48 @@ class Scenarios:
         self.__setattr__(name, None)
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return dict(self.values), self.probabilities, self.names, self.origin
+        return dict(self.values), self.probabilities, self.names, self.origin, self._source
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        values, probabilities, names, origin = state
-        for array in (*values.values(), probabilities):
+        values, probabilities, names, origin, source = (*state, None)[
+            :5
+        ]  # Older pickles have four.
+        for array in (*values.values(), probabilities) if source is None else ():
             array.flags.writeable = False
-        vars(self).update(
-            values=MappingProxyType(values), probabilities=probabilities, names=names, origin=origin
-        )
+        fields = {"probabilities": probabilities, "names": names, "origin": origin}
+        vars(self).update(fields, values=MappingProxyType(values), _source=source)
 
 
 def with_origin(scenarios: Scenarios, origin: Origin) -> Scenarios:
     """The same scenarios, sharing their arrays, with another origin."""
-    twin = Scenarios.__new__(Scenarios)
-    twin.__setstate__((*scenarios.__getstate__()[:-1], origin))
-    return twin
+    return _made((*scenarios.__getstate__()[:3], origin, scenarios._source))
+
+
+def from_source(source: Source) -> Scenarios:
+    return _made(_state_of(source))
+
+
+def source_of(scenarios: Any) -> Source | None:
+    """None unless they are lazy."""
+    return scenarios._source if isinstance(scenarios, Scenarios) else None
+
+
+def part_of(scenarios: Any, rows: Rows) -> Scenarios:
+    """Some rows of lazy scenarios, as scenarios in memory."""
+    return with_origin(Scenarios(*scenarios._source.arguments(rows)), scenarios.origin)
+
+
+def gathered(scenarios: Any) -> Any:
+    """Lazy scenarios in memory, if they fit. Anything else stays as it is."""
+    source = source_of(scenarios)
+    return scenarios if source is None else part_of(scenarios, source.whole())
+
+
+def _state_of(source: Source) -> tuple[Any, ...]:
+    return dict(source.values), source.probabilities, source.names, Origin(), source
+
+
+def _made(state: tuple[Any, ...]) -> Scenarios:
+    scenarios = Scenarios.__new__(Scenarios)
+    scenarios.__setstate__(state)
+    return scenarios

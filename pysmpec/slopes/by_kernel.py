@@ -18,7 +18,7 @@ from pysmpec.sweep.pools import EXACT_MU, make_pool, request_at
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Pull
 
-_FLAT_MU = 1e-4  # Where flows are not unique, only the smoothing makes their slopes so.
+FLAT_MU = 1e-4  # Where flows are not unique, only the smoothing makes their slopes so.
 _MOST_LIMITS = 200
 
 
@@ -34,7 +34,7 @@ class Kernel:
         )
         self.instance = instance = replace(instance, program=program, risk=None)
         self._whole = with_conditions(program) if instance.has_second_stage else program
-        self.mu, self.pairs = (_FLAT_MU, 0) if is_monotone else (EXACT_MU, len(self._whole.first))
+        self.mu, self.pairs = (FLAT_MU, 0) if is_monotone else (EXACT_MU, len(self._whole.first))
         self._local = np.asarray(point.local)
         self._base = point.shared
         self._paired: Reduction | None = None

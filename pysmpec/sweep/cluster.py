@@ -1,25 +1,26 @@
 """Keeps scenarios and their warm starts on Dask workers. Only requests and sums travel."""
 
-import time
+from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pysmpec.basics.clock import Clock
-from pysmpec.basics.errors import DataError, Error
+from pysmpec.sweep.crew import Crew, Lost
 
-_POLL = 0.2
 _ATTEMPTS = 4
-_WAIT_FOR_WORKERS = 60.0
+# A large set has parts to spare for the workers that join later.
+_SPARE_PART, _MOST_SPARE_PARTS = 2**17, 64
 
 
 class Cluster:
-    """Holds one part of the scenarios for each worker thread, as ``build(*arguments(rows))``.
+    """Holds the scenarios in parts, each as ``build(*arguments(rows))``.
 
-    Every request is complete in itself, and a part's state is only a warm start. So a part that
-    is lost with its worker is sent again from here, and the request repeated.
+    Every request is complete in itself, and a part's state is only a warm start. So a part is sent
+    again from here if it is lost with its worker, or if a newcomer can take it over.
     """
 
     def __init__(
@@ -30,69 +31,53 @@ class Cluster:
         client: Any,
         clock: Clock,
     ) -> None:
-        self._client, self._clock = client, clock
-        seats = self._seats()
-        cuts = np.linspace(0, count, min(len(seats), count) + 1).astype(int)
+        self._client, self._crew = client, Crew(client, clock)
+        seats = sum(self._crew.threads().values())
+        parts = seats * max(min(count // _SPARE_PART, _MOST_SPARE_PARTS) // seats, 1)
+        cuts = np.linspace(0, count, min(parts, count) + 1).astype(int)
         self.offsets = cuts[:-1].tolist()
         self._recipes = [_Recipe(build, arguments(slice(a, b))) for a, b in pairwise(cuts)]
-        self._parts = [self._send(k, seats) for k in range(len(self._recipes))]
-
-    def _seats(self) -> list[str]:
-        """A worker's address for each of its threads."""
-        began = time.monotonic()
-        while not (threads := self._client.nthreads()):
-            self._clock.check()
-            if time.monotonic() - began > _WAIT_FOR_WORKERS:
-                raise DataError("The Dask client has no workers. Start some, or drop client=.")
-            time.sleep(_POLL)
-        return [address for address, count in sorted(threads.items()) for _ in range(count)]
-
-    def _send(self, k: int, seats: list[str]) -> Any:
-        """The future of part k, or None if its worker died meanwhile."""
-        seat = [seats[k % len(seats)]]
-        try:
-            (recipe,) = self._client.scatter([self._recipes[k]], seat, hash=False, timeout=5)
-        except (OSError, TimeoutError, KeyError):
-            return None
-        return self._client.submit(_Recipe.build, recipe, pure=False)
+        self._homes: dict[int, str] = {}
+        self._parts: dict[int, Any] = {}
 
     def ask(self, method: Callable[[Any, Any], Any], request: Any) -> list[Any]:
         """What ``method(part, request)`` gives for each part."""
         answers: dict[int, Any] = {}
         for _ in range(_ATTEMPTS):
+            self._spread()
             asked = {
-                k: self._client.submit(method, part, request, pure=False)
-                for k, part in enumerate(self._parts)
-                if k not in answers and part is not None
+                k: self._client.submit(method, self._parts[k], request, pure=False)
+                for k in self._homes
+                if k not in answers
             }
-            answers |= self._collect(asked)
-            if len(answers) == len(self._parts):
+            for k, future in asked.items():
+                try:
+                    answers[k] = self._crew.result(future)
+                except Lost:
+                    del self._homes[k]
+            if len(answers) == len(self._recipes):
                 return [answers[k] for k in range(len(answers))]
-            seats = self._seats()
-            for k in set(range(len(self._parts))) - set(answers):
-                self._parts[k] = self._send(k, seats)
-        raise Error(
+            self._crew.look()
+        raise Lost(
             f"The Dask workers lost their scenarios {_ATTEMPTS} times running. See their logs."
         )
 
-    def _collect(self, asked: dict[int, Any]) -> dict[int, Any]:
-        """The answers that were not lost."""
-        from concurrent.futures import CancelledError
-
-        from distributed import KilledWorker
-
-        answers = {}
-        while asked:
-            k = next(iter(asked))
-            self._clock.check()
-            try:
-                answers[k] = asked[k].result(timeout=_POLL)
-            except TimeoutError:
+    def _spread(self) -> None:
+        """Give each part a home, and move it where that evens out the load."""
+        threads = self._crew.threads()
+        self._homes = {k: home for k, home in self._homes.items() if home in threads}
+        loads = Counter(self._homes.values())
+        for k, recipe in enumerate(self._recipes):
+            home = self._homes.get(k)
+            best = min(sorted(threads), key=lambda each: (loads[each] + 1) / threads[each])
+            if home and loads[home] / threads[home] <= (loads[best] + 1) / threads[best]:
                 continue
-            except (CancelledError, KilledWorker):
-                pass
-            del asked[k]
-        return answers
+            with suppress(OSError, TimeoutError, KeyError):  # Its worker has died meanwhile.
+                (sent,) = self._client.scatter([recipe], [best], hash=False, timeout=5)
+                self._parts[k] = self._client.submit(_Recipe.build, sent, pure=False)
+                self._homes[k] = best
+                loads.subtract([home] if home else [])
+                loads[best] += 1
 
 
 class _Recipe:

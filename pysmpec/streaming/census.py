@@ -1,0 +1,95 @@
+"""The first pass: it checks every value, adds up the probabilities, and draws a sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pysmpec.basics.errors import DataError
+from pysmpec.program.instance import stratified
+from pysmpec.scenarios.binding import require_domain, step_of, suspects
+from pysmpec.scenarios.lazy import Rows, Source
+from pysmpec.streaming.passes import Passes, mapped
+
+_MOST_EXTREMES, _MOST_SUSPECTS = 512, 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    total: float  #: Of the weights.
+    checksums: np.ndarray  #: Of each chunk.
+    drawn: Rows  #: Their weights add up to the total.
+    extremes: Rows  #: The possible scenarios with a column's least or greatest value.
+    #: For each column with a narrow domain, the values that would show a breach of it.
+    suspects: dict[int, Rows]
+
+
+def take_census(
+    passes: Passes, source: Source, size: int, params: Sequence[Any], count: int, seed: int
+) -> Census:
+    """``size`` is that of a chunk, and ``count`` that of the sample."""
+    steps = {j: step_of(param) for j, param in enumerate(params) if step_of(param) != ()}
+    counted = partial(_counted, count / len(source), seed, steps)
+    census = passes.reduce(source.chunks(size), counted, partial(_joined, steps))
+    source.require_total(census.total)
+    for j, rows in census.suspects.items():
+        require_domain(params[j], rows.data[:, 0], source.names_of(rows))
+    return census
+
+
+def settled(source: Source, size: int, census: Census) -> Any:
+    """The chunks, with probabilities for weights. Each is checked to be what the census saw."""
+    return mapped(source.chunks(size), partial(_settled, census.total, census.checksums, size))
+
+
+def _counted(share: float, seed: int, steps: dict[int, Any], rows: Rows) -> Census:
+    possible, total = rows.possible(), rows.weights.sum()
+    drawn = possible
+    if len(possible):
+        count, own_seed = max(round(share * len(rows)), 1), (seed, int(rows.positions[0]))
+        which, weights = stratified(possible.weights / total, count, own_seed)
+        drawn = possible.taken(which, weights * total)
+    columns = {j: replace(rows, data=rows.data[:, j : j + 1]) for j in steps}
+    found = {j: _suspects(own, steps[j]) for j, own in columns.items()}
+    return Census(total, np.array([_checksum(rows)]), drawn, _extremes(possible), found)
+
+
+def _joined(steps: dict[int, Any], parts: Sequence[Census]) -> Census:
+    return Census(
+        sum(each.total for each in parts),
+        np.concatenate([each.checksums for each in parts]),
+        Rows.joined([each.drawn for each in parts]),
+        _extremes(Rows.joined([each.extremes for each in parts])),
+        {j: _suspects(Rows.joined([p.suspects[j] for p in parts]), steps[j]) for j in steps},
+    )
+
+
+def _extremes(rows: Rows) -> Rows:
+    if not len(rows):
+        return rows
+    table = rows.data[:, : _MOST_EXTREMES // 2]
+    return rows.taken(np.union1d(table.argmin(axis=0), table.argmax(axis=0)))
+
+
+def _suspects(rows: Rows, step: Any) -> Rows:
+    return rows.taken(suspects(rows.data[:, 0], step)[:_MOST_SUSPECTS])
+
+
+def _checksum(rows: Rows) -> tuple[float, float]:
+    """Sums, and not a hash, since two machines may differ in a last digit."""
+    return float(abs(rows.data).sum()), float(rows.weights.sum())
+
+
+def _settled(total: float, checksums: np.ndarray, size: int, rows: Rows) -> Rows:
+    first, last = rows.positions[[0, -1]]
+    if not np.allclose(_checksum(rows), checksums[first // size], rtol=1e-11, atol=0):
+        raise DataError(
+            f"The scenarios at positions {first:,} to {last:,} are not what they were when they "
+            "were first read. Lazy scenarios are read again at each use, so leave their files as "
+            "they are, and give random arrays a seed or persist them."
+        )
+    return replace(rows, weights=rows.weights / total)

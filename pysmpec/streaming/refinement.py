@@ -1,0 +1,215 @@
+"""Moves the best decision of a sample to a local optimum of all the scenarios.
+
+A pass gives the true value and gradient of the cost and of each held constraint. Their differences
+from the sample's are added to the sample's problem as linear terms, and the scenarios that fail
+join the sample. Its optimum is the next decision. Where that is the last one again, it meets the
+optimality conditions of the whole. The sample's curvature is nearly right, so two to four passes
+get there, and its kinks and ties are exact.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from pysmpec.basics.algebra import constant
+from pysmpec.basics.clock import Stop
+from pysmpec.basics.holds import Chance
+from pysmpec.basics.status import STOPS, Status
+from pysmpec.engines.strategy import Answer, find
+from pysmpec.equilibria.sharing import SHARED
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.judge import Measure
+from pysmpec.run import EXACT, Record, Run, Snapshot
+from pysmpec.streaming.stream import Correction, Stream, Visit
+
+_MOST_ROUNDS = 40
+#: A gain below this share of the cost is not worth a pass: where all is smooth, where the sample's
+#: kinks are felt, and where a quantile is.
+_SMOOTH, _KINKED, _ROUGH = 1e-11, 1e-9, 1e-7
+_STILL, _NEAR = 1e-7, 1e-2  # Distances, in the decision's units.
+_CUT_SHORT = "The search on a sample was stopped at half the time limit."
+
+
+class Inseparable(Exception):
+    """The scenarios must be weighed against each other, for the reason given."""
+
+
+class Proposal(NamedTuple):
+    x: np.ndarray
+    cost: float
+    status: Status
+    is_feasible: bool
+    is_proven: bool
+
+
+class Refinement:
+    """After ``solve``, ``visit`` is the decision to report, unless none was judged in time."""
+
+    search: Answer  #: The last search, on the sample.
+    x: np.ndarray
+
+    def __init__(self, run: Run, stream: Stream, count: int) -> None:
+        self._run, self._stream, self._station = run, stream, stream.station
+        self._visits: list[Visit] = []
+        self._best: Visit | None = None
+        self._radius = 1.0
+        self.history, self.notes, self.is_proven = list[Record](), list[str](), False
+        is_rough = any(isinstance(each.how, Chance) for each in stream.holds)
+        self._gain = _ROUGH if is_rough else _KINKED if stream.station.is_piecewise else _SMOOTH
+        plain = stream.station.plain
+        self._whole = replace(plain, probabilities=np.broadcast_to(1 / count, count))
+
+    @property
+    def visit(self) -> Visit | None:
+        return self._best or (self._visits[-1] if self._visits else None)
+
+    def solve(self, warm: Point | None) -> Status:
+        try:
+            return self._solve(warm)
+        except Stop as stop:
+            return stop.status
+
+    def _solve(self, warm: Point | None) -> Status:
+        stream = self._stream
+        with self._run.clock.sharing(0.5):
+            found = self._searched(stream.over_sample(self._station.base), warm)
+        self.history += self.search.best.history
+        if found.status == Status.INTERRUPTED:
+            return found.status
+        self.notes += [_CUT_SHORT] * (found.status == Status.TIME_LIMIT)
+        last = self._visit(found.x)
+        if not len(found.x):
+            return Status.INFEASIBLE if last.is_short.any() else last.whole.status
+        if found.status == Status.INFEASIBLE and not stream.holds:
+            self.is_proven = found.is_proven  # The whole has the sample's rows too.
+            return found.status
+        if warm is not None and abs((warm.shared - found.x) / self._station.units).max() > _STILL:
+            self._visits.insert(0, self._visit(warm.shared, is_kept=False))
+        for _ in range(_MOST_ROUNDS):
+            if last.is_feasible and Status.UNBOUNDED in (found.status, last.whole.status):
+                self._best, self.is_proven = last, last.whole.is_proven
+                return Status.UNBOUNDED
+            if bracket := self._bracket():
+                x, gain = bracket
+                if self._is_slight(gain):
+                    return found.status
+            else:
+                is_new = stream.take_in(last.whole.failing)
+                anchor = self._best if self._best and last.is_feasible else last
+                found, gain = self._proposed(anchor)
+                x, is_still = found.x, self._distance(found.x, anchor.x) <= _STILL
+                if not found.is_feasible:
+                    self.is_proven = found.is_proven and not (stream.holds or self._best)
+                    return Status.ITERATION_LIMIT if self._best else found.status
+                if anchor.is_feasible and (is_still or self._is_slight(gain)):
+                    return found.status
+                if np.array_equal(x, anchor.x) and not is_new:
+                    break
+            last = self._visit(x)
+        return Status.ITERATION_LIMIT if self._best else Status.FAILED
+
+    def _visit(self, x: np.ndarray, is_kept: bool = True) -> Visit:
+        run, began, best = self._run, self._run.clock.seconds, self._best
+        visit = self._stream.visit(x, is_sloped=bool(len(x)))
+        if visit.is_feasible and (best is None or visit.cost < best.cost):
+            self._best = visit
+        elif visit.is_feasible and best is not None:  # The sample misled, so trust it less far.
+            self._radius = min(self._radius, self._distance(x, best.x) / 4)
+        self._visits += [visit] * is_kept
+        residual = max(visit.whole.residual, -visit.margins.min(initial=0))
+        program = self._whole.program
+        expected = np.r_[x[: program.shared], visit.whole.expected[: program.local]]
+        snapshot = Snapshot(Measure(visit.cost, residual, residual), expected, self._whole)
+        self.history.append(Record(EXACT, snapshot, 1, run.clock.seconds - began))
+        run.announce(self.history[-1])
+        return visit
+
+    def _bracket(self) -> tuple[np.ndarray, float] | None:
+        """The border of the held constraints, between the best decision and one just beyond it;
+        and the gain there. Both must have come from a corrected sample."""
+        best, later = self._best, self._visits[1:]
+        beyond = next((each for each in reversed(later) if not each.is_feasible), None)
+        if best not in later or best is None or beyond is None or not beyond.is_answered:
+            return None
+        is_progress = self._visits[-1] in (best, beyond)
+        if (
+            not (is_progress and beyond.cost < best.cost)
+            or self._distance(best.x, beyond.x) > _NEAR
+        ):
+            return None
+        inside, outside = (
+            np.maximum(best.margins, 0)[beyond.is_short],
+            beyond.margins[beyond.is_short],
+        )
+        share = float(np.nan_to_num(inside / (inside - outside)).min())
+        return best.x + share * (beyond.x - best.x), share * (best.cost - beyond.cost)
+
+    def _proposed(self, anchor: Visit) -> tuple[Proposal, float]:
+        """The optimum of the sample, corrected at ``anchor``, and what it hopes to gain."""
+        correction = self._stream.correction(anchor)
+        if not any(each.is_feasible for each in self._visits[-3:]) and len(self._visits) > 2:
+            # Aim past a border that the decisions keep falling short of.
+            misses = np.where(anchor.is_short & (anchor.margins > -1e15), anchor.margins, 0)
+            correction = replace(correction, margins=correction.margins + misses)
+        instance = self._corrected(anchor.x, correction)
+        program, start = instance.program, instance.at(anchor.x)
+        # The integers stay as the search chose them.
+        reach = self._radius * self._sizes(anchor.x) * (program.steps[: program.shared] == 0)
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[: program.shared] = np.clip(
+            anchor.x - reach, lower[: len(reach)], upper[: len(reach)]
+        )
+        upper[: program.shared] = np.clip(
+            anchor.x + reach, lower[: len(reach)], upper[: len(reach)]
+        )
+        near = replace(instance, program=replace(program, lower=lower, upper=upper))
+        run = replace(self._run, options=replace(self._run.options, starts=1), observers=())
+        found = _proposal(find(run, near, start))
+        if not (found.is_feasible or found.status in STOPS or self._best):
+            found = self._searched(instance, start)
+        if found.status in STOPS:
+            raise Stop(found.status)
+        return found, correction.sample_cost - found.cost
+
+    def _corrected(self, x: np.ndarray, correction: Correction) -> Instance:
+        base = self._stream.over_sample(self._station.base)
+        program = base.program
+        step = program.variables[: program.shared].values - constant(x)
+        cost, *margins = (ca.dot(constant(each), step) for each in correction.gradients)
+        held = ca.SX(program.held.values)
+        for hold, offset, slope in zip(program.holds, correction.margins, margins, strict=True):
+            for row in hold.rows:
+                held[row] += offset + slope
+        held_rows = replace(program.held, values=held)
+        return replace(
+            base, program=replace(program, objective=program.objective + cost, held=held_rows)
+        )
+
+    def _searched(self, instance: Instance, warm: Point | None) -> Proposal:
+        self.search = find(self._run, instance, warm)
+        found = _proposal(self.search)
+        self.x = found.x
+        return found
+
+    def _is_slight(self, gain: float) -> bool:
+        assert self._best is not None
+        unit = abs(self._station.scaled.program.objective_unit)
+        return gain <= self._gain * max(unit, abs(self._best.cost))
+
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(self._station.units, abs(x))
+
+    def _distance(self, x: np.ndarray, other: np.ndarray) -> float:
+        return float((abs(x - other) / self._sizes(other)).max(initial=0))
+
+
+def _proposal(answer: Answer) -> Proposal:
+    found, program = answer.best, answer.instance.program
+    if SHARED in found.notes:
+        raise Inseparable("ties must be split among them to meet a held constraint")
+    plain = found.point.shared * program.variables.units[: program.shared]
+    whole = np.where(program.steps[: program.shared] > 0, plain.round(), plain) + 0.0
+    cost = found.measure.objective * abs(program.objective_unit)
+    return Proposal(whole, cost, found.status, found.is_feasible, found.is_proven)

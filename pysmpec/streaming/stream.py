@@ -1,0 +1,179 @@
+"""Lazy scenarios once they are counted: a sample here, and passes over them all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pysmpec.basics.holds import Chance, Hold, How
+from pysmpec.basics.risk import CVaR, mixture
+from pysmpec.basics.status import Status
+from pysmpec.program.instance import Instance, stratified
+from pysmpec.run import Run
+from pysmpec.scenarios.lazy import Rows
+from pysmpec.streaming.passes import Passes
+from pysmpec.streaming.reckoning import Losses, Reckoning, losses_in, reckon, reckoned, total
+from pysmpec.streaming.station import Kit
+from pysmpec.streaming.tally import Tally, edges_for, level_of
+
+_EXACT = 1e-10  # How near a CVaR must be, as a share of its size.
+_MOST_REFINEMENTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """A decision, and how it fares in all the scenarios."""
+
+    x: np.ndarray
+    whole: Reckoning
+    cost: float  #: Infinite where it is undefined.
+    margins: np.ndarray  #: Of the held constraints.
+    is_short: np.ndarray  #: Which of those fail.
+
+    @property
+    def is_answered(self) -> bool:
+        """Whether all holds that must hold in every scenario."""
+        return self.whole.status in (Status.CONVERGED, Status.UNBOUNDED)
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.is_answered and not self.is_short.any()
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """What all the scenarios have more than the sample, at one decision."""
+
+    sample_cost: float
+    margins: np.ndarray
+    gradients: np.ndarray  #: Of the cost, and then of each margin.
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    drawn: Rows
+    rare: Rows  #: Those that are extreme, or that some decision failed in.
+
+    @cached_property
+    def rows(self) -> Rows:
+        rows = Rows.joined([self.drawn, self.rare])
+        return replace(rows, weights=rows.weights / rows.weights.sum())
+
+    def smaller(self, count: int) -> Sample:
+        if len(self.drawn) <= count:
+            return self
+        total = self.drawn.weights.sum()
+        which, weights = stratified(self.drawn.weights / total, count, 0)
+        return Sample(self.drawn.taken(which, weights * total), self.rare)
+
+
+class Stream:
+    """The weights of ``chunks`` and of the sample are probabilities."""
+
+    def __init__(self, run: Run, passes: Passes, chunks: Any, kit: Kit, sample: Sample) -> None:
+        self.run, self.passes, self.chunks, self.kit, self.sample = run, passes, chunks, kit, sample
+        self.station = kit.station
+        self.holds = self.station.plain.program.holds
+        self.here = run if passes.client is None else None
+        self._known: tuple[Sample, np.ndarray, Losses] | None = None
+
+    def visit(self, x: np.ndarray, is_sloped: bool = False, risk: CVaR | None = None) -> Visit:
+        """One pass, or more where the sample misplaced a CVaR's threshold."""
+        hows = self._hows(risk)
+        own, tolerance = self._losses(x, is_sloped), self.run.options.tolerance
+        edges = self._edges(own, hows)
+        for _ in range(_MOST_REFINEMENTS):
+            whole = self.reckon(x, edges, is_sloped)
+            rough = [k for k, how in enumerate(hows) if _is_rough(whole.tallies[k], how)]
+            if not rough:
+                break
+            for k in rough:
+                edges[k] = whole.tallies[k].finer(level_of(hows[k]) or 0)
+        cost, *losses = (t.value(how) for t, how in zip(whole.tallies, hows, strict=True))
+        allowed = [self._allowed(each, tolerance) for each in self.holds]
+        is_short = ~(np.array(losses) <= allowed)
+        return Visit(x, whole, cost if np.isfinite(cost) else np.inf, -np.array(losses), is_short)
+
+    def reckon(self, x: np.ndarray, edges: list[np.ndarray], is_sloped: bool = False) -> Reckoning:
+        task = partial(reckon, self.kit, self.here, x, edges, is_sloped)
+        whole = self.passes.reduce(self.chunks, task, total)
+        assert whole is not None
+        return whole
+
+    def quantile(self, visit: Visit, level: float, accuracy: float) -> float:
+        """Of the cost. Each further pass splits the bin that holds it."""
+        tallies = visit.whole.tallies
+        for _ in range(_MOST_REFINEMENTS):
+            if tallies[0].doubt(level)[0] <= accuracy:
+                break
+            edges = [tallies[0].finer(level), *(each.edges for each in tallies[1:])]
+            tallies = self.reckon(visit.x, edges).tallies
+        return tallies[0].quantile(level)
+
+    def correction(self, visit: Visit) -> Correction:
+        """The visit must have had slopes."""
+        own, rows, hows = self._losses(visit.x, True), self.sample.rows, self._hows()
+        edges = [each.edges for each in visit.whole.tallies]
+        tallies = reckoned(self.station, own, edges, self.run.options.tolerance).tallies
+        gradients = [
+            whole.gradient(how, len(rows)) - part.gradient(how, len(rows))
+            for whole, part, how in zip(visit.whole.tallies, tallies, hows, strict=True)
+        ]
+        margins = [
+            -hold.weights(-losses, rows.weights) @ losses
+            for hold, losses in zip(self.holds, own.values[1:], strict=True)
+        ]
+        gaps, signs = visit.margins - margins, np.r_[1, -np.ones(len(margins))]
+        return Correction(
+            mixture(self.station.plain.risk, own.values[0], rows.weights),
+            np.where((abs(visit.margins) < 1e15) & (abs(gaps) < 1e15), gaps, 0),
+            signs[:, None] * gradients,
+        )
+
+    def take_in(self, rows: Rows) -> bool:
+        """Add scenarios to the sample. Return whether any is new."""
+        new = rows.taken(~np.isin(rows.positions, self.sample.rare.positions))
+        if len(new):
+            self.sample = Sample(self.sample.drawn, Rows.joined([self.sample.rare, new]))
+        return bool(len(new))
+
+    def over_sample(self, instance: Instance) -> Instance:
+        rows = self.sample.rows
+        return replace(instance, data=rows.data, probabilities=rows.weights)
+
+    def _hows(self, risk: CVaR | None = None) -> list[How | None]:
+        return [risk or self.station.plain.risk, *(each.how for each in self.holds)]
+
+    def _losses(self, x: np.ndarray, is_sloped: bool) -> Losses:
+        if not (self._known and self._known[0] is self.sample and self._known[1] is x):
+            run = self.kit.run(self.run)
+            self._known = (
+                self.sample,
+                x,
+                losses_in(run, self.station, self.sample.rows, x, is_sloped),
+            )
+        return self._known[2]
+
+    def _edges(self, own: Losses, hows: list[How | None]) -> list[np.ndarray]:
+        weights, tolerance = self.sample.rows.weights, self.run.options.tolerance
+        edges = [edges_for(how, own.values[k], weights) for k, how in enumerate(hows)]
+        for k, hold in enumerate(self.holds, 1):
+            if isinstance(hold.how, Chance):  # So that the scenarios that meet it are counted.
+                edges[k] = np.union1d(edges[k], [tolerance, self._allowed(hold, tolerance)])
+        return edges
+
+    def _allowed(self, hold: Hold, tolerance: float) -> float:
+        """The tolerance holds in scaled units too."""
+        return tolerance * float(
+            self.station.scaled.program.held.units[[*hold.rows]].min(initial=1)
+        )
+
+
+def _is_rough(tally: Tally, how: How | None) -> bool:
+    if not isinstance(how, CVaR) or level_of(how) is None or not tally.is_defined:
+        return False
+    value = tally.value(how)
+    return tally.doubt(how.alpha)[1] > _EXACT * (abs(value) + abs(value - tally.mean))
