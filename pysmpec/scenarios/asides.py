@@ -4,8 +4,6 @@ import re
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pysmpec.basics.errors import DataError, listing
 from pysmpec.scenarios import numerals, vocabulary
 from pysmpec.scenarios.columns import Column, Table
@@ -52,7 +50,7 @@ def _gives_units(table: Table, row: int) -> bool:
         return False
     names = [column.cells[row] for column in table.having("scenario")]
     is_unnamed = bool(names) and all(map(vocabulary.labels_units, names))
-    return len(others) < len(cells) or (is_unnamed and any(map(vocabulary.words, cells)))
+    return len(others) < len(cells) or (is_unnamed and bool(cells))
 
 
 def _describes(table: Table, row: int) -> bool:
@@ -99,11 +97,13 @@ def _is_note(table: Table, row: int) -> bool:
     first = next(iter(_filled(table, row)), None)
     if not isinstance(first, str) or numerals.is_number(first):
         return False
+    if re.fullmatch(r"[`=_~*]{3,}|-{4,}", first.strip()):  # A rule under the table.
+        return not _numbers_in(table, row)
     length, is_apart = len(first.split()), _is_apart(table, row)
     # The first row shows what a scenario's name looks like.
     model = str(next(iter(_filled(table, 0)), ""))
     opens = vocabulary.opens_note(first) and not vocabulary.opens_note(model)
-    is_sentence = length >= max(_SENTENCE, 2 * len(model.split()))
+    is_sentence = length >= max(2 if first.endswith(".") else _SENTENCE, 2 * len(model.split()))
     if _numbers_in(table, row):  # A comma may have cut a year off the text.
         if vocabulary.statistic(first) or (
             table.having("probability") and _is_complete(table, row)
@@ -184,8 +184,9 @@ def _holds_remarks(column: Column, table: Table) -> bool:
     if (
         is_headed
     ):  # A Param may be called source, so numbers with a slip among them are not remarks.
-        prose = [text for text in texts if not vocabulary.stands_for_value(text)]
-        return bool(prose) and 2 * len(texts) >= len(cells)
+        numbers = sum(map(numerals.is_number, cells))
+        has_prose = not all(map(vocabulary.stands_for_value, texts))
+        return not numbers or (has_prose and 2 * numbers <= len(cells))
     if len(texts) < len(cells) or any(map(vocabulary.stands_for_value, set(texts))):
         return False
     if not any(map(vocabulary.words, set(texts))):
@@ -194,7 +195,9 @@ def _holds_remarks(column: Column, table: Table) -> bool:
     could_name = not table.having("scenario") and column is table.columns[0]
     if could_name:
         return all(map(vocabulary.statistic, texts))
-    return is_sparse or not column.header or any(len(text.split()) > 1 for text in texts)
+    # One phrase all the way down, such as "not yet known", stands in for a Param's values.
+    is_prose = len(set(texts)) > 1 and any(len(text.split()) > 1 for text in texts)
+    return is_sparse or is_prose or not column.header
 
 
 def _require_whole_numbers(column: Column, before: list[Column], table: Table) -> None:
@@ -207,34 +210,3 @@ def _require_whole_numbers(column: Column, before: list[Column], table: Table) -
                 f"{column.where(row)}: {cell!r} stands among remarks, but may be the end of the "
                 f"number '{left},{cell}'. Correct the number, or delete this remark."
             )
-
-
-def require_no_hole(table: Table) -> None:
-    """With nothing beside it, a missing value looks like an empty row."""
-    columns = table.having("scenario", "index", "key", "probability", "value")
-    is_lone = len(columns) == 1 if table.source else not table.having("scenario", "key")
-    if not is_lone:
-        return
-    lines, steps = table.lines, np.diff(table.lines)
-    # Some programs write an empty line after every line.
-    is_double_spaced = (
-        table.source and len(steps) and lines[0] - min(table.used) == steps.min() == 2
-    )
-    after = np.flatnonzero(steps > (2 if is_double_spaced else 1))
-    spans = [(lines[k] + 1, lines[k + 1]) for k in after] + [(k, k + 1) for k in table.voids]
-    skipped = table.used - {min(table.used)}
-    last = max([lines[-1], *skipped])
-    for start, end in sorted(spans):
-        is_in_footer = lines[-1] < start < last
-        if is_in_footer or skipped & set(range(start - 1, end + 1)):
-            continue
-        header = table.having("value")[0].header
-        if not table.source:
-            raise DataError(
-                f"{header!r} is nan in scenario {start}. Give a finite number, or leave that "
-                "scenario out."
-            )
-        raise DataError(
-            f"Line {start} is empty, and in a table of one column that is a missing value of "
-            f"{header!r}. Give a number, or delete the line."
-        )

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+import unicodedata
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from pysmpec.scenarios.escaping import unescape_text
 from pysmpec.scenarios.sheet import is_blank
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
+_WHOLE_FLOATS = re.compile(r"(\d+[.,]0(\n|$))++")
 _PADDED = re.compile(r"^ *0\d+ *$", re.MULTILINE)
 _DATE = re.compile(r"\d\d?[-. ]+[^\W\d]{3,4}\.?|[^\W\d]{3}-\d\d|\d+[-./]\d+[-./]\d+")
 _CHOOSE = "Say which is the decimal mark, with decimal='.' or decimal=','."
@@ -119,7 +121,7 @@ def plain_label(cell: Any, is_from_file: bool) -> Any:
     if isinstance(cell, str):
         if _INTEGER.fullmatch(cell.strip()):
             return int(cell)
-        return unescape_text(cell) if is_from_file else cell
+        return unicodedata.normalize("NFC", unescape_text(cell)) if is_from_file else cell
     if isinstance(cell, datetime.date | datetime.time):
         return str(cell).removesuffix(" 00:00:00")
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
@@ -136,6 +138,7 @@ def _integers(column: Column) -> list[Any]:
 
 def _labels(column: Column) -> list[Any]:
     keep_text = _PADDED.search(column.text)
+    has_points = _WHOLE_FLOATS.fullmatch(column.text)  # As pandas writes integers beside a gap.
     names = []
     for row, cell in enumerate(column.cells):
         if isinstance(cell, str):
@@ -144,6 +147,7 @@ def _labels(column: Column) -> list[Any]:
                     f"{column.where(row)} is empty. Name every scenario. If the table is long, "
                     "with several rows a scenario, say which columns tell them apart with index=."
                 )
+            trimmed = trimmed[:-2] if has_points else trimmed
             whole = not keep_text and _INTEGER.fullmatch(trimmed)
             cell = int(trimmed) if whole else unescape_text(cell)
         names.append(cell)

@@ -1,7 +1,7 @@
 """A table's columns, from a file or a frame, which can say where each cell came from."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,8 @@ class Table:
     #: The lines that are not merely empty, but were written as a row of empty cells.
     voids: Collection[int] = ()
     #: The lines in which a workbook's formula sums or averages its own column.
-    formulas: Collection[int] = field(default=())
+    formulas: Collection[int] = ()
+    has_gaps: bool = True  #: Whether a jump in `lines` means an empty line.
 
     @property
     def lines(self) -> np.ndarray:
@@ -92,3 +93,12 @@ class Table:
 
     def warn(self, message: str) -> None:
         logger.warning("%s: %s", self.source or "The frame", message)
+
+
+def coded(labels: Any) -> tuple[np.ndarray, list[Any]]:
+    """Each label's number, by first appearance, and the distinct labels."""
+    if not isinstance(labels, list):
+        labels = list(labels) if labels.dtype.kind in "mM" else labels.tolist()
+    numbers: dict[Any, int] = {}
+    codes = [numbers.setdefault(label, len(numbers)) for label in labels]
+    return np.array(codes, dtype=np.int64), list(numbers)

@@ -7,6 +7,8 @@ import itertools
 import re
 from collections.abc import Iterator
 
+import numpy as np
+
 from pysmpec.basics.errors import DataError
 from pysmpec.scenarios.numerals import is_number
 from pysmpec.scenarios.sheet import HEAD, Sheet
@@ -63,7 +65,9 @@ def _delimiter(start: str) -> str:
             return -1
         numeric = [sum(len(cell) for cell in row[:50] if is_number(cell)) for row in split]
         # Commas that split the numbers and not their header are decimal commas.
-        if not split or (delimiter == "," and all(numeric) and _has_lone_header(start)):
+        if not split or (
+            delimiter == "," and all(np.trim_zeros(numeric, "b")) and _has_lone_header(start)
+        ):
             return -1
         return sum(numeric)
 
@@ -74,11 +78,7 @@ def _has_lone_header(start: str) -> bool:
     """Whether the text could be one column, of numbers written with commas."""
     lines = [line.strip('"') for line in start.splitlines()[:HEAD] if line.strip()]
     data = [line for line in lines if not line[:1].isalpha()] or lines  # Not a footnote.
-    return (
-        not is_number(lines[0])
-        and is_number(data[-1])
-        and (is_number(lines[-1]) or "," not in lines[-1])
-    )
+    return not is_number(lines[0]) and is_number(data[-1])
 
 
 def _rows(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:

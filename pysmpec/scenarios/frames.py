@@ -47,12 +47,12 @@ def to_frame(values: Mapping[str, np.ndarray], probabilities: np.ndarray, names:
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write what `to_frame` made, which this changes, so that text stays text."""
+    """Write a frame, which this changes, so that text stays text."""
     texts = list(frame.columns)
-    if frame["scenario"].dtype.kind not in "iu":
-        names = frame["scenario"].tolist()
-        frame["scenario"] = [escape_text(n) if isinstance(n, str) else n for n in names]
-        texts += map(str, names)
+    for header in frame.select_dtypes(exclude=["number", "datetime"]):
+        labels = frame[header].tolist()
+        frame[header] = [escape_text(each) if isinstance(each, str) else each for each in labels]
+        texts += map(str, labels)
     with replacing(path) as draft:
         frame.rename(columns=escape_text).to_csv(
             draft,

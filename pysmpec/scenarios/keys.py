@@ -63,7 +63,7 @@ def has_labels(value: Any) -> bool:
 
 def member(name: str, index: Any) -> str:
     """The key of a member. The index fills any colons in ``name``, or else ends its own index."""
-    labels = index if isinstance(index, tuple) else (index,)
+    labels = _flat(index)
     parts = [name_repr(each.item() if isinstance(each, np.generic) else each) for each in labels]
     around, indices = names.split(name)
     indices = [
@@ -74,6 +74,10 @@ def member(name: str, index: Any) -> str:
     if parts:
         indices[-1] += parts
     return names.joined(around, indices)
+
+
+def _flat(index: Any) -> list[Any]:
+    return [each for part in index for each in _flat(part)] if isinstance(index, tuple) else [index]
 
 
 def is_same(header: str, name: str) -> bool:

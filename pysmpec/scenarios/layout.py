@@ -61,7 +61,8 @@ def _header_row(sheet: Sheet) -> int:
         idle = [
             cell for cell in head[at, filled[at] & ~used] if not vocabulary.heads_remarks(str(cell))
         ]
-        follows_text = at > 0 and not numeric[at - 1] and len(rows[at - 1]) >= len(row)
+        is_next = at > 0 and paragraph[at] == paragraph[at - 1]
+        follows_text = is_next and not numeric[at - 1] and len(rows[at - 1]) >= len(row)
         has_role = any(role(str(cell)) in ("scenario", "probability") for cell in row)
         return (
             has_role or not (follows_text and _are_units(row, rows[at - 1])),
@@ -95,8 +96,8 @@ def _header_row(sheet: Sheet) -> int:
 
 
 def _are_units(row: list[Any], above: list[Any]) -> bool:
-    """A short name such as ``d`` or ``t`` is a unit too, but heads a column under a title."""
-    units = [cell for cell in row if vocabulary.is_unit(cell)]
-    return any(not cell.strip().isalpha() or len(cell.strip()) > 2 for cell in units) and not any(
-        len(str(cell).split()) > 3 for cell in above
-    )
+    """A name such as ``d`` or ``hours`` is a unit too, but heads a column under a title."""
+    units = [cell.strip() for cell in row if vocabulary.is_unit(cell)]
+    is_plain = any(len(unit) > 1 and not (unit.isalpha() and unit[1:].islower()) for unit in units)
+    is_signed = any(not unit.isalpha() for unit in units)
+    return (is_plain or is_signed) and all(len(str(cell).split()) < 4 for cell in above)

@@ -2,16 +2,16 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Set
 from dataclasses import replace
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
 from pysmpec.basics.errors import DataError, did_you_mean
 from pysmpec.scenarios import cells, keys, numerals, vocabulary
-from pysmpec.scenarios.arithmetic import statistic_in
-from pysmpec.scenarios.columns import Column, Table
+from pysmpec.scenarios.columns import Column, Table, coded
 from pysmpec.scenarios.sheet import is_blank
 
 _DECIMAL = re.compile(r"-?\d+([.,]\d+)?")
@@ -19,11 +19,12 @@ _DECIMAL = re.compile(r"-?\d+([.,]\d+)?")
 
 def index_names(index: Any) -> list[str]:
     """The argument ``index`` as a list."""
-    names = [] if index is None else [index] if isinstance(index, str) else index
-    if not isinstance(names, Sequence) or not all(isinstance(each, str) for each in names):
+    is_several = isinstance(index, Iterable) and not isinstance(index, str | Set)
+    names = [] if index is None else list(index) if is_several else [index]
+    if not all(isinstance(each, str) for each in names):
         raise DataError(f"index must be a column's header, or a list of them; got {index!r}.")
     keys.require_unique(names, "index column")
-    return list(names)
+    return names
 
 
 def with_keys_marked(table: Table, index: list[str]) -> Table:
@@ -59,7 +60,7 @@ def require_one_row_each(table: Table) -> None:
     for column in named[:1]:
         if column.role == "index" and (not column.text or numerals.is_number(column.cells[0])):
             return
-        codes, distinct = _coded(column.cells)
+        codes, distinct = coded(column.cells)
         if len(distinct) == len(table):
             return
         counts = np.bincount(codes)
@@ -77,13 +78,13 @@ def require_one_row_each(table: Table) -> None:
 
 def _suggested(table: Table, known: list[np.ndarray], index: list[str]) -> str:
     """The fewest further columns that make each row unique, with the fewest distinct values."""
-    coded = {each.header: _coded(each.cells)[0] for each in table.having("value")[:12]}
-    repeating = [name for name, codes in coded.items() if codes.max() + 1 < len(table)]
-    for size in range(1, min(4, len(coded))):
+    columns = {each.header: coded(each.cells)[0] for each in table.having("value")[:12]}
+    repeating = [name for name, codes in columns.items() if codes.max() + 1 < len(table)]
+    for size in range(1, min(4, len(columns))):
         fits = [
-            (int(_combined([coded[name] for name in chosen]).max()), chosen)
+            (int(_combined([columns[name] for name in chosen]).max()), chosen)
             for chosen in itertools.combinations(repeating, size)
-            if _combined([*known, *(coded[name] for name in chosen)]).max() + 1 == len(table)
+            if _combined([*known, *(columns[name] for name in chosen)]).max() + 1 == len(table)
         ]
         if fits:
             names = [*index, *min(fits, key=lambda fit: fit[0])[1]]
@@ -91,22 +92,8 @@ def _suggested(table: Table, known: list[np.ndarray], index: list[str]) -> str:
     return "" if index else "'hour'"
 
 
-def _coded(labels: Any) -> tuple[np.ndarray, list[Any]]:
-    """Each label's number, by first appearance, and the distinct labels."""
-    numbers: dict[Any, int] = {}
-    plain = (
-        labels
-        if isinstance(labels, list)
-        else list(labels)
-        if labels.dtype.kind == "M"
-        else labels.tolist()
-    )
-    codes = [numbers.setdefault(label, len(numbers)) for label in plain]
-    return np.array(codes, dtype=np.int64), list(numbers)
-
-
 def _combined(codes: list[np.ndarray]) -> np.ndarray:
-    """The same for the rows of several columns."""
+    """Numbers the distinct rows of several coded columns."""
     import pandas as pd
 
     joint = codes[0]
@@ -129,56 +116,6 @@ def filled_down(table: Table) -> Table:
     return table.with_columns(filled.get(id(column), column) for column in table.columns)
 
 
-def subtotal_rows(table: Table, values: Sequence[np.ndarray]) -> list[int]:
-    """The rows that sum or average over an index, which is then empty or says so."""
-    own = table.having("scenario", "key")
-    labels: dict[int, str | None] = {}
-    is_free = np.zeros((len(own), len(table)), bool)  # Whether the row ranges over that column.
-    for k, column in enumerate(own):
-        kinds = vocabulary.statistics(column.cells) if column.may_hold_text else {}
-        is_free[k] = column.blanks()
-        is_free[k, list(kinds)] = True
-        labels |= kinds
-    is_suspect = is_free[[column.role == "key" for column in own]].any(axis=0)
-    for column in table.having("index"):
-        kinds = vocabulary.statistics(column.cells) if column.may_hold_text else {}
-        labels |= kinds
-        is_suspect[list(kinds)] = True
-    if not is_suspect.any():
-        return []
-    codes, plain = (
-        np.array([_coded(column.cells)[0] for column in own]),
-        np.flatnonzero(~is_suspect),
-    )
-    groups: dict[tuple[bool, ...], dict[tuple[int, ...], list[int]]] = {}
-    suspects = np.flatnonzero(is_suspect).tolist()
-    found = []
-    for before, row, after in zip(
-        [-1, *suspects], suspects, [*suspects[1:], len(table)], strict=False
-    ):
-        # A scenario may well be called "average", so its own rows are tried first.
-        fixed = ~is_free[:, row] | [column.role == "scenario" for column in own]
-        if (shape := tuple(fixed)) not in groups:
-            groups[shape] = {}
-            for k, group in zip(plain.tolist(), codes[fixed][:, plain].T.tolist(), strict=True):
-                groups[shape].setdefault(tuple(group), []).append(k)
-        alike = np.array(groups[shape].get(tuple(codes[fixed, row].tolist()), []), dtype=int)
-        pools = [alike, np.arange(before + 1, row), np.arange(row + 1, after)]
-        pools += [plain] * (row < 25 or row >= len(table) - 25)
-        if any(
-            len(pool) > 1 and statistic_in(row, pool, values, None, labels.get(row))
-            for pool in pools
-        ):
-            found.append(row)
-    # A label that fits in some scenarios only is a true member of the index, such as "max".
-    spelling = {row: tuple(c.cells[row] for c in table.having("key")) for row in suspects}
-    true = {spelling[row] for row in set(suspects) - set(found)}
-    found = [row for row in found if spelling[row] not in true or any(map(is_blank, spelling[row]))]
-    if found:
-        table.warn(f"skipped {table.place(*found)}, as totals or averages of other rows.")
-    return found
-
-
 def widened(table: Table, index: list[str], mark: str) -> Table:
     """A row for each scenario. The columns of values and probabilities must hold numbers."""
     scenario = table.having("scenario")[0]
@@ -189,7 +126,11 @@ def widened(table: Table, index: list[str], mark: str) -> Table:
                 f"{column.where(int(blanks.argmax()))} is empty. Each row of a long table needs "
                 "its scenario and its index."
             )
-    owners, names = _coded(cells.labels(scenario) if table.source else scenario.cells)
+    given = cells.labels(scenario) if table.source else scenario.cells
+    owners, names = coded(given)
+    # An accent may be saved as part of its letter, or after it.
+    merged, names = coded([normalize("NFC", n) if isinstance(n, str) else n for n in names])
+    owners = merged[owners]
     parts = [_labels(column, mark, bool(table.source)) for column in own]
     places = _combined([codes for codes, _ in parts])
     firsts = np.unique(places, return_index=True)[1]
@@ -217,6 +158,7 @@ def widened(table: Table, index: list[str], mark: str) -> Table:
         raise DataError(
             f"{who} has no row for {what}, which {_shown(names[owners[firsts[place]]])} has on "
             f"{table.place(firsts[place])}.{rest} Every scenario needs the same rows."
+            + _misspelling([names, *(labels for _, labels in parts)])
         )
     grid = order.reshape(len(names), len(members))
     columns = [scenario.at(starts := grid.min(axis=1))]
@@ -227,7 +169,18 @@ def widened(table: Table, index: list[str], mark: str) -> Table:
         for member, numbers in zip(members, column.cells[grid.T], strict=True):
             header = keys.member(column.header, member)
             columns.append(replace(column, header=header, cells=numbers, lines=lines))
-    return table.with_columns(columns)
+    return replace(table, columns=columns, has_gaps=False)
+
+
+def _misspelling(levels: list[list[Any]]) -> str:
+    """A sentence on two labels that differ only in case, spaces or punctuation."""
+    for labels in levels:
+        seen: dict[str, str] = {}
+        for label in (each for each in labels if isinstance(each, str)):
+            bare = re.sub(r"[\W_]", "", vocabulary.folded(normalize("NFKC", label)))
+            if seen.setdefault(bare, label) != label:
+                return f" If {seen[bare]!r} and {label!r} are the same, spell them alike."
+    return ""
 
 
 def _shown(label: Any) -> str:
@@ -236,7 +189,7 @@ def _shown(label: Any) -> str:
 
 def _labels(column: Column, mark: str, is_from_file: bool) -> tuple[np.ndarray, list[Any]]:
     """Each row's number among the labels of one level, and those labels."""
-    codes, distinct = _coded(column.cells)
+    codes, distinct = coded(column.cells)
     labels = [cells.plain_label(each, is_from_file) for each in distinct]
     texts = [each for each in labels if isinstance(each, str)]
     if all(map(_DECIMAL.fullmatch, texts)):
@@ -245,7 +198,7 @@ def _labels(column: Column, mark: str, is_from_file: bool) -> tuple[np.ndarray, 
         numbers = {text: numerals.parse(text, marks[text]) for text in texts if not text.isdigit()}
         if len(set(numbers.values())) == len(numbers) and np.isfinite(list(numbers.values())).all():
             labels = [cells.plain_label(numbers.get(each, each), False) for each in labels]
-    merged, labels = _coded(labels)
+    merged, labels = coded(labels)
     return merged[codes], labels
 
 

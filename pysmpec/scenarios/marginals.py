@@ -76,8 +76,7 @@ def _labels(key: str, distribution: Any, shape: tuple[int, ...]) -> list[tuple[A
             f"The parameters of {key!r} label only a part of its index. Give a dict with a "
             "distribution for each label of the rest, or drop the labels with .to_numpy()."
         )
-    parts = [[each if isinstance(each, tuple) else (each,) for each in axis] for axis in axes]
-    labels = [sum(combination, ()) for combination in itertools.product(*parts)]
+    labels = list(itertools.product(*axes))
     keys.require_unique((keys.member(key, label) for label in labels), "key")
     return labels
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.scenarios import asides, cells, frames, long, summaries, vocabulary
+from pysmpec.scenarios import asides, cells, frames, holes, long, subtotals, summaries, vocabulary
 from pysmpec.scenarios.checks import Names
 from pysmpec.scenarios.columns import Column, Table
 from pysmpec.scenarios.layout import find_table
@@ -49,7 +49,7 @@ def _parse(table: Table, index: list[str], decimal: str | None) -> Arguments:
         table = long.filled_down(table)
     numbers = _numbers(table, mark)
     if index:
-        rows = long.subtotal_rows(table, [each.cells for each in numbers.having("value")])
+        rows = subtotals.subtotal_rows(table, [each.cells for each in numbers.having("value")])
         table, numbers = table.without(rows), numbers.without(rows)
         _require_numbers(table, numbers, mark, is_long=True)
         table = numbers = long.widened(numbers, index, mark)
@@ -64,7 +64,7 @@ def _parse(table: Table, index: list[str], decimal: str | None) -> Arguments:
         for each in numbers.having("scenario", "index", "probability", "value")
         if each.role != "index" or not each.blanks().all()
     )
-    asides.require_no_hole(numbers)
+    holes.require_none(numbers)
     return frames.interpret([(each.header, _final(each)) for each in numbers.columns])
 
 

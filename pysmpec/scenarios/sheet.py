@@ -54,7 +54,9 @@ class Sheet:
 
 def is_blank(cell: Any) -> bool:
     """Whether a cell holds nothing but white space, or is missing from a frame."""
-    return not cell.strip() if isinstance(cell, str) else cell is None or cell != cell
+    if isinstance(cell, str):
+        return not cell.strip()
+    return cell is None or (isinstance(cell, float | np.generic) and bool(cell != cell))
 
 
 def require_size(size: int, what: str, blow_up: int) -> None:

@@ -88,10 +88,12 @@ def statistics(labels: Sequence[Any]) -> dict[int, str]:
     }
 
 
-def is_plain_summary(label: Any) -> bool:
-    """Whether a label opens with a word for a total or a mean that seldom names a scenario."""
-    first = [word for word in words(str(label)) if word != "grand"][:1]
-    return any(_kind(word) in ("total", "mean") and word not in _ORDINARY for word in first)
+def is_plain_summary(label: str) -> bool:
+    """Whether a label has a word for a total or a mean, in a way that seldom names a scenario."""
+    own = words(label)
+    is_relative = not {"above", "below", "near", "over", "under"}.isdisjoint(own)
+    kinds = {_kind(word) for word in own if word not in _ORDINARY}
+    return not is_relative and bool(kinds & {"total", "mean"})
 
 
 @lru_cache(maxsize=1024)
@@ -130,7 +132,8 @@ _BULLET = re.compile(r"\s*(#(?![A-Z/0]+[!?]?$)|[*†‡©※¹²³]|//|\(?\d\)\s
 
 def heads_remarks(header: str) -> bool:
     """Whether this is a header such as "Comment" or "Analyst's notes"."""
-    return not re.search(r"[\[{]", header) and not _REMARKS.isdisjoint(words(header))
+    own = words(header.rpartition("_")[2])  # source_cost is a Param.
+    return not re.search(r"[\[{]", header) and not _REMARKS.isdisjoint(own)
 
 
 def opens_note(text: str) -> bool:

@@ -89,7 +89,8 @@ def _rows(formulas: Any, results: Any, summing: set[int]) -> Iterator[tuple[int,
         row = ["" if cell.value is None else cell.value for cell in cells]
         while row and is_blank(row[-1]):
             row.pop()
-        if row:
+        # An empty text is how pandas writes a missing value.
+        if row or any(cell.data_type in ("s", "inlineStr") for cell in cells):
             yield line, row
 
 

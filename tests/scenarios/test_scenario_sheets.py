@@ -66,6 +66,8 @@ def read(request, tmp_path):
         (WEIGHED + "Total,1,400,7\n", "total"),
         (WEIGHED + "Expected value,,144,2.4\n", "mean"),
         (WEIGHED + "Average,0.333,133.3,2.33\n", "mean"),
+        (WEIGHED + "Total,1,,\n", "total"),
+        (WEIGHED + ",1,,\n", "total"),
         (HEAD + ",MWh,EUR/MWh\n" + BODY, "units"),
         (HEAD + "Einheit,Brote,Taler\n" + BODY, "units"),
         (BARE.replace("cost\n", "cost\n[loaves],1000 €\n"), "units"),
@@ -93,6 +95,7 @@ def test_asides_are_skipped_and_logged(read, caplog, text, said):
         ("scenario,u\nBad year,60\nGood year,180\nAverage year,120\n", True),
         ("scenario,u\nnone,0\npartial,50\ntotal,100\n", True),
         ("scenario,u\nmin,60\nmean,120\nmax,180\n", True),
+        ("scenario,u\na,1\nb,9\nc,4\nWeighted average,6\n", True),
         ("u\n10\n20\n30\n60\n", True),
         ("scenario,u\nlow,60\nusual,120\nhigh,180\n", False),
         ("scenario,u\nspring,1\nsummer,2\nautumn,3\n", False),
@@ -121,8 +124,10 @@ def test_a_real_average_stays_while_its_total_goes(read):
     [
         (HEAD + BODY + "\nTotal,450,9\n", "looks like a total"),
         (HEAD + BODY + "Total,400,7\nSkew,0.3,0.1\n", "left out of the total"),
-        ('market\n60\n""\n190\n', "Line 3 is empty|nan in scenario 1"),
-        ("market\n60\n\n190\n", "Line 3 is empty|nan in scenario 1"),
+        (HEAD + BODY + "Total,450,9\n", "looks like a total"),
+        ("u,v\n1,2\n2,4\n\n3,6\n", "perhaps by chance"),
+        ("scenario,u\na,1\nb,3\nmean,2\nmin,1\n50%,2\nmax,3\n", "50%|follows the minimum"),
+        ("u,v\n1,not yet known\n2,not yet known\n", "head it 'note'"),
         (HEAD + BODY + "very wet,,\n", "is empty|nan in scenario 'very wet'"),
         (HEAD + "storm,tbd,tbd\n" + BODY, "'tbd'"),
         ("u,v\n1,#DIV/0!\n2,#DIV/0!\n", "#DIV/0!"),
@@ -147,6 +152,24 @@ def test_doubts_are_named(read, text, message):
 )
 def test_probabilities_as_people_write_them(read, text):
     assert read(text).probabilities.tolist() == [0.25, 0.75]
+
+
+@pytest.mark.parametrize("row", range(3))
+def test_a_lone_column_loses_no_value(tmp_path, row):
+    frame = pd.DataFrame({"u": [60, 150, 190]}).drop(row).reindex(range(3))
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    frame.to_excel(tmp_path / "a.xlsx", index=False)
+    for path in tmp_path.iterdir():
+        with pytest.raises(DataError, match=f"Line {row + 2} is empty"):
+            read_scenarios(path)
+    with pytest.raises(DataError, match=f"nan in scenario {row}"):
+        Scenarios.from_frame(frame)
+
+
+def test_an_empty_line_in_a_lone_column_is_logged(tmp_path, caplog):
+    (path := tmp_path / "a.csv").write_text("u\n60\n\n150\n190\n\n")
+    assert len(read_scenarios(path)) == 3
+    assert len(caplog.messages) == 1 and "skipped line 3" in caplog.text
 
 
 def test_totals_that_pandas_adds():
@@ -191,6 +214,7 @@ PIVOTED = "scenario,prob,hour,load\ndry,0.25,1,10\n,,2,20\nwet,0.75,1,35\n,,2,45
         PIVOTED.replace("wet", "dry Total,,,30\nwet") + "wet Total,,,80\nGrand Total,,,110\n",
         LONG + "Expected,,1,28.75\nExpected,,2,38.75\n",
         LONG + "\n,,,110\n",
+        LONG.replace("load\n", "load\n,-,-,-\n") + "Total,2,6,110\n",
     ],
 )
 def test_long_tables(read, text):
@@ -210,6 +234,7 @@ def test_long_tables(read, text):
         (LONG.replace("wet,0.75,1,35\n", ""), "hour", "'wet' has no row for hour 1"),
         (LONG + "dry,0.25,2,21\n", "hour", "'dry' has hour 2 twice, on (lines 3, 6|rows 1, 4)"),
         (LONG.replace("0.75,2", "0.7,2"), "hour", "'wet' has the probability 0.7 here"),
+        (LONG.replace("wet", "Wet", 1), "hour", "'Wet' and 'wet' are the same"),
         (LONG.replace("45", ""), "hour", "(Line 5|Row 3).*'load'.* is empty"),
         ("scenario,h,at,u\na,1,n,1\na,1,s,2\na,2,n,3\na,2,s,4\n", None, r"index=\['h', 'at'\]"),
     ],
@@ -230,3 +255,16 @@ def test_the_order_of_a_long_frame_does_not_matter(order, is_indexed):
     assert len(found.values) == 6
     assert found.values["u[0.5,'x,y']"][found.names.index("a")] == 7
     assert found.values["u[1,z]"][found.names.index("b")] == 5
+
+
+def test_scattered_rows_of_a_long_table_are_no_gaps():
+    rows = [
+        ("low", 1, 1),
+        ("high", 1, 3),
+        ("high", 2, 6),
+        ("low", 2, 2),
+        ("mid", 1, 2),
+        ("mid", 2, 4),
+    ]
+    frame = pd.DataFrame(rows, columns=["scenario", "hour", "u"])
+    assert Scenarios.from_frame(frame, index="hour").names == ("low", "high", "mid")
