@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = ["comparison", "convergence", "frontier", "landscape", "outcomes", "study", "tornado"]
 
+FIGURE: dict[str, Any] = {"figsize": (6.4, 4.2), "layout": "constrained"}
 _BLUE, _ORANGE, _GREY, _RED = "#1f6fb2", "#e08214", "#a0a0a0", "#c1272d"
 
 
@@ -220,9 +221,7 @@ def tornado(
 
 def _axes(ax: Axes | None, title: str) -> Axes:
     if ax is None:
-        _, ax = import_extra("matplotlib.pyplot", "plot").subplots(
-            figsize=(6.4, 4.2), layout="constrained"
-        )
+        _, ax = import_extra("matplotlib.pyplot", "plot").subplots(**FIGURE)
     assert ax is not None
     ax.set_title(title)
     ax.grid(alpha=0.25)

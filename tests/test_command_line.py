@@ -89,6 +89,50 @@ def test_not_converging_exits_with_one(run):
     Path("model.py").write_text(MODEL + "m.cap = pyo.Constraint(expr=m.sales <= 1)\n")
     code, out, err = run(f"solve {SELLER} --json")
     assert (code, json.loads(out)["status"], "worst violation" in err) == (1, "infeasible", True)
+    _, out, err = run(f"solve {SELLER}")
+    assert " ".join((out + err).split()).count("worst violation") == 1
+
+
+HOURLY = """\
+import pyomo.environ as pyo
+from pyomo.mpec import Complementarity, complements
+model = m = pyo.ConcreteModel()
+m.hour = pyo.Set(initialize=["=day", "night"])
+m.price, m.sales = pyo.Var(bounds=(1, 9), initialize=6), pyo.Var(m.hour)
+m.market = pyo.Param(m.hour, initialize=150, mutable=True)
+m.demand = Complementarity(
+    m.hour, rule=lambda m, h: complements(m.sales[h] >= 0, m.sales[h] >= m.market[h] - 10 * m.price)
+)
+m.revenue = pyo.Objective(expr=m.price * sum(m.sales.values()), sense=pyo.maximize)
+"""
+
+
+def test_long_tables_in_and_out(run):
+    # The mean market is 120, so the price is 6, and the sales are the market less 60.
+    Path("model.py").write_text(HOURLY)
+    rows = "dry,=day,130\ndry,night,90\nwet,=day,160\nwet,night,100\n"
+    Path("market.csv").write_text("scenario,hour,market\n" + rows)
+    assert "as in --index hour." in run(f"solve {SELLER}")[2]
+    solve = f"solve {SELLER} --index hour --config local --table sales market"
+    row = json.loads(run(f"{solve} --json")[1])["table"][2]
+    assert row == {"scenario": "wet", "hour": "=day", "sales": pytest.approx(100), "market": 160}
+    assert run(f"{solve} -o a.csv -o a.xlsx")[0] == 0
+    assert "'=day" in Path("a.csv").read_text()
+    for name in "a.csv", "a.xlsx":
+        sales = pysmpec.read_scenarios(name, index="hour").values["sales[=day]"]
+        assert sales == pytest.approx([70, 100])
+
+
+def test_pictures(run):
+    assert run(f"solve {SELLER} --config local -o a.png --plot landscape=b.svg")[0] == 0
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    assert "The leader's objective" in Path("b.svg").read_text()
+
+
+def test_a_failed_output_does_not_lose_the_others(run):
+    code, out, err = run(f"solve {SELLER} --config local --table demand -o a.csv -o a.smpec")
+    assert (code, "converged" in out, "no 'demand'" in err) == (2, True, True)
+    assert pysmpec.load_result("a.smpec")["price"] == pytest.approx(152 / 24)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +149,11 @@ def test_not_converging_exits_with_one(run):
         (f"solve {SELLER} --cvar 95", "alpha must be"),
         (f"solve {SELLER} --config mpec_nlp", "Use it with compare"),
         (f"solve {SELLER} --output market.csv", "would overwrite an input"),
-        (f"solve {SELLER} --output plot.png", "cannot write .png"),
+        (f"solve {SELLER} --output answer.xls", "cannot write .xls"),
+        (f"solve {SELLER} --plot outcome=a.png", "Did you mean 'outcomes'"),
+        (f"solve {SELLER} --plot landscape", "--plot landscape=landscape.png"),
+        (f"solve {SELLER} --table sails", "Did you mean 'sales'"),
+        ("solve model.py --index hour", "--index needs --scenarios"),
         ("reproduce 7", "no table '7'"),
     ],
 )

@@ -63,7 +63,26 @@ def parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="FILE",
-        help="write a table (.csv, .xlsx), the summary (.json), or else the whole result",
+        help="write a table (.csv, .xlsx), the summary (.json), a picture (.png, .svg, .pdf), "
+        "or else the whole result",
+    )
+    solve.add_argument(
+        "--table",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="a row for each scenario and index of these components, to print or for --output",
+    )
+    solve.add_argument(
+        "--plot",
+        action="append",
+        default=[],
+        metavar="[KIND=]FILE",
+        help="draw the outcomes (by default), the convergence or the landscape",
+    )
+    solve.add_argument(
+        "--over", nargs="+", metavar="NAME", help="the one or two Vars of the landscape"
     )
     compare = command("compare", "run SIPP beside the solvers of pyomo.mpec")
     compare.add_argument("--solvers", nargs="+", metavar="NAME", help="presets or TOML files")
@@ -72,6 +91,9 @@ def parser() -> argparse.ArgumentParser:
     )
     compare.add_argument(
         "--tolerance", type=float, default=1e-6, help="the violation that is allowed"
+    )
+    compare.add_argument(
+        "--plot", action="append", default=[], metavar="FILE", help="draw each solver's time"
     )
     command("check", "report sizes, scaling and the P0 assumption, without solving")
     command("info", "list the versions in use, and the solvers that were found", takes_model=False)
@@ -87,6 +109,13 @@ def _add_problem(own: argparse.ArgumentParser) -> None:
     own.add_argument("model", metavar="MODEL.py", help="a file that defines `model` or `problem`")
     own.add_argument(
         "--scenarios", metavar="FILE", help="a CSV, TSV or xlsx file, a row a scenario"
+    )
+    own.add_argument(
+        "--index",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="for a long file: the columns that tell a scenario's rows apart, such as the hour",
     )
     own.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="that file's, if it is ambiguous"

@@ -5,18 +5,22 @@ import logging
 import math
 import sys
 from argparse import Namespace
-from pathlib import Path
+from contextlib import nullcontext
+from functools import partial
 from typing import Any, TextIO
 
-from pysmpec import solving
+from pysmpec import plot, solving
 from pysmpec.baselines import comparison, programs
 from pysmpec.basics import versions
-from pysmpec.basics.errors import DataError, logger
-from pysmpec.basics.files import replacing
+from pysmpec.basics.display import number
+from pysmpec.basics.errors import logger
 from pysmpec.basics.status import Status
+from pysmpec.cli import outputs
 from pysmpec.cli.model_file import problem_of
 from pysmpec.ipopt.adapter import back_end
 from pysmpec.presets import preset
+from pysmpec.results.messages import shown_by_caller
+from pysmpec.results.result import Result
 
 _SUMMARY = (
     "status",
@@ -39,19 +43,35 @@ def solve(flags: Namespace, out: TextIO) -> bool:
     options = preset(flags.config) if flags.config else {}
     given = {name: getattr(flags, name) for name in ("engine", "gap", "time_limit")}
     options |= {name: value for name, value in given.items() if value is not None}
-    targets = [_writable(Path(each), flags) for each in flags.output]
-    result = solving.solve(problem_of(flags), **options)
-    summary = to_json({name: getattr(result, name) for name in _SUMMARY})
-    for path in targets:
-        if path.suffix.lower() == ".json":
-            with replacing(path) as draft:
-                draft.write_text(summary + "\n")
-        else:
-            {".csv": result.to_csv, ".xlsx": result.to_excel}.get(path.suffix.lower(), result.save)(
-                path
-            )
-    print(summary if flags.json else result, file=out)
+    files, pictures = outputs.files(flags), outputs.pictures(flags, outputs.KINDS)
+    problem = problem_of(flags)
+    outputs.require_components(problem, "--table", flags.table)
+    outputs.require_components(problem, "--over", flags.over or [])
+    with nullcontext() if flags.json else shown_by_caller():
+        result = solving.solve(problem, **options)
+    facts = {name: getattr(result, name) for name in _SUMMARY}
+    steps = [partial(outputs.write, path, result, to_json(facts), flags.table) for path in files]
+    is_written = any(path.suffix.lower() in outputs.TABLES for path in files)
+    steps.append(partial(_show, result, facts, [] if is_written else flags.table, flags.json, out))
+    for kind, path in pictures:
+        steps.append(
+            partial(outputs.draw, path, outputs.picture_of(kind, problem, result, flags.over))
+        )
+    outputs.attempt_all(steps)
     return result.status == Status.CONVERGED
+
+
+def _show(
+    result: Result, facts: dict[str, Any], table: list[str], as_json: bool, out: TextIO
+) -> None:
+    if as_json:
+        rows = {"table": outputs.long_table(result, table).to_dict("records")} if table else {}
+        print(to_json(facts | rows), file=out)
+        return
+    print(result, file=out)
+    if table:
+        text = outputs.long_table(result, table).to_string(index=False, float_format=number)
+        print(f"\n{text}", file=out)
 
 
 def compare(flags: Namespace, out: TextIO) -> bool:
@@ -59,11 +79,15 @@ def compare(flags: Namespace, out: TextIO) -> bool:
     if sys.stderr.isatty():
         logger.setLevel(logging.INFO)  # Names each solver as it starts.
     limits = {"time_limit": flags.time_limit, "tolerance": flags.tolerance}
-    frame = comparison.compare(problem_of(flags), solvers, **limits)
+    pictures = outputs.pictures(flags, ("comparison",))
+    with nullcontext() if flags.json else shown_by_caller():
+        frame = comparison.compare(problem_of(flags), solvers, **limits)
     print(
         to_json({"solvers": frame.reset_index().to_dict("records")}) if flags.json else frame,
         file=out,
     )
+    for _, path in pictures:
+        outputs.draw(path, lambda ax: plot.comparison(frame, ax=ax))
     return bool((frame["status"] == Status.CONVERGED).any())
 
 
@@ -101,19 +125,4 @@ def to_json(value: Any) -> str:
             return list(map(finite, each))
         return None if isinstance(each, float) and not math.isfinite(each) else each
 
-    return json.dumps(finite(value), indent=2)
-
-
-def _writable(path: Path, flags: Namespace) -> Path:
-    """Refuse a bad --output before the solve, and not after it."""
-    if path.is_dir() or not path.expanduser().parent.is_dir():
-        raise DataError(f"--output {path} must name a file, in a folder that exists.")
-    if path.suffix.lower() in (".png", ".svg", ".pdf", ".jpg", ".txt", ".tsv", ".xls", ".html"):
-        raise DataError(
-            f"--output cannot write {path.suffix}. Use .csv, .xlsx, .json, or .smpec for the whole "
-            "result, which pysmpec.load_result opens and pysmpec.plot draws."
-        )
-    inputs = [Path(each) for each in (flags.model, flags.scenarios, flags.config) if each]
-    if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
-        raise DataError(f"--output {path} would overwrite an input. Choose another name.")
-    return path
+    return json.dumps(finite(value), indent=2, default=str)

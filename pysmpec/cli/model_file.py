@@ -16,6 +16,7 @@ from pyomo.core.base.block import BlockData
 from pysmpec.basics.errors import DataError, ModelError, logger
 from pysmpec.basics.holds import Chance, How, Mean
 from pysmpec.basics.risk import CVaR
+from pysmpec.cli.wording import in_flags
 from pysmpec.problem import Problem, declared
 from pysmpec.scenarios import read_scenarios
 from pysmpec.solving import with_scenarios
@@ -42,14 +43,15 @@ def problem_of(flags: Namespace) -> Problem:
         raise DataError("Say which Vars the leader decides first, with --leader NAME...")
     if problem.recourse_cost is not None and problem.second_stage:
         raise DataError("A here-and-now problem has no second stage. Use --form wait-and-see.")
-    reading = {name: getattr(flags, name) for name in ("decimal", "sheet", "encoding")}
+    reading = {name: getattr(flags, name) for name in ("index", "decimal", "sheet", "encoding")}
     if flags.scenarios is None:
         if given := [name for name, value in reading.items() if value is not None]:
             raise DataError(f"--{given[0]} needs --scenarios FILE.")
         if problem.scenarios is None and problem.leader is not None:
             logger.warning("There is no --scenarios, so the Params keep the model's own values.")
         return declared(problem)
-    return with_scenarios(problem, read_scenarios(flags.scenarios, **reading))
+    with in_flags():
+        return with_scenarios(problem, read_scenarios(flags.scenarios, **reading))
 
 
 def _held(entry: str) -> tuple[str, How]:
