@@ -26,7 +26,6 @@ class Labelled(NamedTuple):
 
 def labelled(key: Any, members: list[str], model: Any) -> Labelled:
     """``members`` are what the result holds for ``key``. ``model`` may be None."""
-    title = text_of(key) if is_slice(key) else str(getattr(key, "name", key))
     found, levels = _from_text(key, members, model) if isinstance(key, str) else _declared(key)
     by_name = {name: index for index, name in found}
     # A Reference may hold one member under several indices.
@@ -34,7 +33,33 @@ def labelled(key: Any, members: list[str], model: Any) -> Labelled:
     indices = [index for index, _ in found] if is_whole else [by_name[name] for name in members]
     depth = max(map(len, indices), default=len(levels))
     indices = [index + ("",) * (depth - len(index)) for index in indices]
-    return Labelled(title, levels if len(levels) == depth else [None] * depth, indices)
+    return Labelled(
+        _title(key, members), levels if len(levels) == depth else [None] * depth, indices
+    )
+
+
+def _title(key: Any, members: list[str]) -> str:
+    if is_slice(key):
+        return text_of(key)
+    if isinstance(key, str):
+        return key
+    # A Reference that is in no model, as from Follower.dual, has no name.
+    return _pattern(members) if key.parent_block() is None and members else str(key.name)
+
+
+def _pattern(members: list[str]) -> str:
+    """The first name, with a colon wherever the others differ."""
+    arounds, indices = zip(*map(names.split, members), strict=True)
+    if (
+        not indices[0]
+        or len({(*around, *map(len, at)) for around, at in zip(arounds, indices, strict=True)}) > 1
+    ):
+        return members[0] if len(set(members)) == 1 else ":"
+    merged = [
+        [_pattern([str(names.label(part)) for part in parts]) for parts in zip(*at, strict=True)]
+        for at in zip(*indices, strict=True)
+    ]
+    return names.joined(arounds[0], merged)
 
 
 _Found = tuple[list[tuple[Index, str]], list[str | None]]

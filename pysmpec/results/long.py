@@ -33,9 +33,10 @@ def table(contents: Contents, components: Sequence[Any], subject: Subject | None
         f"A table of {count * len(rows):,} rows",
         "Ask for fewer components, or use result[...], which gives an array.",
     )
-    data = {}
+    data: dict[str, np.ndarray] = {}
     for key, column, own in zip(keys, columns, places, strict=True):
-        data[column.title] = _column(contents.values[key], column, own, count)
+        title = f"{column.title} ({len(data) + 1})" if column.title in data else column.title
+        data[title] = _column(contents.values[key], column, own, count)
     return pd.DataFrame(data, _index(contents.names, levels, rows), copy=False)
 
 

@@ -56,24 +56,35 @@ def with_keys_marked(table: Table, index: list[str]) -> Table:
 
 def require_one_row_each(table: Table) -> None:
     """Refuse a long table that was given without ``index``."""
-    named = table.having("scenario") or table.having("index")[:1]
-    for column in named[:1]:
-        if column.role == "index" and (not column.text or numerals.is_number(column.cells[0])):
-            return
-        codes, distinct = coded(column.cells)
-        if len(distinct) == len(table):
-            return
-        counts = np.bincount(codes)
-        for code in np.flatnonzero(counts > 1):
-            name = distinct[code]
-            # Subtotals repeat their label, or have none.
-            if not is_blank(name) and (counts.min() > 1 or not vocabulary.statistic(name)):
-                first, second = np.flatnonzero(codes == code)[:2]
-                raise DataError(
-                    f"{column.where(second)}: the name {name!r} is also on {table.place(first)}. "
-                    "Each must be unique. If the table is long, with several rows a scenario, say "
-                    f"which columns tell them apart, as in index={_suggested(table, [codes], [])}."
-                )
+    column = next(iter(table.having("scenario") or table.having("index")), None)
+    if column is None or (column.role == "index" and not vocabulary.words(column.text)):
+        return
+    codes, distinct = coded(column.cells)
+    if len(distinct) == len(table):
+        return
+    counts, blanks = np.bincount(codes), column.blanks()
+    # Subtotals repeat their label, or have none.
+    repeated = [
+        code
+        for code in np.flatnonzero(counts > 1)[:100]
+        if not is_blank(distinct[code])
+        and (counts.min() > 1 or not vocabulary.statistic(distinct[code]))
+    ]
+    if repeated:
+        first, second = np.flatnonzero(codes == repeated[0])[:2]
+        fault = (
+            f"{column.where(second)}: the name {distinct[repeated[0]]!r} is also on "
+            f"{table.place(first)}. Each must be unique."
+        )
+    elif column.role == "scenario" and blanks.mean() >= 0.5 and not blanks[0]:
+        codes = np.cumsum(~blanks)
+        fault = f"{column.where(int(blanks.argmax()))} is empty. Name every scenario."
+    else:
+        return
+    raise DataError(
+        f"{fault} If the table is long, with several rows a scenario, say which columns tell them "
+        f"apart, as in index={_suggested(table, [codes], [])}."
+    )
 
 
 def _suggested(table: Table, known: list[np.ndarray], index: list[str]) -> str:

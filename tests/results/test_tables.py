@@ -89,3 +89,15 @@ def test_a_table_reads_back_as_scenarios(solved):
     assert again.values["demand[8]"].tolist() == [6, 8]
     sales = result.table(pyo.Reference(m.market[:].sales)).iloc[:, 0]
     assert sales.to_dict() == pytest.approx({at: value - 2 for at, value in DEMAND.items()})
+
+
+def test_each_unnamed_reference_gets_its_own_column(solved):
+    m, result = solved
+    shares = [pyo.Reference(m.market[:].output[plant]) for plant in m.plants]
+    table = result.table(*shares, shares[0])
+    assert list(table) == [
+        "market[:].output[a,b]",
+        "market[:].output[7]",
+        "market[:].output[a,b] (3)",
+    ]
+    assert table.loc["dry", 8].tolist() == pytest.approx([1, 3, 1])

@@ -228,6 +228,7 @@ def test_long_tables(read, text):
     ("text", "index", "message"),
     [
         (LONG, None, "index='hour'"),
+        (PIVOTED, None, "index='hour'"),
         (LONG, "huor", "Did you mean 'hour'"),
         (LONG, "prob", "cannot name"),
         (LONG.replace("scenario", "year"), "hour", "headed 'scenario'"),
