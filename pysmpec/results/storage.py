@@ -23,6 +23,7 @@ from pysmpec.results.values import Quantity, Values, held
 
 FORMAT, VERSION = "pysmpec-result", 2
 
+_QUANTITY = ("name", "is_indexed", "members", "roles", "varies")
 _DOCUMENT = "result.json"
 _ARRAYS = ("probabilities", "outcomes")
 _NUMBERS = (
@@ -64,7 +65,7 @@ def write(contents: Contents, path: PathLike) -> None:
         for name, array in arrays.items():
             put(name, array)
         for k, quantity in enumerate(contents.values.quantities):
-            entries.append({key: v for key, v in vars(quantity).items() if key != "evaluate"})
+            entries.append({key: getattr(quantity, key) for key in _QUANTITY})
             if isinstance(table := quantity.evaluate(), Factored):
                 entries[-1]["factors"] = [list(map(number, each)) for each in table.factors]
             else:
