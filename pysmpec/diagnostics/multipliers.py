@@ -205,7 +205,7 @@ class Linearised:
     def _thinned(self, active: np.ndarray, first: int) -> np.ndarray:
         """Where very many scenarios have rows to spare, all but an even sample drop their last."""
         own, n = active & ~self.is_common, self.program.local
-        if self._count * len(self._at) <= 10 * _ENOUGH_ENTRIES:
+        if self._count * len(self._at) <= 2 * _ENOUGH_ENTRIES:
             return active
         crowded = np.flatnonzero(np.count_nonzero(own, axis=1) > n)
         share = max(_ENOUGH_ENTRIES / (1 + len(self._at)), 50) / self._count

@@ -22,7 +22,7 @@ from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge
 from pysmpec.program.monotone import require_no_counterexample
 from pysmpec.program.vector import Vector
-from pysmpec.run import Candidate, Run
+from pysmpec.run import Candidate, Fault, Run
 
 _SPOT_CHECKS = 3
 
@@ -31,6 +31,15 @@ class Assignment(NamedTuple):
     block: Block
     solver: type[Solver]
     refusals: tuple[tuple[str, str], ...]  #: Each earlier solver's name, and its reason.
+
+
+class Solved(NamedTuple):
+    local: Local
+    grades: frozenset[int]  #: With the best and the worst of any scenario among them.
+    refutations: tuple[bool, ...]  #: For each solver that found a shortfall, whether it is exact.
+    has_ray: bool  #: Whether some scenario runs away, with no doubt about it.
+    notes: tuple[str, ...]
+    fault: Fault | None
 
 
 def assign(anatomy: Anatomy, solvers: Sequence[type[Solver]] = SOLVERS) -> list[Assignment]:
@@ -122,10 +131,10 @@ class Responder:
             b.kind == Kind.UNIQUE for b in blocks
         )
 
-    def _favourite(self, shared: np.ndarray, guess: Local | None, instance: Instance) -> Candidate:
-        known = guess if isinstance(guess, np.ndarray) else None
+    def solved(self, shared: np.ndarray, guess: np.ndarray | None, instance: Instance) -> Solved:
+        """Each scenario's own favourite, not yet judged."""
         found = [
-            solver.solve(instance, shared, None if known is None else known[:, each.block.local])
+            solver.solve(instance, shared, None if guess is None else guess[:, each.block.local])
             for solver, each in zip(self.solvers, self._assignments, strict=True)
         ]
         shape = len(instance), instance.program.local
@@ -135,10 +144,10 @@ class Responder:
         )
         # A decision from an outside solver may miss by rounding the tie that its guess is on.
         is_own = self.anatomy.program.selection is None
-        if known is not None and known.size and is_own and any(s.is_exact for s in self.solvers):
+        if guess is not None and guess.size and is_own and any(s.is_exact for s in self.solvers):
             selection = Selection(self._run, instance, shared, np.array(local))
-            takes = np.flatnonzero(np.isfinite(known).all(axis=1))
-            takes = takes[selection.offer(takes, known[takes])] if len(takes) else takes
+            takes = np.flatnonzero(np.isfinite(guess).all(axis=1))
+            takes = takes[selection.offer(takes, guess[takes])] if len(takes) else takes
             if len(takes):
                 local, grades[:, takes] = selection.local, np.minimum(grades[:, takes], FEASIBLE)
 
@@ -150,23 +159,36 @@ class Responder:
             for k in np.unique(np.linspace(0, len(instance) - 1, _SPOT_CHECKS).astype(int)):
                 values = np.r_[shared[block.shared], local[k, block.local]]
                 require_no_counterexample(block.part, values, instance.data[k, block.data])
-        point, is_answered = Point(shared, local), bool(grades.max() <= FEASIBLE)
+        return Solved(
+            local,
+            frozenset([int(grades.min()), int(grades.max())]),
+            tuple(
+                s.is_exact for s, own in zip(self.solvers, grades[1:], strict=True) if SHORT in own
+            ),
+            any(RUNAWAY in each.grades and not each.notes for each in found),
+            tuple(dict.fromkeys(note for each in found for note in each.notes)),
+            next((each.fault for each in found if each.fault), None),
+        )
+
+    def _favourite(self, shared: np.ndarray, guess: Local | None, instance: Instance) -> Candidate:
+        known = guess if isinstance(guess, np.ndarray) else None
+        local, grades, refutations, has_ray, notes, fault = self.solved(shared, known, instance)
+        point, is_answered = Point(shared, local), max(grades) <= FEASIBLE
         # A piece has tested its own rows, and the result's judge will go through them all.
         is_tested = is_answered and isinstance(local, Factored) and self.is_exact
         measure = (self._light_judge if is_tested else self._judge).measure(instance, point)
         is_feasible = measure.is_feasible(self._run.options.tolerance)
         if is_feasible:
-            status = Status.UNBOUNDED if grades.min() == RUNAWAY else Status.CONVERGED
-            is_proven = self.is_exact and status == Status.UNBOUNDED
+            status = Status.UNBOUNDED if RUNAWAY in grades else Status.CONVERGED
+            is_proven = self.is_exact and status == Status.UNBOUNDED and has_ray
         else:
             is_broken = not self._light_judge.holds(instance, point, self._run.options.tolerance)
-            refuters = [s for s, own in zip(self.solvers, grades[1:], strict=True) if SHORT in own]
             is_short = (
                 is_answered and bool(instance.program.holds) and 1e-10 < measure.relative < 1e20
             )
-            status = Status.INFEASIBLE if is_broken or refuters or is_short else Status.FAILED
-            is_proven = is_broken or any(each.is_exact for each in refuters)
-            is_proven |= is_short and self._is_forced and not any(each.notes for each in found)
+            status = Status.INFEASIBLE if is_broken or refutations or is_short else Status.FAILED
+            is_proven = is_broken or any(refutations)
+            is_proven |= is_short and self._is_forced and not notes
         is_extensive = any(each.engine == "extensive" for each in self.solvers)
         return Candidate(
             point,
@@ -176,8 +198,8 @@ class Responder:
             "extensive" if is_extensive else "implicit",
             is_answered=True,
             is_proven=is_proven,
-            notes=tuple(dict.fromkeys(note for each in found for note in each.notes)),
-            fault=next((each.fault for each in found if each.fault), None),
+            notes=notes,
+            fault=fault,
         )
 
     @cached_property

@@ -1,0 +1,68 @@
+"""The response, with each scenario solved on a Dask worker."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pysmpec.basics.clock import Clock
+from pysmpec.basics.factored import stacked
+from pysmpec.basics.options import Options
+from pysmpec.equilibria.response import Assignment, Responder, Solved, assign
+from pysmpec.program.blocks import Anatomy
+from pysmpec.program.instance import Instance
+from pysmpec.program.packing import pack, unpack
+from pysmpec.run import Run
+from pysmpec.sweep.cluster import Cluster
+
+
+def responder_for(run: Run, anatomy: Anatomy, assignments: Sequence[Assignment]) -> Responder:
+    return (Responder if run.client is None else _Remote)(run, anatomy, assignments)
+
+
+class _Remote(Responder):
+    def solved(self, shared: np.ndarray, guess: np.ndarray | None, instance: Instance) -> Solved:
+        run, packed = self._run, pack(instance.program)
+        options = Options(tolerance=run.options.tolerance, threads=1)
+
+        def arguments(rows: slice) -> tuple[Any, ...]:
+            part = instance.subset(rows)
+            own = None if guess is None else guess[rows]
+            return packed, options, part.data, part.probabilities, own
+
+        cluster = Cluster(_Part, arguments, len(instance), run.client, run.clock)
+        parts: list[Solved] = cluster.ask(_Part.solved, shared)
+        faults = (
+            each.fault._replace(scenario=offset + each.fault.scenario)
+            for each, offset in zip(parts, cluster.offsets, strict=True)
+            if each.fault
+        )
+        return Solved(
+            stacked([each.local for each in parts]),
+            frozenset().union(*(each.grades for each in parts)),
+            tuple(one for each in parts for one in each.refutations),
+            any(each.has_ray for each in parts),
+            tuple(dict.fromkeys(note for each in parts for note in each.notes)),
+            next(faults, None),
+        )
+
+
+class _Part:
+    def __init__(
+        self,
+        packed: bytes,
+        options: Options,
+        data: np.ndarray,
+        weights: np.ndarray,
+        guess: np.ndarray | None,
+    ) -> None:
+        self._arguments = packed, options, data, weights, guess
+
+    def solved(self, shared: np.ndarray) -> Solved:
+        packed, options, data, weights, guess = self._arguments
+        run, instance = Run(options, Clock()), Instance(unpack(packed), data, weights)
+        anatomy = Anatomy(instance)
+        with run.ipopt.single_threaded():
+            return Responder(run, anatomy, assign(anatomy)).solved(
+                np.array(shared), guess, instance
+            )
