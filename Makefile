@@ -5,15 +5,28 @@ PYTHON ?= python3
 CONDA ?= $(firstword $(foreach tool,micromamba mamba conda,$(shell command -v $(tool))))
 PREFIX := $(abspath $(ENV))
 READY := $(PREFIX)/.ready
+LOWEST := $(abspath build/lowest)
 RUN := PATH="$(PREFIX)/bin:$$PATH"
 
-.PHONY: run test lint docs bench compare setup
+.PHONY: run test test-lowest lint docs bench compare setup
 
 run: setup
 	@$(RUN) python -m pysmpec reproduce
 
 test: setup
 	$(RUN) python -m pytest -q -n auto --maxprocesses 4
+
+# The oldest version of each dependency that pyproject.toml allows, from PyPI. PYTHON must be 3.11
+# or 3.12, for which those have wheels. ARGS goes to pytest.
+test-lowest: $(LOWEST)/.ready
+	NUMBA_CACHE_DIR="$(LOWEST)/numba" "$(LOWEST)/bin/python" -m pytest -q \
+		$(or $(ARGS),-n auto --maxprocesses 4)
+
+$(LOWEST)/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear "$(LOWEST)"
+	"$(LOWEST)/bin/python" -m pip install --quiet uv pytest pytest-xdist hypothesis
+	"$(LOWEST)/bin/uv" pip install --quiet --python "$(LOWEST)" --resolution lowest-direct -e ".[all]"
+	@touch "$@"
 
 lint: setup
 	$(RUN) ruff check .
