@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.opt import (
     OptSolver,
     ProblemSense,
@@ -16,10 +18,13 @@ from pyomo.opt import (
     TerminationCondition,
 )
 
-from pysmpec.basics.errors import DataError, did_you_mean
+from pysmpec.basics.errors import logger
+from pysmpec.basics.pyomo_options import translated
 from pysmpec.basics.status import Status
 from pysmpec.basics.versions import __version__
 from pysmpec.followers.block import owner_of
+from pysmpec.modelling import duals
+from pysmpec.modelling.template import require_model
 from pysmpec.problem import Problem
 
 if TYPE_CHECKING:
@@ -34,9 +39,6 @@ _ENDINGS = {
     Status.INTERRUPTED: (SolverStatus.warning, TerminationCondition.userInterrupt),
     Status.FAILED: (SolverStatus.warning, TerminationCondition.solverFailure),
 }
-_OURS = ("engine", "gap", "schedule", "tolerance", "starts", "seed")
-#: Pyomo's command passes these to every solver. They concern files, and we write none.
-_ABOUT_FILES = ("keepfiles", "symbolic_solver_labels", "file_determinism", "report_timing")
 
 
 @pyo.SolverFactory.register("sipp", doc="Smoothing implicit programming with penalization")
@@ -61,41 +63,76 @@ class Sipp(OptSolver):
         timelimit: float | None = None,
         options: Mapping[str, Any] | None = None,
         options_string: str = "",
+        logfile: Any = None,
+        suffixes: Collection[str] = (),
+        report_timing: bool = False,
         **others: Any,
     ) -> SolverResults:
-        """``options`` go to Ipopt. The ``others`` may be those of ``pysmpec.solve`` in _OURS."""
-        from pysmpec.results.progress import line_of
-        from pysmpec.solving import solve
+        """``options`` go to Ipopt. The ``others`` are Pyomo's, or those of ``pysmpec.solve``."""
+        from pysmpec.results.messages import shown_by_caller
 
-        for name in others.keys() - {*_OURS, *_ABOUT_FILES}:
-            known = (*_OURS, "tee", "load_solutions", "timelimit", "options")
-            raise DataError(f"The solver 'sipp' takes no {name!r}.{did_you_mean(name, known)}")
-        given = {**self.options, **self._options_string_to_dict(options_string), **(options or {})}
-        limit = given.pop("timelimit", None)
-        # Pyomo's command can pass nothing but options, and Ipopt has none of these names.
-        others = {name: given.pop(name) for name in ("engine", "gap") if name in given} | others
-        result = solve(
-            Problem(model, None, None),
-            time_limit=timelimit or limit or None,
-            progress=(lambda row: print(line_of(row))) if tee else False,
-            ipopt_options={name: value for name, value in given.items() if value is not None},
-            **{name: others[name] for name in _OURS if name in others},
-        )
-        if tee:
-            print(result.message)
+        require_model(model)
+        given = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
+        arguments = translated(given, others, timelimit, tee)
+        with shown_by_caller() if load_solutions else nullcontext():  # Pyomo warns as it loads.
+            result = _solve(Problem(model, None, None), arguments, logfile)
+        if report_timing:
+            print(f"      {result.seconds:6.2f} seconds required for solver")
+
+        imports = [
+            entry
+            for block in {id(each): each for each in (model.model(), model)}.values()
+            for entry in active_import_suffix_generator(block)
+        ]
+        found = _duals(result, model, {*dict(imports), *(suffixes or ())})
         results = _results(result, model)
-        _attach_solution(results, result, model)
+        _attach_solution(results, result, model, found)
         if load_solutions:
             model.model().solutions.load_from(results, select=None)  # Pyomo's command reads it.
             results.solution.clear()
             result.load(model.model())
+            for name, suffix in imports:
+                suffix.clear()
+                suffix.update(found.get(name, ()))
         return results
+
+
+def _solve(problem: Problem, arguments: dict[str, Any], logfile: Any) -> Result:
+    """A logfile gets each stage, and Ipopt's own log unless that has a file already."""
+    from pysmpec.ipopt import log
+    from pysmpec.results.progress import line_of
+    from pysmpec.solving import solve
+
+    if not logfile:
+        return solve(problem, progress=False, **arguments)
+    log.write(logfile, "", is_new=True)
+    arguments["ipopt_options"].setdefault("output_file", logfile)
+    result = solve(
+        problem, progress=lambda row: log.write(logfile, f"{line_of(row)}\n"), **arguments
+    )
+    log.write(logfile, f"{result.status}: {result.message}\n")
+    return result
+
+
+def _duals(result: Result, model: Any, suffixes: set[str]) -> dict[str, duals.Entries]:
+    if result.status != Status.CONVERGED or suffixes.isdisjoint(duals.SUFFIXES):
+        return {}
+    certificate, objective = result.certificate(), _objective(model)
+    if certificate.stationarity in ("none", "unknown"):
+        logger.warning("No multipliers were found at this point, so the Suffixes stay empty.")
+        return {}
+    sense = 1 if objective is None else int(objective.sense)
+    return {
+        name: duals.entries(name, model, certificate.multipliers, sense)
+        for name in suffixes.intersection(duals.SUFFIXES)
+    }
 
 
 def _results(result: Result, model: Any) -> SolverResults:
     results = SolverResults()
     solver, problem = results.solver, results.problem
-    solver.name, solver.message, solver.wallclock_time = "sipp", result.message, result.seconds
+    solver.name, solver.message = "sipp", result.message
+    solver.time = solver.wallclock_time = result.seconds
     solver.status, solver.termination_condition = _ENDINGS[result.status]
     if _is_optimal(result):
         solver.termination_condition = TerminationCondition.optimal
@@ -116,7 +153,9 @@ def _is_optimal(result: Result) -> bool:
     return (result.engine, result.status) == ("global", Status.CONVERGED)
 
 
-def _attach_solution(results: SolverResults, result: Result, model: Any) -> None:
+def _attach_solution(
+    results: SolverResults, result: Result, model: Any, found: Mapping[str, duals.Entries]
+) -> None:
     """Leave the values in the results, for ``model.solutions.load_from``."""
     solution, symbols, values = Solution(), pyo.SymbolMap(), result.leader
     is_solved = result.status == Status.CONVERGED
@@ -131,6 +170,13 @@ def _attach_solution(results: SolverResults, result: Result, model: Any) -> None
     if (objective := _objective(model)) is not None:
         symbols.addSymbol(objective, objective.name)
         solution.objective[objective.name] = {"Value": result.objective}
+    for constraint, value in found.get("dual", ()):
+        symbols.addSymbol(constraint, constraint.name)
+        solution.constraint[constraint.name] = {"Dual": value}
+    for name in found.keys() - {"dual"}:
+        for variable, value in found[name]:
+            if variable.name in solution.variable:
+                solution.variable[variable.name][name] = value
     results.solution.insert(solution)
     results._smap = symbols
 

@@ -4,7 +4,7 @@ import importlib
 import importlib.util
 import os
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import DataError, logger
+from pysmpec.basics.pyomo_options import as_number
 from pysmpec.basics.status import Status
 from pysmpec.ipopt import log, turns
 from pysmpec.ipopt.nlp import BackEnd, BadOption, Bounds, Iterate, Nlp, lagrangian_gradient
@@ -146,11 +147,7 @@ def _plain(name: str, value: Any) -> Any:
         value = value.item()
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, str) and name != "option_file_name":
-        for number in (int, float):
-            with suppress(ValueError):
-                return number(value)
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    return str(value) if name == "option_file_name" else as_number(value)
 
 
 def _is_stationary(nlp: Nlp, iterate: Iterate, free: np.ndarray) -> bool:
