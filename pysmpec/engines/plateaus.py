@@ -42,7 +42,7 @@ def without_plateaus(run: Run, plain: Instance, answer: Answer) -> list[Candidat
 
     if answer.best.status in STOPS:
         return optima
-    with suppress(Stop), run.clock.budget(_BUDGET):
+    with suppress(Stop), run.clock.heeded(), run.clock.budget(_BUDGET):
         costs, counts = [c.measure.objective for c in optima], [len(c.point.local) for c in optima]
         join([(i, j) for i, j in pairs if _are_equal(costs[i], costs[j])])
         # Costs on different samples do not compare, so try those against each known plateau.

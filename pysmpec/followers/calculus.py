@@ -1,28 +1,34 @@
 """Walking, evaluating and differentiating expressions in some of their variables."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
-from pyomo.core.base.var import VarData
-from pyomo.core.expr.calculus.diff_with_pyomo import reverse_sd
 
 Expr = Any  #: A number or a Pyomo expression.
 
 _POLYNOMIAL = (nodes.SumExpression, nodes.ProductExpression, nodes.NegationExpression)
-_OPERATORS = (*_POLYNOMIAL, nodes.DivisionExpression, nodes.PowExpression)
-_FUNCTIONS = {"exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"}
-# Smooth, but missing from Pyomo's table of derivatives.
-_REWRITES: dict[str, Callable[[Expr], Expr]] = {
-    "sinh": lambda x: (pyo.exp(x) - pyo.exp(-x)) / 2,
-    "cosh": lambda x: (pyo.exp(x) + pyo.exp(-x)) / 2,
-    "tanh": lambda x: 1 - 2 / (pyo.exp(2 * x) + 1),
-    "asinh": lambda x: pyo.log(x + pyo.sqrt(x**2 + 1)),
-    "acosh": lambda x: pyo.log(x + pyo.sqrt(x**2 - 1)),
-    "atanh": lambda x: pyo.log((1 + x) / (1 - x)) / 2,
+_DERIVATIVES: dict[str | None, Callable[[Expr], Expr]] = {
+    "exp": pyo.exp,
+    "log": lambda x: 1 / x,
+    "log10": lambda x: math.log10(math.e) / x,
+    "sqrt": lambda x: 0.5 * x**-0.5,
+    "sin": pyo.cos,
+    "cos": lambda x: -pyo.sin(x),
+    "tan": lambda x: 1 / pyo.cos(x) ** 2,
+    "asin": lambda x: 1 / (1 - x**2) ** 0.5,
+    "acos": lambda x: -1 / (1 - x**2) ** 0.5,
+    "atan": lambda x: 1 / (1 + x**2),
+    # In exponentials, whose bounds the proofs of convexity know.
+    "sinh": lambda x: (pyo.exp(x) + pyo.exp(-x)) / 2,
+    "cosh": lambda x: (pyo.exp(x) - pyo.exp(-x)) / 2,
+    "tanh": lambda x: 4 / (pyo.exp(x) + pyo.exp(-x)) ** 2,
+    "asinh": lambda x: (x**2 + 1) ** -0.5,
+    "acosh": lambda x: (x**2 - 1) ** -0.5,
+    "atanh": lambda x: 1 / (1 - x**2),
 }
 
 
@@ -95,6 +101,15 @@ def evaluate(expr: Expr, point: Mapping[int, float]) -> float:
         return math.nan
 
 
+def degree(expr: Expr) -> int | None:
+    """Pyomo's ``polynomial_degree``, with one visit to a shared node."""
+    return fold(
+        expr,
+        lambda leaf: 0 if is_number(leaf) or leaf.is_fixed() else 1,
+        lambda node, args: node._compute_polynomial_degree(args),
+    )
+
+
 def magnitude(expr: Expr, point: Mapping[int, float]) -> float:
     """The size that the value would have if no sum cancelled: the scale of its rounding error.
 
@@ -122,38 +137,40 @@ def magnitude(expr: Expr, point: Mapping[int, float]) -> float:
 def gradient(expr: Expr, own: Container[int]) -> dict[int, Expr]:
     """The symbolic derivative in each variable that appears and has its id in ``own``.
 
-    Pyomo differentiates in every leaf, so it fails on the likes of ``abs(parameter)``. It also
-    accumulates with ``+=``, which would alter a named Expression. So it gets a copy with no
-    named Expression, and a stand-in for each part that is constant to the follower.
+    Pyomo's own differentiates in every leaf, so it fails on the likes of ``abs(parameter)``. It
+    also visits a shared node once for each path to it, which in a recursion never ends.
     """
-    hidden: dict[int, Expr] = {}
-
-    def hide(part: Expr) -> Expr:
-        if is_leaf(part):
-            return part
-        stand_in = VarData()
-        hidden[id(stand_in)] = part
-        return stand_in
-
-    def combine(node: Expr, results: list[tuple[Expr, bool]]) -> tuple[Expr, bool]:
-        if not any(varies for _, varies in results):
-            return node, False
-        args = [arg if varies else hide(arg) for arg, varies in results]
-        if node.is_named_expression_type():
-            return args[0], True
-        if (name := function_name(node)) in _REWRITES:
-            return _REWRITES[name](args[0]), True
-        if name not in _FUNCTIONS and not isinstance(node, _OPERATORS):
-            raise NotSmoothError(excerpt(node))
-        if all(new is old for new, old in zip(args, node.args, strict=True)):
-            return node, True
-        return node.create_node_with_local_data(args), True
-
-    plain, varies = fold(expr, lambda leaf: (leaf, id(leaf) in own), combine)
-    if not varies:
+    done: dict[int, tuple[Expr, Any]] = {}
+    if not fold(expr, lambda leaf: id(leaf) in own, lambda _, args: any(args), done):
         return {}
-    slopes = {id(leaf): slope for leaf, slope in reverse_sd(plain).items() if id(leaf) in own}
-    if not hidden:
-        return slopes
-    restore = nodes.ExpressionReplacementVisitor(substitute=hidden).walk_expression
-    return {key: restore(slope) for key, slope in slopes.items()}
+    terms: dict[int, list[Expr]] = {id(expr): [1]}
+    slopes = {}
+    for node, varies in reversed(done.values()):  # Each node comes after all that hold it.
+        if not varies:
+            continue
+        slope = sum(terms.pop(id(node)))
+        if is_leaf(node):
+            slopes[id(node)] = slope
+            continue
+        for k, arg in enumerate(args := node.args):
+            if done[id(arg)][1]:
+                terms.setdefault(id(arg), []).append(_chained(slope, node, args, k))
+    return dict(reversed(slopes.items()))
+
+
+def _chained(slope: Expr, node: Expr, args: Sequence[Expr], k: int) -> Expr:
+    """``slope`` times the derivative of a node by its argument ``k``."""
+    if node.is_named_expression_type() or isinstance(node, nodes.SumExpression):
+        return slope
+    if isinstance(node, nodes.NegationExpression):
+        return -slope
+    if isinstance(node, nodes.ProductExpression):
+        return slope * args[1 - k]
+    if isinstance(node, nodes.DivisionExpression):
+        return -slope * args[0] / args[1] ** 2 if k else slope * (1 / args[1])
+    if isinstance(node, nodes.PowExpression):
+        base, power = args
+        return slope * node * pyo.log(base) if k else slope * power * base ** (power - 1)
+    if (name := function_name(node)) in _DERIVATIVES:
+        return slope * _DERIVATIVES[name](args[0])
+    raise NotSmoothError(excerpt(node))

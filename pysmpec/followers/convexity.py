@@ -8,7 +8,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import replace_expressions
 
 from pysmpec.basics.errors import ModelError, listing
-from pysmpec.followers.calculus import Expr, excerpt, is_leaf, parts
+from pysmpec.followers.calculus import Expr, degree, excerpt, is_leaf, parts
 from pysmpec.followers.curvature import Shapes
 from pysmpec.followers.hessians import Hessian
 from pysmpec.followers.products import is_convex_product
@@ -162,7 +162,7 @@ def _is_proved(group: list[Expr], shapes: Shapes) -> bool:
         return True
     # Convex terms may make up for the suspects, or may only blur the bounds.
     suspected = set(map(id, suspects))
-    polynomial = [t for t in group if id(t) in suspected or t.polynomial_degree() is not None]
+    polynomial = [t for t in group if id(t) in suspected or degree(t) is not None]
     for terms in {len(each): each for each in (group, polynomial, suspects)}.values():
         if Hessian(sum(terms), shapes.own).is_proved_semidefinite(shapes):
             return True

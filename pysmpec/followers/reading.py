@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr import RangedExpression
+from pyomo.mpec import Complementarity
 
 from pysmpec.basics.errors import ModelError, listing
 from pysmpec.followers.block import FollowerData, duals_of, is_table, key_of, owner_of
@@ -20,6 +20,7 @@ from pysmpec.followers.calculus import (
     is_number,
     parts,
 )
+from pysmpec.followers.components import DISCRETE, foreign, refusal, rewritten_pairs
 
 Ranges = dict[int, tuple[float, float]]  #: Least and greatest values, by the id of a leaf.
 
@@ -110,16 +111,23 @@ def _check_components(follower: FollowerData) -> None:
     if (outer := owner_of(follower)) is not None:
         raise ModelError(
             f"Follower {follower.name!r} is inside follower {outer.name!r}, but there is only "
-            "one level of followers. Move it out, or make it a plain Block."
+            "one level of followers. Move it out, or make it a plain Block with no Objective."
         )
-    understood = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
-    for component in follower.component_objects(active=True):
-        if isinstance(component, ActiveComponent) and component.ctype not in understood:
-            raise ModelError(
-                f"Follower {follower.name!r} holds the {component.ctype.__name__} "
-                f"{component.name!r}, but only Constraints can restrict a follower. "
-                "Move it out of the follower, or deactivate it."
-            )
+    pairs = follower.component_data_objects(Complementarity, active=True)
+    for component in (*pairs, *rewritten_pairs(follower)):
+        raise ModelError(
+            f"Follower {follower.name!r} holds the Complementarity {component.name!r}, but only "
+            "Constraints can restrict a follower. Move it out of the follower, with the variable "
+            "that it settles, or deactivate it."
+        )
+    for component in foreign(follower):
+        if (kind := component.ctype.__name__) not in DISCRETE:
+            raise refusal(component)
+        raise ModelError(
+            f"Follower {follower.name!r} holds the {kind} {component.name!r}, but optimality "
+            "conditions describe continuous choices only. Deactivate it, and state the follower's "
+            "limits as Constraints."
+        )
 
 
 def _objective(follower: FollowerData) -> Any:
@@ -157,14 +165,19 @@ def _mapping(follower: FollowerData, free: dict[int, Any], used: set[int]) -> di
     return mapping
 
 
-def _row(constraint: Any, free: dict[int, Any], ranges: Ranges) -> Row:
+def bounded(constraint: Any) -> tuple[Expr, Expr, Expr]:
+    """A constraint's lower limit, body and upper limit."""
     relation = constraint.expr
     if isinstance(relation, RangedExpression) and not all(map(pyo.is_fixed, relation.args[::2])):
         raise ModelError(
             f"The range {constraint.name!r} has a variable in a limit. "
             "Write it as two inequalities."
         )
-    lower, body, upper = constraint.to_bounded_expression()
+    return constraint.to_bounded_expression()
+
+
+def _row(constraint: Any, free: dict[int, Any], ranges: Ranges) -> Row:
+    relation, (lower, body, upper) = constraint.expr, bounded(constraint)
     if all(map(is_number, relation.args)) and pyo.value(relation):  # Constraint.Feasible
         return Row(constraint, None, body, None, {})
     slopes = dict(_slopes(constraint, body, free))

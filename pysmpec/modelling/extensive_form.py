@@ -92,8 +92,7 @@ class _Builder:
         return Built(self._mirror.model, self._scopes)
 
     def _scopes_of(self, expressions: Iterable[Expr]) -> list[Scope]:
-        varies = any(map(self._structure.varies, leaves(expressions)))
-        return self._scopes if varies else [self._common]
+        return self._scopes if self._structure.varying.any(expressions) else [self._common]
 
     def _add_variable(self, variable: Any) -> None:
         own = self._scopes_of([variable])

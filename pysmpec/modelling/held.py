@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity
+from pyomo.mpec.complementarity import ComplementarityData
 
 from pysmpec.basics.errors import DataError, ModelError, did_you_mean
 from pysmpec.basics.holds import Chance, How, Mean
@@ -92,9 +93,10 @@ def _constraint(model: Any, name: str) -> Any:
         raise ModelError(
             f"hold names {name!r}, which is no Constraint of the model.{did_you_mean(name, names)}"
         )
-    if component.ctype is Complementarity or (
-        component.ctype is pyo.Constraint and owner_of(component) is not None
-    ):
+    is_inside = owner_of(component) is not None or isinstance(
+        component.parent_block(), ComplementarityData
+    )
+    if component.ctype is Complementarity or (component.ctype is pyo.Constraint and is_inside):
         raise ModelError(f"hold lists {name!r}, which is part of the equilibrium. {REMEDY}")
     if component.ctype is not pyo.Constraint:
         raise ModelError(

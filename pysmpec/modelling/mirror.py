@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import ExpressionReplacementVisitor
+from pyomo.mpec.complementarity import ComplementarityData
 
 from pysmpec.modelling.expressions import Expr, is_variable, leaves
 
@@ -50,8 +51,10 @@ class Mirror:
     def _block(self, old: Any) -> Any:
         if id(old) not in self._blocks:
             is_root = old.parent_block() is None
+            # A pair that Pyomo has rewritten is a Block too, and keeps its name as a pair.
+            suffix = "_form" if isinstance(old, ComplementarityData) else ""
             self._blocks[id(old)] = (
-                self.model if is_root else self.add(pyo.Block, old, (), "", None)
+                self.model if is_root else self.add(pyo.Block, old, (), suffix, None)
             )
         return self._blocks[id(old)]
 

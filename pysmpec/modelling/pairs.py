@@ -1,15 +1,21 @@
 """Reduces every way of writing a Complementarity to a pair, a box, or plain rows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
+from pyomo.core.expr import (
+    EqualityExpression,
+    InequalityExpression,
+    RangedExpression,
+    SumExpression,
+    is_potentially_variable,
+)
 from pyomo.core.expr.numvalue import as_numeric
 
 from pysmpec.basics.errors import ModelError
-from pysmpec.modelling.expressions import Expr, is_free, is_variable, unwrapped
+from pysmpec.modelling.expressions import Expr, Scan, is_free, is_variable, unwrapped
 
 #: Gives an expression's value where it is the same at every point and in every scenario.
 Known = Callable[[Expr], float | None]
@@ -103,23 +109,44 @@ def arguments(source: Any) -> tuple[Expr, Expr]:
     return source._args
 
 
-def read_pair(source: Any, known: Known) -> Condition:
-    """The canonical form of a Complementarity."""
-    first, second = sorted(
-        (_bounded(source, argument, known) for argument in arguments(source)),
-        key=lambda row: -_bounds(row),
-    )
-    if _bounds(first) + _bounds(second) != 2:
+def read_pair(source: Any, known: Known, free: Scan) -> Condition:
+    """The canonical form of a Complementarity. ``free`` looks for free variables."""
+    written = _ordered(_bounded(source, argument, free) for argument in arguments(source))
+    first, second = _ordered(_finite(row, known) for row in written)
+    if _bounds(first) + _bounds(second) == 2:
+        if first.is_equality:
+            return first
+        if _bounds(first) == 2:
+            return Box(source, first.lower, first.body, first.upper, second.body)
+        return Pair(source, _side(first, free), _side(second, free))
+    if sum(map(_bounds, written)) != 2:
         raise ModelError(
             f"Complementarity {source.name!r} has {_bounds(first) + _bounds(second)} finite "
             "bounds, and needs exactly two: write two inequalities, or else a range or an "
             "equality beside a plain expression."
         )
-    if first.is_equality:
-        return first
-    if _bounds(first) == 2:
-        return Box(source, first.lower, first.body, first.upper, second.body)
-    return Pair(source, _side(first), _side(second))
+    if _bounds(written[0]) == 2:
+        return _open_box(_finite(written[0], known), written[1].body, free)
+    if not _bounds(first):
+        raise ModelError(
+            f"Both sides of Complementarity {source.name!r} have an infinite bound, so neither "
+            "can be zero. Make one of the bounds finite."
+        )
+    # A side with an infinite bound is never zero, so the other always is.
+    bound = first.upper if first.lower is None else first.lower
+    return Row(source, bound, first.body, bound, True)
+
+
+def _ordered(rows: Iterable[Row]) -> list[Row]:
+    return sorted(rows, key=lambda row: -_bounds(row))
+
+
+def _open_box(level: Row, push: Expr, free: Scan) -> Pair | Row:
+    """A box with an infinite end can push only against the other."""
+    sign = _signed(
+        level.source, push, positive=level.lower is not None, negative=level.upper is not None
+    )
+    return sign if sign.is_equality else Pair(level.source, _side(level, free), _side(sign, free))
 
 
 def simplified(pair: Condition, known: Known) -> list[Condition]:
@@ -165,7 +192,7 @@ def _bounds(row: Row) -> int:
     return (row.lower is not None) + (row.upper is not None)
 
 
-def _bounded(source: Any, argument: Expr, known: Known) -> Row:
+def _bounded(source: Any, argument: Expr, free: Scan) -> Row:
     """One argument of ``complements``, as a row."""
     if isinstance(argument, bool) or argument is None:
         raise ModelError(
@@ -181,11 +208,25 @@ def _bounded(source: Any, argument: Expr, known: Known) -> Row:
         lower, body, upper = argument.args
     elif isinstance(argument, InequalityExpression):
         small, large = argument.args
-        is_ceiling = _freedom(small) > _freedom(large)
+        is_ceiling = _freedom(small, free) > _freedom(large, free)
         lower, body, upper = (None, small, large) if is_ceiling else (small, large, None)
     else:
         lower, body, upper = None, argument, None
-    return Row(source, finite(lower, -math.inf, known), body, finite(upper, math.inf, known))
+    return Row(source, lower, body, upper)
+
+
+def _finite(row: Row, known: Known) -> Row:
+    """The row without an infinite bound, which may be a term too, as in ``capacity - y >= 0``."""
+    if row.is_equality:
+        return row
+    lower, upper = finite(row.lower, -math.inf, known), finite(row.upper, math.inf, known)
+    if isinstance(body := unwrapped(row.body), SumExpression) and (lower is None) != (
+        upper is None
+    ):
+        data = [known(term) for term in body.args if not is_potentially_variable(term)]
+        if (math.inf if upper is None else -math.inf) in data:
+            lower = upper = None
+    return replace(row, lower=lower, upper=upper)
 
 
 def finite(bound: Expr, infinity: float, known: Known) -> Expr:
@@ -193,16 +234,18 @@ def finite(bound: Expr, infinity: float, known: Known) -> Expr:
     return None if bound is None or known(bound) == infinity else bound
 
 
-def _freedom(expression: Expr) -> int:
+def _freedom(expression: Expr, free: Scan) -> int:
     """0 for data, 1 where there are only fixed variables, and 2 for the rest."""
     if not hasattr(expression, "is_fixed") or not expression.is_potentially_variable():
         return 0
-    return 1 if expression.is_fixed() else 2
+    return 2 if free.any([expression]) else 1
 
 
-def _side(row: Row) -> Side:
+def _side(row: Row, free: Scan) -> Side:
     is_ceiling = row.lower is None
     bound = row.upper if is_ceiling else row.lower
     body = unwrapped(row.body)
-    limit = Limit(body, bound, is_ceiling) if is_variable(body) and _freedom(bound) < 2 else None
+    limit = (
+        Limit(body, bound, is_ceiling) if is_variable(body) and _freedom(bound, free) < 2 else None
+    )
     return Side(bound - row.body if is_ceiling else row.body - bound, limit)

@@ -5,9 +5,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.mpec import Complementarity
+from pyomo.mpec.complementarity import ComplementarityData
 
 from pysmpec.basics.schedule import Schedule
 from pysmpec.basics.smoothing import fischer_burmeister, penalty
+from pysmpec.followers.components import added_to
 from pysmpec.modelling import structure
 from pysmpec.modelling.expressions import Expr
 from pysmpec.modelling.pairs import Box, Pair, Row
@@ -52,10 +54,14 @@ class Smooth(pyo.Transformation):
             _loosen(plain, pair)
         block.rows = pyo.ConstraintList()  # From pairs that have an equality or a fixed side.
         for row in template.rows:
-            if row.source.ctype is Complementarity:
+            if isinstance(row.source, ComplementarityData):
                 block.rows.add(row.relation)
         for source in template.active(Complementarity):
             source.deactivate()
+        for source in template.rewritten:
+            source.c.deactivate()
+            for variable in added_to(source, "v"):
+                variable.bounds = None, None
         _penalise(template, block, sigma)
 
 

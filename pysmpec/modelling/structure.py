@@ -12,7 +12,8 @@ from pyomo.core.expr.compare import compare_expressions
 from pyomo.mpec import Complementarity
 
 from pysmpec.basics.errors import DataError, ModelError, did_you_mean, listing
-from pysmpec.modelling.expressions import is_free, is_variable, leaves
+from pysmpec.followers.block import owner_of
+from pysmpec.modelling.expressions import Scan, is_free, is_variable, leaves
 from pysmpec.modelling.held import REMEDY
 from pysmpec.modelling.pairs import Box, Condition, Limit, Pair, Side
 from pysmpec.modelling.template import Template
@@ -66,6 +67,11 @@ class Structure:
                 return True
         return False
 
+    @cached_property
+    def varying(self) -> Scan:
+        """Tells whether expressions may differ by scenario."""
+        return Scan(self.varies)
+
     def varies(self, leaf: Any) -> bool:
         """Whether a Var or Param may differ by scenario."""
         if not is_variable(leaf):
@@ -87,14 +93,18 @@ def declared(
         raise ModelError(f"{listing(sorted(both))} is in both leader and second_stage. Choose one.")
     leading = {id(v) for v in (*leader, *second_stage)}
     followers = [v for v in template.variables if id(v) not in leading]
+    # Only wait_and_see takes a second stage.
+    later = (
+        "" if recourse_cost is not None else ", or in second_stage= if it waits for the scenario"
+    )
     if integers := [v.name for v in followers if v.is_integer()]:
         raise ModelError(
             f"The followers' {listing(integers)} must not be integer, since pairs and equalities "
-            "describe continuous choices only. If the leader decides it, list it in leader= or "
-            "second_stage=. Otherwise fix it, or relax it."
+            "describe continuous choices only. If the leader decides it, list it in "
+            f"leader={later}. Otherwise fix it, or relax it."
         )
     pairs = _oriented(template.pairs, leading)
-    _refuse_surplus(template, followers, pairs)
+    _refuse_surplus(template, followers, pairs, later)
     costs = None
     if recourse_cost is not None:
         _refuse_meaningless_recourse(template, pairs, leading)
@@ -105,8 +115,9 @@ def declared(
 def equations(template: Template, followers: Sequence[Any]) -> list[Condition]:
     """The pairs and the equalities that make up the followers' equilibrium."""
     following = {id(v) for v in followers}
+    scan = Scan(lambda leaf: id(leaf) in following)
     conditions: list[Condition] = [*template.pairs, *(r for r in template.rows if r.is_equality)]
-    return [c for c in conditions if any(id(leaf) in following for leaf in leaves(c.expressions))]
+    return [c for c in conditions if scan.any(c.expressions)]
 
 
 def _rank(side: Side, leading: set[int]) -> int:
@@ -125,13 +136,16 @@ def _oriented(pairs: Sequence[Pair | Box], leading: set[int]) -> list[Pair | Box
     ]
 
 
-def _refuse_surplus(template: Template, followers: list[Any], pairs: list[Pair | Box]) -> None:
+def _refuse_surplus(
+    template: Template, followers: list[Any], pairs: list[Pair | Box], later: str
+) -> None:
     """A variable that no equation settles would be the leader's, with foresight."""
     from scipy.sparse import csgraph, csr_array
 
     place = {id(v): k for k, v in enumerate(followers)}
+    scan = Scan(lambda leaf: id(leaf) in place)
     mentioned = [
-        [place[id(leaf)] for leaf in leaves(condition.expressions) if id(leaf) in place]
+        [place[id(leaf)] for leaf in scan.all(condition.expressions)]
         for condition in equations(template, followers)
     ]
     ends = np.cumsum([0, *map(len, mentioned)], dtype=np.int32)
@@ -159,8 +173,7 @@ def _refuse_surplus(template: Template, followers: list[Any], pairs: list[Pair |
     raise ModelError(
         f"The followers have {len(followers)} variables, and their pairs and equalities settle "
         f"only {len(followers) - surplus}. The suspects are {listing(v.name for v in suspects)}. "
-        "List what the leader decides in leader=, or in second_stage= if it is decided after "
-        "seeing the scenario; or add the missing pair or equality."
+        f"List what the leader decides in leader={later}; or add the missing pair or equality."
     )
 
 
@@ -168,18 +181,27 @@ def _refuse_meaningless_recourse(
     template: Template, pairs: list[Pair | Box], leading: set[int]
 ) -> None:
     for pair in pairs:
-        name = pair.source.name
+        name, stated = pair.source.name, _stated(pair.source)
         if isinstance(pair, Box):
+            remedy = (
+                f"Give {stated!r} one bound, and state the other as a Constraint of its Follower"
+                if stated
+                else "Write it as two pairs, with a variable for the upper bound's multiplier"
+            )
             raise ModelError(
-                f"{name!r} is a box, so here-and-now recourse could push either way. Write it as "
-                "two pairs, with a variable for the upper bound's multiplier."
+                f"{name!r} is a box, so here-and-now recourse could push either way. {remedy}."
             )
         ranks = _rank(pair.first, leading), _rank(pair.second, leading)
-        if ranks[0] == ranks[1]:
+        if ranks[0] == ranks[1] and not stated:  # A Follower's pairs have their variable first.
             found = "one on each side" if ranks[0] else "none"
+            remedy = (
+                "with what defines the other variable in that variable's place"
+                if ranks[0]
+                else "where y may be a new Var that a Constraint sets equal to that side"
+            )
             raise ModelError(
                 f"Recourse goes on the side opposite a bare follower variable, and {name!r} has "
-                f"{found}. Write it as complements(y >= 0, expression >= 0)."
+                f"{found}. Write it as complements(y >= 0, expression >= 0), {remedy}."
             )
         if any(map(template.is_uncertain, leaves([pair.first.slack]))):
             raise ModelError(
@@ -190,11 +212,25 @@ def _refuse_meaningless_recourse(
         found_leaves = list(leaves(row.expressions))
         following = any(is_free(leaf) and id(leaf) not in leading for leaf in found_leaves)
         if row.is_equality and following and any(map(template.is_uncertain, found_leaves)):
+            if stated := _stated(row.source):
+                remedy = f"Give {stated!r} a bound"
+            elif owner_of(row.source) is not None:
+                remedy = "Write it as an inequality"
+            else:
+                remedy = "Write it as a pair or an Expression"
             raise ModelError(
                 f"{row.source.name!r} is an equality between followers and uncertain Params. "
                 "Here-and-now followers act before the scenario is known, and only pairs have "
-                "recourse. Write it as a pair or an Expression, or use wait_and_see."
+                f"recourse. {remedy}, or use wait_and_see."
             )
+
+
+def _stated(source: Any) -> str:
+    """The name of the variable or constraint that a Follower's condition comes from, if any."""
+    owner, table = owner_of(source), source.parent_component().local_name
+    if owner is None or table not in ("stationarity", "free_stationarity", "slackness"):
+        return ""
+    return f"{owner.name}.{source.index()}"
 
 
 def _costs(template: Template, given: Any) -> np.ndarray:
@@ -211,7 +247,7 @@ def _costs(template: Template, given: Any) -> np.ndarray:
         for index, each in cost.items():
             known = component is not None and component.is_indexed() and index in component
             by_name[component[index].name if known else f"{name}[{index}]"] = each
-    everything = template.model.component_data_objects(Complementarity)
+    everything = [*template.model.component_data_objects(Complementarity), *template.rewritten]
     names = {name for source in everything for name in _lineage(source)}
     for name, cost in by_name.items():
         if name not in names:

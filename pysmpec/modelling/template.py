@@ -10,16 +10,13 @@ from pyomo.core.base.block import BlockData
 from pyomo.mpec import Complementarity
 
 from pysmpec.basics.errors import ModelError, listing
-from pysmpec.modelling.expressions import Expr, is_free, is_variable, leaves
+from pysmpec.followers.components import added_to, foreign, refusal, rewritten_pairs, unfinished
+from pysmpec.followers.reading import bounded
+from pysmpec.modelling.expressions import Expr, Scan, is_free, is_variable, leaves
 from pysmpec.modelling.held import Held
 from pysmpec.modelling.pairs import Box, Limit, Pair, Row, arguments, finite, read_pair, simplified
 
 PENALTY_SUFFIX, SCALING_SUFFIX = "sipp_penalty", "scaling_factor"
-
-_UNDERSTOOD = {
-    *("Block", "Var", "Param", "Set", "RangeSet", "SetOf", "Expression", "Constraint"),
-    *("Objective", "Complementarity", "Suffix", "BuildAction", "BuildCheck", "Port", "BooleanVar"),
-}
 
 
 def require_model(model: Any) -> None:
@@ -45,23 +42,32 @@ class Template:
         held: Sequence[Held] = (),
     ) -> None:
         require_model(model)
-        _refuse_unknown_components(model)
+        for component in foreign(model):
+            raise refusal(component)
         self.model = model
         self.uncertain = list(uncertain)
         self._uncertain = {id(param) for param in uncertain}
+        self._unknown = Scan(lambda leaf: is_free(leaf) or self.is_uncertain(leaf))
 
         #: The user's Objective, or None for a feasibility problem.
         self.objective = _objective(model)
         self.sense = 1 if self.objective is None or self.objective.is_minimizing() else -1
         self.goal: Expr = 0.0 if self.objective is None else self.objective.expr
 
-        constraints, sources = self.active(pyo.Constraint), self.active(Complementarity)
+        # A pair that Pyomo has rewritten is read as it was first written. The variables that it
+        # gained keep their definitions, which recourse would break, and lose their bounds.
+        self.rewritten = rewritten_pairs(model)
+        repeats = ("c", "ve", "bc", "e") if recourse else ("c",)
+        self._repeats = {id(each) for p in self.rewritten for each in added_to(p, "v", *repeats)}
+        constraints = [c for c in self.active(pyo.Constraint) if id(c) not in self._repeats]
+        sources = self.active(Complementarity) + self.rewritten
         used = self._used(constraints, sources)
         #: The variables that the model uses and that are not fixed.
         self.variables = [leaf for leaf in used if is_free(leaf)]
         self.params = [leaf for leaf in used if not is_variable(leaf)]
 
-        conditions = [read_pair(source, self.known) for source in sources]
+        free = Scan(is_free)
+        conditions = [read_pair(source, self.known, free) for source in sources]
         if not recourse:
             conditions = [each for pair in conditions for each in simplified(pair, self.known)]
         self.pairs = [each for each in conditions if isinstance(each, Pair | Box)]
@@ -83,7 +89,7 @@ class Template:
 
     def known(self, expression: Expr) -> float | None:
         """The expression's value, if it has no free variable and no uncertainty."""
-        if any(is_free(leaf) or self.is_uncertain(leaf) for leaf in leaves([expression])):
+        if self._unknown.any([expression]):
             return None
         return float(pyo.value(expression))
 
@@ -119,6 +125,8 @@ class Template:
         return self.model.component_objects(pyo.Suffix, active=True)
 
     def _bounds(self, variable: Any) -> Row:
+        if id(variable) in self._repeats:
+            return Row(variable, None, variable, None)
         # Unlike .lb and .ub, these keep a Param symbolic.
         return self._ranged(variable, variable.lower, variable, variable.upper)
 
@@ -127,7 +135,7 @@ class Template:
         return Row(source, lower, body, upper)
 
     def _row(self, constraint: Any) -> Row:
-        lower, body, upper = constraint.to_bounded_expression()
+        lower, body, upper = bounded(constraint)
         if constraint.equality or (
             lower is not None
             and upper is not None
@@ -140,7 +148,10 @@ class Template:
     def _used(self, constraints: Iterable[Any], sources: Iterable[Any]) -> list[Any]:
         """Every Var and mutable Param that the model depends on, checked."""
         sides = [side for source in sources for side in arguments(source)]
-        used = list(leaves([*sides, *(each.expr for each in constraints), self.goal]))
+        expressions = [*sides, *(each.expr for each in constraints), self.goal]
+        for component in unfinished(self.model, expressions):
+            raise refusal(component)
+        used = list(leaves(expressions))
         variables = [leaf for leaf in used if is_variable(leaf)]
         used = list(leaves([*used, *(end for v in variables for end in (v.lower, v.upper))]))
 
@@ -183,13 +194,3 @@ def _objective(model: Any) -> Any:
             "Deactivate all but the leader's, or put a follower's inside a pysmpec.Follower."
         )
     return objectives[0] if objectives else None
-
-
-def _refuse_unknown_components(model: Any) -> None:
-    for component in model.component_objects(active=True, descend_into=pyo.Block):
-        kind = component.ctype.__name__
-        if kind not in _UNDERSTOOD:
-            raise ModelError(
-                f"{component.name!r} is a {kind}, which pysmpec cannot solve. "
-                "Deactivate it, or rewrite it with Constraints and Complementarity pairs."
-            )

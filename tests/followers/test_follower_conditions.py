@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 
 from pysmpec.basics.errors import DataError, ModelError
 from pysmpec.followers import Follower, derive, has_followers, statements
+from pysmpec.followers.calculus import evaluate, gradient
 
 SENSES = pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
 
@@ -349,3 +350,20 @@ def test_what_is_deactivated_and_unused_is_left_alone():
 def test_ranges_must_name_params():
     with pytest.raises(DataError, match="Did you mean 'p'"):
         derive(target(), ranges={"P": (0, 1)})
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"),
+        *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    ],
+)
+def test_each_derivative_matches_a_finite_difference(name):
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Var(initialize=0.7), pyo.Var(initialize=0.4)
+    shared = getattr(pyo, name)(m.a * m.b + int(name == "acosh"))
+    total = shared**2 / m.b - m.a**m.b + shared * abs(m.b - 9) - (-shared)
+    slope = pyo.value(gradient(total, {id(m.a)})[id(m.a)])
+    below, above = (evaluate(total, {id(m.a): 0.7 + step}) for step in (-1e-6, 1e-6))
+    assert slope == pytest.approx((above - below) / 2e-6, rel=1e-6)
