@@ -75,11 +75,13 @@ def shop(
     scenarios: int = 64,
     markets: tuple[float, float] = (60, 190),
     stock: float | None = None,
+    total: float | None = None,
     crowding: float = 0.0,
 ) -> pysmpec.Problem:
     """A price for each good, which also moves the demand for the one before it.
 
-    With ``crowding``, a good's sales displace those of that one too, so all act on each other.
+    ``stock`` limits the sales of each good, and ``total`` those of all. With ``crowding``,
+    a good's sales displace those of that one too, so all act on each other.
     """
     m, shares = pyo.ConcreteModel(), shop_shares(goods)
     m.goods = pyo.RangeSet(0, goods - 1)
@@ -94,6 +96,8 @@ def shop(
         return complements(m.sales[i] >= 0, m.sales[i] >= wanted)
 
     m.demand = Complementarity(m.goods, rule=demand)
+    if total is not None:
+        m.total = pyo.Constraint(expr=sum(m.sales.values()) <= total)
     m.revenue = pyo.Objective(expr=pyo.sum_product(m.price, m.sales), sense=pyo.maximize)
     drawn = pysmpec.Scenarios({"market": np.linspace(*markets, scenarios)})
     return pysmpec.wait_and_see(m, drawn, leader=[m.price])

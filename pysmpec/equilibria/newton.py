@@ -15,6 +15,7 @@ from pysmpec.pieces.atlas import FEASIBLE, SHORT
 from pysmpec.program.blocks import Anatomy, Block, Kind
 from pysmpec.program.instance import Instance
 from pysmpec.run import Run
+from pysmpec.sweep import predictor
 from pysmpec.sweep.pools import ACCURACY, EXACT_MU, FLAT_ACCURACY, make_pool, request_at
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import RECOURSE, solve_followers, sum_over
@@ -78,9 +79,7 @@ class Newton:
         cold = reduction.system.start, () if is_plain or is_interior else _LONG_WAY
         is_guessed = guess is not None and bool(np.isfinite(guess).all())
         if guess is None or not is_guessed:
-            first = (
-                solves.spread(*cold) if self._block.is_monotone else solves.of(everything, *cold)
-            )
+            first = solves.spread(*cold) if self._block.is_monotone else solves.cold(*cold)
         else:
             first = (
                 solves.of(everything, guess, ()) if is_plain else solves.exact(everything, guess)
@@ -165,13 +164,14 @@ class _Solves:
         self._run, self._reduction, self._part, self._shared = run, reduction, part, shared
 
     def of(
-        self, which: np.ndarray, start: np.ndarray, way: Sequence[float], is_exact: bool = True
+        self, which: np.ndarray, start: predictor.Start, way: Sequence[float], is_exact: bool = True
     ) -> np.ndarray:
         run, reduction, part = self._run, self._reduction, self._part
         steps = len(way) or _INTERIOR_STEPS * bool(reduction.system.order.operations)
         run.clock.spend(1e-3 + 4e-9 * reduction.work * len(which) * (4 + steps))
         some = part if len(which) == len(part) else part.subset(which)
-        pool = make_pool(run, reduction, some, reduction.completed(start), remote=False)
+        start = reduction.completed(start) if isinstance(start, np.ndarray) else start
+        pool = make_pool(run, reduction, some, start, remote=False)
         for mu in way:
             found = pool.solutions(
                 request_at(reduction, self._shared, mu, mu**2)._replace(accuracy=mu)
@@ -180,6 +180,15 @@ class _Solves:
             return found[:, : part.program.local]
         request = request_at(reduction, self._shared, EXACT_MU)._replace(accuracy=self._accuracy)
         return pool.solutions(request)[:, : part.program.local]
+
+    def cold(self, start: np.ndarray, way: Sequence[float]) -> np.ndarray:
+        """Solve every scenario. Where any start leads to the same answer, a sample predicts it."""
+        part, everything = self._part, np.arange(len(self._part))
+        if not self._reduction.system.is_unique or len(part) < 8 * _MOST_SEEDS:
+            return self.of(everything, start, way)
+        seeds = np.linspace(0, len(part) - 1, _MOST_SEEDS).astype(int)
+        guess = predictor.fitted(part.data[seeds], self.of(seeds, start, way), start)
+        return self.of(everything, guess, way)
 
     def spread(self, start: np.ndarray, way: Sequence[float]) -> np.ndarray:
         """Solve a few scenarios from ``start``, and each other one from the nearest of those."""

@@ -108,7 +108,7 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
                 matrix[place, k] += slopes[side, k] * work[slot, k]
         if system.order.operations:
             weights = slopes[system.pairs : 2 * system.pairs]
-            lu_fixed.factor(system.order, matrix, weights, at.fixed, width)
+            lu_fixed.factor(system.order, matrix, weights, at.fixed, width, system.halted)
         else:
             lu_small.factor(matrix, at.swaps, width)
         return
@@ -134,6 +134,8 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
 def solve(
     system: System, at: Linearisation, x: np.ndarray, wanted: np.ndarray, transposed: bool
 ) -> None:
+    if system.halted[0]:  # The factors may be missing.
+        return
     if system.order.operations:
         lu_fixed.solve(system.order, at.matrix, at.fixed, x, len(wanted), transposed)
         return
@@ -141,8 +143,6 @@ def solve(
         lu_small.solve(at.matrix, at.swaps, x, len(wanted), transposed)
         return
     for k in range(len(wanted)):
-        if system.halted[0]:  # The factors may be missing.
-            return
         if wanted[k] and len(system.columns.order):
             lu_sparse.solve(system.columns, at.factors, x, k, transposed)
         elif wanted[k]:

@@ -26,7 +26,12 @@ class Order(NamedTuple):
 
 @compiled
 def factor(
-    order: Order, matrix: np.ndarray, weights: np.ndarray, lu: np.ndarray, width: int
+    order: Order,
+    matrix: np.ndarray,
+    weights: np.ndarray,
+    lu: np.ndarray,
+    width: int,
+    halted: np.ndarray,
 ) -> None:
     """``weights`` scale the proximal term of each pair's row. U's diagonal is held inverted."""
     rows, _, starts, diagonals, indices, shifts, entries, _ = order
@@ -37,6 +42,8 @@ def factor(
         for k in range(width):
             lu[place, k] = matrix[entry, k]
     for i in range(len(rows)):
+        if halted[0]:
+            return
         diagonal = diagonals[i]
         for k in range(width):
             lu[diagonal, k] += shifts[i] * (weights[rows[i], k] if rows[i] < len(weights) else 1.0)

@@ -12,7 +12,7 @@ from pysmpec.basics.clock import check_grace
 from pysmpec.kernel.lu_fixed import Order
 from pysmpec.kernel.lu_sparse import Columns
 from pysmpec.kernel.ordering import fixed_order, no_order
-from pysmpec.kernel.sparsity import FEW_LEADERS, Marks, Probes, influence, no_probes, probes_for
+from pysmpec.kernel.sparsity import Marks, Probes, no_probes, probes_for
 from pysmpec.kernel.tape import Recorder, Tape
 
 #: Up to this many unknowns, elimination across the lanes beats skipping zeros lane by lane.
@@ -37,16 +37,6 @@ class Equations(NamedTuple):
     @property
     def variables(self) -> ca.SX:
         return column([self.unknowns, self.leader])
-
-    def influence(self) -> Marks | None:
-        """Which variables move with each of the leader's, if these are many and it is sparse."""
-        if self.leader.numel() <= FEW_LEADERS:
-            return None
-        # A pair's two sides make one equation.
-        marks = sparse.csr_array(
-            incidence(column([self.first * self.second, self.equalities]), self.variables)
-        )
-        return influence(marks[:, : self.unknowns.numel()], marks[:, self.unknowns.numel() :])
 
 
 class System(NamedTuple):
@@ -89,12 +79,14 @@ def build(
     upper: np.ndarray,
     is_monotone: bool = False,
     is_curved: bool = True,
+    moves: Marks | None = None,
     coupled: ca.SX | None = None,
     is_unique: bool = False,
 ) -> System:
     """Unless it ``is_curved``, the system gives no Hessian, and is quicker to build.
 
-    The Hessian's pattern has room for the square of each gradient of ``coupled``.
+    The Hessian is full, unless ``moves`` marks which variables move with each of the leader's. Its
+    pattern has room for the square of each gradient of ``coupled``.
     """
     unknowns, leader = equations.unknowns, equations.leader
     n, pairs = unknowns.numel(), equations.first.numel()
@@ -114,7 +106,7 @@ def build(
         slope = ca.gradient(equations.objective + ca.sum1(multipliers * sides), variables)
         direction = ca.SX.sym("direction", variables.numel())
         curvature = ca.sparsify(ca.jtimes(ca.densify(slope), variables, direction))
-        probes = _probes(equations, column([slope]), column([] if coupled is None else [coupled]))
+        probes = _probes(equations, column([slope]), moves, coupled)
 
     recorder = Recorder(column([inputs, multipliers, direction]))
     outputs = [sides, by_unknown, by_leader, gradient, equations.objective, equations.rows]
@@ -179,10 +171,15 @@ def work_of(system: System) -> int:
     return 100 + len(system.newton_tape.factors) + 30 * n + elimination
 
 
-def _probes(equations: Equations, slope: ca.SX, coupled: ca.SX) -> Probes:
-    moves, variables, bends = equations.influence(), equations.variables, sparse.csr_array((0, 0))
+def _probes(
+    equations: Equations, slope: ca.SX, moves: Marks | None, coupled: ca.SX | None
+) -> Probes:
+    variables, bends = equations.variables, sparse.csr_array((0, 0))
     if moves is not None:
-        squared = incidence(column([equations.first, coupled]), variables)  # Phi bends the former.
+        # Phi bends the first sides.
+        squared = incidence(
+            column([equations.first, *[coupled] * (coupled is not None)]), variables
+        )
         bends = incidence(slope, variables) + squared.T @ squared
     return probes_for(moves, bends, equations.leader.numel())
 

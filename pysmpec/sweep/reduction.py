@@ -11,6 +11,7 @@ from pysmpec.basics.clock import Clock
 from pysmpec.basics.holds import Mean
 from pysmpec.ipopt.parts import Symbolic
 from pysmpec.kernel import system
+from pysmpec.kernel.influence import Influence, influence
 from pysmpec.kernel.sparsity import Marks, disjoint
 from pysmpec.kernel.system import Equations, System
 from pysmpec.kernel.tabulator import Tabulator
@@ -78,6 +79,14 @@ class Reduction:
             ca.substitute(program.objective, hinged, program.hinge_values(smooth)),
             self.rows.values,
         )
+        self.influence = Influence(None)
+        if is_curved:
+            start, few = (
+                program.inside(program.start, 0.1),
+                instance.data[[0, len(instance) // 2, -1]],
+            )
+            values = np.r_[start[program.shared :][:solved], start[: program.shared]]
+            self.influence = influence(self._equations, values, few)
         self.system = self._build(self._equations)
         self.work = system.work_of(self.system)
 
@@ -116,7 +125,7 @@ class Reduction:
     @cached_property
     def row_marks(self) -> Marks:
         """Which of the leader's variables each row depends on, through the followers or not."""
-        if (moves := self._equations.influence()) is None:
+        if (moves := self.influence.moves) is None:
             return sparse.csr_array(np.ones((len(self.rows), self.system.leaders)))
         return sparse.csr_array(incidence(self.rows.values, self._equations.variables) @ moves)
 
@@ -168,6 +177,7 @@ class Reduction:
             upper[own],
             self._is_monotone,
             self._is_curved,
+            self.influence.moves,
             coupled,
             self._is_unique,
         )

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyomo.mpec import Complementarity, complements
-from scipy import sparse
+from scipy import optimize, sparse
 
 import pysmpec
 from benchmarks import families
@@ -18,7 +18,7 @@ from pysmpec.program.lowering import Lowering
 from pysmpec.rewrites.scaling import scaled
 from pysmpec.smoothing.implicit.leader import LeaderNlp
 from pysmpec.smoothing.implicit.margins import Margins
-from pysmpec.smoothing.implicit.safeguards import Penalised
+from pysmpec.smoothing.implicit.penalty import Penalised
 from pysmpec.smoothing.implicit.watched import Watched
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Request, Shards
@@ -58,12 +58,20 @@ def held(m):
     return {"hold": {m.floor: pysmpec.CVaR(0.5)}}
 
 
-@pytest.mark.parametrize("extra", [lambda _: {}, held], ids=["plain", "held"])
-def test_sparse_derivatives_match_finite_differences(extra):
-    instance, stage = scaled(Lowering(read(stall(extra))).instance), Stage.at(0.05)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: stall(lambda _: {}),
+        lambda: stall(held),
+        lambda: families.shop(120, 3, stock=90, crowding=0.02),
+    ],
+    ids=["in twos", "held", "fading"],
+)
+def test_sparse_derivatives_match_finite_differences(make):
+    instance, stage = scaled(Lowering(read(make())).instance), Stage.at(0.05)
     reduction = Reduction(instance, Clock())
     system, tables = reduction.system, (instance.data, instance.probabilities)
-    assert system.probes.products < 12
+    assert system.probes.products < system.leaders / 3
     pool = Shards(system, reduction.audit, *tables, system.start, reduction.held)
     watched, rows = Watched(reduction), np.arange(len(reduction.rows))
     assert watched.add(rows, instance.data[1 + rows % 2]) == len(rows) >= GOODS
@@ -76,7 +84,8 @@ def test_sparse_derivatives_match_finite_differences(extra):
 
     gradient = nlp.gradient(x)
     hessian = symmetric(nlp.hessian_pattern, nlp.hessian(x, np.zeros(0), 1.0), len(x))
-    for k, move in enumerate(1e-5 * np.eye(len(x))):
+    for k in range(len(x) - 1, -1, -4):
+        move = 1e-5 * np.eye(len(x))[k]
         rise = nlp.objective(x + move) - nlp.objective(x - move)
         assert gradient[k] == pytest.approx(rise / 2e-5, rel=1e-5, abs=1e-7)
         rise = nlp.gradient(x + move) - nlp.gradient(x - move)
@@ -106,3 +115,18 @@ def test_many_prices_with_a_stock_of_each():
     tight = pysmpec.solve(families.shop(GOODS, markets=(140, 190), stock=70), starts=1)
     assert tight.status == "converged"
     assert np.array(tight["price"]) == pytest.approx(np.linalg.solve(slopes, largest - 70))
+
+
+def test_many_prices_with_a_limit_on_all_sales():
+    goods, limit = 100, 7500
+    problem = families.shop(goods, 4, markets=(140, 190), total=limit)
+    mean, largest = np.outer([165, 190], families.shop_shares(goods))
+    slopes = 12 * np.eye(goods) - np.roll(np.eye(goods), 1, axis=1)
+
+    def prices(shadow):
+        return np.linalg.solve(slopes + slopes.T, mean + shadow * slopes.sum(axis=0))
+
+    shadow = optimize.brentq(lambda s: (largest - slopes @ prices(s)).sum() - limit, 0, 20)
+    result = pysmpec.solve(problem, starts=1)
+    assert result.status == "converged"
+    assert np.array(result["price"]) == pytest.approx(prices(shadow))

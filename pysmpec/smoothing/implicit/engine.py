@@ -206,6 +206,8 @@ class Implicit:
         """Among very many scenarios, one short move makes the smoothed margins exact."""
         master, program, x = self._master, self._instance.program, self._master.x
         count = len(program.holds)
+        # The barrier leaves a slack row a multiplier too, but one that is smaller than its slack.
+        binds = binds & (abs(master.multipliers) > smooth.constraints(x))
         if (
             binds[count:].any()
             or not binds.any()
@@ -232,6 +234,9 @@ class Implicit:
             x = x - ways @ np.linalg.lstsq(slopes @ ways, values)[0]
         before, self._request = self._request, self._exact(x)
         is_near = abs(values).max() < 1e-9 and abs(x - master.x).max() < 100 * before.mu
+        if is_near:  # The exact margin may have room for the optimum that the smooth one cut off.
+            slope = self._pool.sweep(self._request).gradient
+            is_near = np.linalg.lstsq((normals @ free).T, slope @ free)[0].min() >= 0
         if is_near and self._audit().measure.is_feasible(self._run.options.tolerance):
             master.move(x)
             self._nlp = None

@@ -9,8 +9,10 @@ from pysmpec.basics.status import Status
 from pysmpec.ipopt.adapter import Ipopt, Outcome, warm
 from pysmpec.ipopt.nlp import Bounds, Iterate, Nlp, lagrangian_gradient
 from pysmpec.ipopt.parts import Stacked
+from pysmpec.smoothing.implicit import bordered
 from pysmpec.smoothing.implicit.leader import LeaderNlp, Stuck
-from pysmpec.smoothing.implicit.safeguards import Damped, Descending, Penalised
+from pysmpec.smoothing.implicit.penalty import Penalised
+from pysmpec.smoothing.implicit.safeguards import Damped, Descending
 from pysmpec.smoothing.implicit.watched import Watched
 from pysmpec.sweep.reduction import Reduction
 
@@ -123,11 +125,12 @@ class Master:
                 whole = Descending(whole, self._reduction.is_feasible)
             whole = Damped(whole, bounds) if self._is_warm else whole
         broken = np.nanmax(bounds.row_lower - whole.constraints(start.x), initial=0)
-        outcome = self._ipopt.minimise(whole, bounds, start, self._options(stage.mu, broken, nlp))
-        if soft:
-            rows = np.append(outcome.iterate.rows, soft.multipliers(outcome.iterate.x))
-            outcome = outcome._replace(iterate=outcome.iterate._replace(rows=rows))
-        return outcome
+        options = self._options(stage.mu, broken, nlp)
+        if not soft:
+            return self._ipopt.minimise(whole, bounds, start, options)
+        outcome = bordered.minimise(self._ipopt, whole, soft.border, bounds, start, options)
+        rows = np.append(outcome.iterate.rows, soft.multipliers(outcome.iterate.x))
+        return outcome._replace(iterate=outcome.iterate._replace(rows=rows))
 
     def _options(self, mu: float, broken: float, nlp: LeaderNlp) -> dict[str, Any]:
         # Rounding errors in the gradient grow as 1 / mu.
@@ -145,6 +148,8 @@ class Master:
             "nlp_scaling_method": "none",
             "watchdog_shortened_iter_trigger": 0,
         }
+        if nlp.is_dear:  # Else its loose tolerance accepts a point that a barrier still holds off.
+            options["acceptable_compl_inf_tol"] = 100 * barrier
         if self._is_warm:
             # A tiny barrier leaves no room to mend a row that is broken at the start.
             return options | warm(max(barrier, min(broken / 100, 1e-2)))

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pysmpec.ipopt.nlp import Pattern
+from pysmpec.kernel.sensitivity import Sums
 from pysmpec.smoothing.implicit.margins import Margin, Margins
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Request, solve_followers, sum_over
@@ -68,18 +69,27 @@ class Watched:
             [*(m.gradient for m in held), slopes]
         )
 
+    def pulled(self, request: Request, multipliers: np.ndarray, entries: np.ndarray) -> np.ndarray:
+        """The gradient of their weighted sum: exact, even if the Jacobian's pattern is not."""
+        rows, columns = self.jacobian_pattern
+        terms, leaders = entries * multipliers[rows], len(request.leader)
+        if not (len(self._data) and self._reduction.influence.is_truncated):
+            return np.bincount(columns, terms, leaders)
+        own = self._summed(request._replace(curved=False), multipliers[self._holds :]).gradient
+        return own + np.bincount(columns, terms * (rows < self._holds), leaders)
+
     def hessian(self, request: Request, multipliers: np.ndarray) -> list[np.ndarray]:
         """The entries for each of ``hessian_patterns``, at the point last evaluated."""
         prices, parts = np.split(multipliers, [self._holds]), []
         if self._holds:
             parts.append(prices[0] @ [each.hessian for each in self._margins])
         if len(self._data):
-            system, data = self._reduction.row_system, self._weighted(prices[1])
-            sums = sum_over(
-                system, self._local, data, np.ones(len(data)), request, clock=self._clock
-            )
-            parts.append(sums.hessian)
+            parts.append(self._summed(request, prices[1]).hessian)
         return parts
+
+    def _summed(self, request: Request, weights: np.ndarray) -> Sums:
+        system, data = self._reduction.row_system, self._weighted(weights)
+        return sum_over(system, self._local, data, np.ones(len(data)), request, clock=self._clock)
 
     def _weighted(self, weights: np.ndarray | float) -> np.ndarray:
         """The copies' data, with the weight of each row in each."""
