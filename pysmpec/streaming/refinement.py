@@ -22,12 +22,13 @@ from pysmpec.equilibria.sharing import SHARED
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Measure
 from pysmpec.run import EXACT, Record, Run, Snapshot
+from pysmpec.streaming.leaps import Leaps
 from pysmpec.streaming.stream import Correction, Stream, Visit
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS, _MOST_LEAPS = 40, 12
 #: A gain below this share of the cost is not worth a pass: where all is smooth, where the sample's
-#: kinks are felt, and where a quantile is.
-_SMOOTH, _KINKED, _ROUGH = 1e-11, 1e-9, 1e-7
+#: kinks are felt, where a quantile is, and for a long step.
+_SMOOTH, _KINKED, _ROUGH, _LEAP = 1e-11, 1e-9, 1e-7, 1e-6
 _STILL, _NEAR = 1e-7, 1e-2  # Distances, in the decision's units.
 _CUT_SHORT = "The search on a sample was stopped at half the time limit."
 
@@ -87,13 +88,35 @@ class Refinement:
             return found.status
         if warm is not None and abs((warm.shared - found.x) / self._station.units).max() > _STILL:
             self._visits.insert(0, self._visit(warm.shared, is_kept=False))
+        status = self._settle(found, last)
+        if status == Status.CONVERGED and self._station.is_piecewise and (best := self._leapt()):
+            # The first of the visits is taken for one that no corrected sample gave.
+            self._visits, self._radius = [best], _NEAR
+            status = self._settle(found, best)
+        return status
+
+    def _leapt(self) -> Visit | None:
+        """A better decision than the local optimum, if long steps find one."""
+        leaps, first, seen = Leaps(self._stream), self._best, []
+        for _ in range(_MOST_LEAPS):
+            assert self._best is not None
+            x, hope = leaps.next(self._best, seen)
+            if self._is_slight(hope, _LEAP):
+                break
+            seen += [self._best.x, x]
+            self._visit(x)
+        return None if self._best is first else self._best
+
+    def _settle(self, found: Proposal, last: Visit) -> Status:
+        """Correct the sample and solve it, until that gains no more."""
+        stream = self._stream
         for _ in range(_MOST_ROUNDS):
             if last.is_feasible and Status.UNBOUNDED in (found.status, last.whole.status):
                 self._best, self.is_proven = last, last.whole.is_proven
                 return Status.UNBOUNDED
             if bracket := self._bracket():
                 x, gain = bracket
-                if self._is_slight(gain):
+                if self._is_slight(gain, self._gain):
                     return found.status
             else:
                 is_new = stream.take_in(last.whole.failing)
@@ -103,7 +126,7 @@ class Refinement:
                 if not found.is_feasible:
                     self.is_proven = found.is_proven and not (stream.holds or self._best)
                     return Status.ITERATION_LIMIT if self._best else found.status
-                if anchor.is_feasible and (is_still or self._is_slight(gain)):
+                if anchor.is_feasible and (is_still or self._is_slight(gain, self._gain)):
                     return found.status
                 if np.array_equal(x, anchor.x) and not is_new:
                     break
@@ -193,10 +216,10 @@ class Refinement:
         self.x = found.x
         return found
 
-    def _is_slight(self, gain: float) -> bool:
+    def _is_slight(self, gain: float, share: float) -> bool:
         assert self._best is not None
         unit = abs(self._station.scaled.program.objective_unit)
-        return gain <= self._gain * max(unit, abs(self._best.cost))
+        return gain <= share * max(unit, abs(self._best.cost))
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(self._station.units, abs(x))

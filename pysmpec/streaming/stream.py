@@ -83,7 +83,7 @@ class Stream:
     def visit(self, x: np.ndarray, is_sloped: bool = False, risk: CVaR | None = None) -> Visit:
         """One pass, or more where the sample misplaced a CVaR's threshold."""
         hows = self._hows(risk)
-        own, tolerance = self._losses(x, is_sloped), self.run.options.tolerance
+        own, tolerance = self.losses(x, is_sloped), self.run.options.tolerance
         edges = self._edges(own, hows)
         for _ in range(_MOST_REFINEMENTS):
             whole = self.reckon(x, edges, is_sloped)
@@ -115,22 +115,36 @@ class Stream:
 
     def correction(self, visit: Visit) -> Correction:
         """The visit must have had slopes."""
-        own, rows, hows = self._losses(visit.x, True), self.sample.rows, self._hows()
+        own, rows, hows = self.losses(visit.x, True), self.sample.rows, self._hows()
         edges = [each.edges for each in visit.whole.tallies]
         tallies = reckoned(self.station, own, edges, self.run.options.tolerance).tallies
         gradients = [
             whole.gradient(how, len(rows)) - part.gradient(how, len(rows))
             for whole, part, how in zip(visit.whole.tallies, tallies, hows, strict=True)
         ]
-        margins = [
-            -hold.weights(-losses, rows.weights) @ losses
-            for hold, losses in zip(self.holds, own.values[1:], strict=True)
-        ]
-        gaps, signs = visit.margins - margins, np.r_[1, -np.ones(len(margins))]
+        gaps, signs = visit.margins - self.margins(own), np.r_[1, -np.ones(len(self.holds))]
         return Correction(
             mixture(self.station.plain.risk, own.values[0], rows.weights),
             np.where((abs(visit.margins) < 1e15) & (abs(gaps) < 1e15), gaps, 0),
             signs[:, None] * gradients,
+        )
+
+    def losses(self, x: np.ndarray, is_sloped: bool) -> Losses:
+        """In the sample."""
+        if not (self._known and self._known[0] is self.sample and self._known[1] is x):
+            run = self.kit.run(self.run)
+            self._known = (
+                self.sample,
+                x,
+                losses_in(run, self.station, self.sample.rows, x, is_sloped),
+            )
+        return self._known[2]
+
+    def margins(self, own: Losses) -> np.ndarray:
+        """Of the held constraints, in the sample."""
+        slacks, weights = -own.values[1:], self.sample.rows.weights
+        return np.array(
+            [h.weights(s, weights) @ s for h, s in zip(self.holds, slacks, strict=True)]
         )
 
     def take_in(self, rows: Rows) -> bool:
@@ -146,16 +160,6 @@ class Stream:
 
     def _hows(self, risk: CVaR | None = None) -> list[How | None]:
         return [risk or self.station.plain.risk, *(each.how for each in self.holds)]
-
-    def _losses(self, x: np.ndarray, is_sloped: bool) -> Losses:
-        if not (self._known and self._known[0] is self.sample and self._known[1] is x):
-            run = self.kit.run(self.run)
-            self._known = (
-                self.sample,
-                x,
-                losses_in(run, self.station, self.sample.rows, x, is_sloped),
-            )
-        return self._known[2]
 
     def _edges(self, own: Losses, hows: list[How | None]) -> list[np.ndarray]:
         weights, tolerance = self.sample.rows.weights, self.run.options.tolerance

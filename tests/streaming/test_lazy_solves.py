@@ -91,6 +91,26 @@ def test_linear_followers_and_here_and_now(problem):
     assert streamed.expected_recourse_cost == pytest.approx(plain.expected_recourse_cost)
 
 
+def test_a_cost_that_jumps_in_each_scenario_is_not_left_to_the_sample():
+    # The price is 60 while the rival sells anything, and else 0.
+    m = pyo.ConcreteModel()
+    m.offer, m.market = pyo.Var(bounds=(0, 200)), pyo.Param(initialize=150, mutable=True)
+    m.f = f = pysmpec.Follower()
+    f.own, f.rival = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    f.cap = pyo.Constraint(expr=f.own <= m.offer)
+    f.balance = pyo.Constraint(expr=f.own + f.rival == m.market)
+    f.cost = pyo.Objective(expr=60 * f.rival)
+    m.profit = pyo.Objective(expr=f.dual(f.balance) * f.own, sense=pyo.maximize)
+    markets = np.sort(np.random.default_rng(2).normal(140, 25, COUNT))
+    shuffled = pysmpec.Scenarios({"market": np.random.default_rng(0).permutation(markets)})
+    result = solve(lazy(pysmpec.wait_and_see(m, shuffled, leader=[m.offer])))
+    profits = 60 * markets * (1 - np.arange(COUNT) / COUNT)
+    passes = result.history.query("scenarios == @COUNT")["objective"]
+    assert result.status == "converged"
+    assert passes.iloc[0] < result.objective <= profits.max() + 1e-6
+    assert result.objective == pytest.approx(profits.max(), 2e-3)
+
+
 @pytest.fixture
 def twins():
     """With names, unequal probabilities, and a whole chunk that cannot happen."""
