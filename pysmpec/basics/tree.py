@@ -20,3 +20,11 @@ class Outcome(NamedTuple):
     status: Status
     x: np.ndarray  #: NaN where there is no feasible point.
     bound: float  #: No point costs less.
+
+    def bears_out(self, cost: float, unit: float) -> bool:
+        """Whether a judged cost, in this unit of the user's, is the optimum that was found.
+
+        It is not where the solver gained by its tolerances, as it does from a big-M.
+        """
+        size = max(abs(cost), min(1, 1 / abs(unit)))
+        return self.status == Status.CONVERGED and abs(cost - self.bound) <= 1e-6 * size

@@ -85,7 +85,7 @@ class Branching:
                 self._try(choice, None)
             self._search_the_best()
             return self._held(first, all(each.is_proven for each in self._tried.values()))
-        if self._by_mixed_program() or self._branch(warm):
+        if self._by_mixed_program(first) or self._branch(warm):
             return self._held(first, True)
         self._search_the_best()
         is_settled = self._climb(first)
@@ -215,7 +215,7 @@ class Branching:
                 if self._run.clock.effort > end or fruitless == _FRUITLESS:
                     return
 
-    def _by_mixed_program(self) -> bool:
+    def _by_mixed_program(self, first: Choice) -> bool:
         """With no pairs and no curves, HiGHS chooses. Return whether that is a proof."""
         whole = self._instance
         if (
@@ -225,14 +225,17 @@ class Branching:
         ):
             return False
         sample = whole.sample(max(_SAMPLE_COLUMNS // form.width, 2), self._run.options.seed)
-        shared, status = decide(self._run, form, sample)
+        shared, outcome = decide(self._run, form, sample)
         if shared is None:
-            return status == Status.INFEASIBLE
+            self._run.clock.check()
+            # HiGHS is stricter than the judge, so a point in hand may belie it.
+            return outcome.status == Status.INFEASIBLE and not self._held(first, False).is_feasible
         choice = self._lattice.nearest(shared)
         self._tried.pop(choice, None)
         self._try(choice, whole.at(shared))
-        is_solved = choice in self._tried and self._tried[choice].status == Status.CONVERGED
-        return is_solved and sample is whole and status == Status.CONVERGED
+        found = self._held(first, False)
+        is_best = outcome.bears_out(found.measure.objective, whole.program.objective_unit)
+        return is_best and sample is whole and found.status == Status.CONVERGED
 
     def _branch(self, warm: Point | None) -> bool:
         """Dive from the most promising box, again and again. Return whether that is a proof."""

@@ -41,8 +41,7 @@ class Coupled:
         form, began = Formulation(instance.program, instance.data[0]), run.clock.seconds
         mixed = form.extensive(instance)
         run.clock.spend(1e-2 + 2e-5 * mixed.matrix.nnz)
-        status, x, _ = mixed.solve(run.clock, Limits(_MOST_NODES))
-        is_proven = status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+        status, x, _ = outcome = mixed.minimise(run.clock, Limits(_MOST_NODES))
         if np.isfinite(x).all():
             point = form.point(mixed.on_vertex(x)[1] if mixed.steps.any() else x, len(instance))
             measure = Judge(instance.program).measure(instance, point)
@@ -51,8 +50,10 @@ class Coupled:
                 point, measure, status, is_feasible, self.name, "pieces", is_answered=True
             )
             history = (record_of(found, instance, 1, run.clock.seconds - began),)
+            is_best = outcome.bears_out(measure.objective, instance.program.objective_unit)
+            is_proven = is_best or mixed.is_unbounded(outcome)
             found = replace(found, history=history, is_proven=is_proven)
-            self._keeper.offer(found if is_feasible else found.unfinished())
+            self._keeper.offer(found if is_feasible and (is_best or status != Status.CONVERGED) else found.unfinished())
             run.announce(history[0])
         else:
             found = self._responder.respond(start.point.shared).unfinished()

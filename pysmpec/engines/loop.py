@@ -28,6 +28,7 @@ _SAMPLE_VARIABLES = 1000  # In an extensive form that only proposes.
 _FINISHING_BUDGET = 60.0
 _EFFORT_TO_BUILD = 3e-4  # For each variable of an extensive form.
 _MOST_ROUNDS = 6
+_CLAIMS = Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED  # The others prove nothing.
 _UNCONFIRMED = (
     "The implicit engine could not confirm this point, as happens where the followers are tied or "
     "about to lose their equilibrium, and the extensive form is beyond the budget. Try "
@@ -85,8 +86,9 @@ class Loop:
         try:
             found = self._explore(start, searches)
         except Stop as stop:
-            found = replace(self._stopped(stop, start), status=stop.status, is_proven=False)
-        return replace(found, notes=(*found.notes, *self._notes))
+            found = replace(self._stopped(stop, start), status=stop.status)
+        is_proven = found.is_proven and found.status in _CLAIMS
+        return replace(found, is_proven=is_proven, notes=(*found.notes, *self._notes))
 
     def _explore(self, start: Start, searches: bool) -> Candidate:
         run, plan, keeper, instance = self._run, self._plan, self._keeper, self._instance

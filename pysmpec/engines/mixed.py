@@ -7,7 +7,7 @@ import numpy as np
 
 from pysmpec.basics.clock import Stop
 from pysmpec.basics.status import Status
-from pysmpec.basics.tree import Limits
+from pysmpec.basics.tree import Limits, Outcome
 from pysmpec.engines.engine import Start, extremes
 from pysmpec.engines.ranking import Keeper, gains
 from pysmpec.equilibria.response import Assignment, Responder
@@ -49,9 +49,9 @@ class MixedInteger:
                 held = form.columns(instance, found.point)
                 rest = mixed.settled(held, slice(program.shared, None))
                 clock.spend(1e-2 + 2e-5 * mixed.matrix.nnz)
-                outcome = rest.solve(clock, Limits(_MOST_NODES), held)
+                outcome = rest.minimise(clock, Limits(_MOST_NODES), held)
                 clock.check()
-                if outcome.status == Status.UNBOUNDED and rest.is_linear:
+                if rest.is_unbounded(outcome):
                     self._keeper.offer(replace(found, status=Status.UNBOUNDED, is_proven=True))
                 if outcome.status != Status.CONVERGED:
                     return
@@ -70,19 +70,20 @@ class MixedInteger:
         rare = extremes(whole.data)[: size // 4]
         for _ in range(_MOST_ROUNDS):
             sample = whole.sample(size, self._run.options.seed, rare)
-            shared, status = decide(self._run, form, sample)
+            shared, outcome = decide(self._run, form, sample)
             if shared is None:
                 found = self._respond(start.point.shared)
-                if status == Status.INFEASIBLE and not found.is_feasible:
-                    self._keeper.offer(replace(found, status=status, is_proven=True))
+                if outcome.status == Status.INFEASIBLE and not found.is_feasible:
+                    self._keeper.offer(replace(found, status=outcome.status, is_proven=True))
                 clock.check()
                 return self.solve(start._replace(is_near=True))
             found = self._respond(shared)
             if found.is_feasible or found.fault is None or found.fault.scenario in rare:
                 break
             rare = np.append(rare, found.fault.scenario)
-        if found.is_feasible and sample is whole and status == Status.CONVERGED:
-            self._keeper.offer(replace(found, status=status, is_proven=not found.notes))
+        is_best = outcome.bears_out(found.measure.objective, whole.program.objective_unit)
+        if found.is_feasible and sample is whole and is_best:
+            self._keeper.offer(replace(found, status=outcome.status, is_proven=not found.notes))
         else:
             self.solve(Start(whole.at(found.point.shared), is_near=True))
 
@@ -99,11 +100,11 @@ class MixedInteger:
         return self._keeper.offer(replace(found, method="pieces", history=tuple(self._history)))
 
 
-def decide(run: Run, form: Formulation, sample: Instance) -> tuple[np.ndarray | None, Status]:
+def decide(run: Run, form: Formulation, sample: Instance) -> tuple[np.ndarray | None, Outcome]:
     """The best decision that a short search of the extensive form finds, and how that ended."""
     mixed = form.extensive(sample)
     run.clock.spend(0.1 + 2e-4 * mixed.matrix.nnz)
-    outcome = mixed.solve(run.clock, Limits(_MOST_NODES))
+    outcome = mixed.minimise(run.clock, Limits(_MOST_NODES))
     if not np.isfinite(outcome.x).all():
-        return None, outcome.status
-    return form.point(mixed.on_vertex(outcome.x)[1], len(sample)).shared, outcome.status
+        return None, outcome
+    return form.point(mixed.on_vertex(outcome.x)[1], len(sample)).shared, outcome

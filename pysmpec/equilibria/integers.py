@@ -20,6 +20,7 @@ from pysmpec.run import Fault, Run
 
 _MOST_NODES = 20_000
 _CUT_SHORT = "In {:,} scenarios, the search for the best second stage ran out of its budget."
+_NO_RAY = "The second stage gains vastly, but no ray proves that it has no limit."
 
 
 class Integers:
@@ -44,12 +45,14 @@ class Integers:
         form, clock, count = self._form, self._run.clock, len(instance)
         data = np.c_[instance.data, np.tile(shared, (count, 1))]
         local, statuses = np.full((count, len(self._local)), np.nan), []
+        has_ray = False
         for k in range(count):
             clock.spend(3e-3 + 1e-4 * form.width * (1 if form.is_linear else 10))
             mixed = form.extensive(Instance(form.program, data[k : k + 1], np.ones(1)))
-            outcome = mixed.solve(clock, Limits(_MOST_NODES))
+            outcome = mixed.minimise(clock, Limits(_MOST_NODES))
             clock.check()
             statuses.append(outcome.status)
+            has_ray = has_ray or mixed.is_unbounded(outcome)
             if np.isfinite(outcome.x).all():
                 local[k] = form.point(mixed.on_vertex(outcome.x)[1], 1).local[0]
         ends, has_point = np.array(statuses), np.isfinite(local).all(axis=1)
@@ -63,6 +66,7 @@ class Integers:
             why = f"no whole values of {listing(sorted(form.program.integers))} meet its rows"
             fault = Fault(int(np.argmax(grades == SHORT)), "The second stage is infeasible", why)
         notes = (_CUT_SHORT.format(cut),) * (cut > 0 and RUNAWAY not in grades)
+        notes += (_NO_RAY,) * (RUNAWAY in grades and not has_ray)
         return Equilibria(Factor(self._local, local), grades, notes, fault)
 
 

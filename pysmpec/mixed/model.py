@@ -12,6 +12,9 @@ from pysmpec.basics.status import Status
 from pysmpec.basics.tree import Limits, Outcome
 from pysmpec.highs import Range
 
+#: Each floor is a hundred times deeper than the last. Further down, SCIP's verdicts are unsound.
+_MOST_FLOORS, _DEEPEST = 2, -1e9
+
 
 class Mixed(NamedTuple):
     """Minimise ``cost @ x``, with ``matrix @ x`` plus each row's curved term within ``rows``."""
@@ -34,6 +37,27 @@ class Mixed(NamedTuple):
         if self.is_linear:
             return highs.minimise_mixed(*self[:5], clock, limits, start)
         return scip.minimise(*self, clock, limits, start)
+
+    def minimise(self, clock: Clock, limits: Limits, start: np.ndarray | None = None) -> Outcome:
+        """As ``solve``, but goes on wherever SCIP only reached its floor.
+
+        So ``unbounded`` means a ray, or a vast gain. ``is_unbounded`` tells which.
+        """
+        outcome = self.solve(clock, limits, start)
+        for _ in range(_MOST_FLOORS):
+            if outcome.status != Status.UNBOUNDED or self.is_unbounded(outcome):
+                break
+            deeper = self.solve(clock, limits, outcome.x)
+            if not np.isfinite(deeper.x).all():
+                return outcome._replace(status=Status.ITERATION_LIMIT)
+            outcome = deeper
+            if self.cost @ outcome.x < _DEEPEST:
+                break
+        return outcome
+
+    def is_unbounded(self, outcome: Outcome) -> bool:
+        """Whether that is proven."""
+        return outcome.status == Status.UNBOUNDED and (self.is_linear or self.has_ray(outcome.x))
 
     def widened(
         self, matrix: Any, rows: Range, bounds: Range, steps: Any = 0.0, cost: Any = 0.0

@@ -79,7 +79,9 @@ class Ledger:
         if not promise >= self.cost - 1e-7 * max(abs(promise), self._floor):
             found = self._refine(point)
             if found.is_feasible and (found.measure.objective < self.cost or found.is_runaway):
+                # A better point bears a runaway out only if it lies further off still.
                 is_away = self.best.status == Status.UNBOUNDED
+                is_away &= found.point.reach >= self.best.point.reach
                 self.best = replace(found, status=Status.UNBOUNDED) if is_away else found
             if found.status in STOPS:
                 stop = stop or Stop(found.status)
