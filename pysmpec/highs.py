@@ -1,12 +1,13 @@
 """Runs HiGHS on linear and mixed-integer programs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 from scipy import sparse
 
-from pysmpec.basics.clock import Clock
+from pysmpec.basics.clock import Clock, check_grace, is_overdue
 from pysmpec.basics.status import Status
 from pysmpec.basics.tree import Limits, Outcome
 
@@ -29,6 +30,7 @@ _STATUS = {
     "kInterrupt": Status.ITERATION_LIMIT,
     "kTimeLimit": Status.TIME_LIMIT,
 }
+_LARGE = 20_000  # Entries. A smaller program is solved before anyone waits.
 
 Range = tuple[np.ndarray, np.ndarray]
 
@@ -47,6 +49,7 @@ class Simplex:
         free = np.full(self._width, np.inf)
         # Presolve would hide the rays, and discard the basis.
         self._highs = _loaded(matrix, bounds or (-free, free), {"presolve": "off"})
+        _interrupting(self._highs, is_overdue)
 
     def change(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
@@ -57,6 +60,7 @@ class Simplex:
         if found.status == Status.FAILED:  # The old basis can be singular in a new matrix.
             self._highs.clearSolver()
             found = _run(self._highs, cost, rows)
+        check_grace()
         return found
 
     def nonbasic(self) -> tuple[np.ndarray, np.ndarray]:
@@ -123,6 +127,7 @@ def minimise_mixed(
             event.interrupt()
 
     highs.cbMipInterrupt.subscribe(watch)
+    _interrupting(highs, lambda: clock.expired)
     found = _run(highs, cost * units, rows, None if start is None else start / units)
     info, x = highs.getInfo(), found.x * units
     if highs.getModelStatus().name == "kUnboundedOrInfeasible" and cost.any():
@@ -159,6 +164,12 @@ def _loaded(matrix: Any, bounds: Range, options: dict[str, Any]) -> highspy.High
     entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
     highs.passModel(lp)
     return highs
+
+
+def _interrupting(highs: highspy.Highs, is_due: Callable[[], bool]) -> None:
+    """Python hears of Ctrl-C only while it runs, so a long simplex solve must call it."""
+    if highs.getNumNz() > _LARGE:
+        highs.cbSimplexInterrupt.subscribe(lambda event: is_due() and event.interrupt())
 
 
 def _run(

@@ -1,6 +1,7 @@
 """Runs SCIP on mixed-integer programs with pairs or curved terms. PySCIPOpt is optional."""
 
 import math
+import signal
 from collections.abc import Callable, Iterable, Sequence
 from importlib.util import find_spec
 from typing import Any
@@ -16,7 +17,6 @@ from pysmpec.basics.tree import Limits, Outcome
 Range = tuple[np.ndarray, np.ndarray]
 
 _SETTINGS = {
-    "misc/catchctrlc": False,  # The clock hears of it.
     # These would ask the LP solver for more digits than it has, and it would complain on stderr.
     "constraints/nonlinear/tightenlpfeastol": False,
     "propagating/obbt/dualfeastol": 1e-7,
@@ -24,6 +24,8 @@ _SETTINGS = {
 #: SCIP cannot tell larger numbers from infinity. Without such a bound, its own bound still holds.
 _HUGE = 1e15
 _DEPTH = 1e2
+#: With more variables, SCIP calls Python too seldom for that to hear of Ctrl-C, and must listen.
+_LARGE = 20_000
 _BLIND_NODES = 30_000  # A search that has no finite bound by then is unlikely to find one.
 _STATUS = {
     "optimal": Status.CONVERGED,
@@ -66,16 +68,15 @@ def minimise(
     ends = map(_finite, bounds[0] / units - give), map(_finite, bounds[1] / units + give)
     own = [
         model.addVar(vtype="I" if step else "C", lb=low, ub=high)
-        for low, high, step in zip(*ends, steps, strict=True)
+        for low, high, step in clock.checked(zip(*ends, steps, strict=True))
     ]
     x = [each if unit == 1 else unit * each for each, unit in zip(own, units.tolist(), strict=True)]
     terms, entries, columns = (
-        dict(curved(x) if curved else ()),
+        dict(clock.checked(curved(x)) if curved else ()),
         matrix.data.tolist(),
         matrix.indices,
     )
-    for k, (low, high) in enumerate(zip(*rows, strict=True)):
-        clock.check()
+    for k, (low, high) in enumerate(clock.checked(zip(*rows, strict=True))):
         places = range(matrix.indptr[k], matrix.indptr[k + 1])
         share = 1 / float(sizes[columns[places]].max(initial=1))
         if (limit := (_finite(share * low), _finite(share * high))) != (None, None):
@@ -87,12 +88,13 @@ def minimise(
     size = max(abs(known), 1)
     floor, unit = known - _DEPTH * size, max(size / 100, 1)
     total = model.addVar(lb=floor / unit, obj=unit)
-    model.addCons(quicksum(cost[j] / unit * x[j] for j in np.flatnonzero(cost).tolist()) <= total)
-    for first, second in pairs.tolist():
+    paid = clock.checked(np.flatnonzero(cost).tolist())
+    model.addCons(quicksum(cost[j] / unit * x[j] for j in paid) <= total)
+    for first, second in clock.checked(pairs.tolist()):
         model.addConsSOS1([own[first], own[second]])
     if start is not None:
         solution = model.createSol() if np.isfinite(start).all() else model.createPartialSol()
-        for k in np.flatnonzero(np.isfinite(start)).tolist():
+        for k in clock.checked(np.flatnonzero(np.isfinite(start)).tolist()):
             model.setSolVal(solution, own[k], start[k] / units[k])
         model.setSolVal(solution, total, known / unit)
         model.addSol(solution)
@@ -101,10 +103,14 @@ def minimise(
         bound = model.getDualbound()
         return bound if floor + size < bound < _HUGE else -math.inf
 
+    is_called_off = False
+
     def watch(*_: Any) -> None:
+        nonlocal is_called_off
         bound = proven()
         limits.report(bound)
         if clock.expired or (bound == -math.inf and model.getNTotalNodes() > _BLIND_NODES):
+            is_called_off = True
             model.interruptSolve()
 
     events = SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.LPSOLVED, SCIP_EVENTTYPE.PRESOLVEROUND
@@ -112,6 +118,7 @@ def minimise(
     model.setParams(
         _SETTINGS
         | {"numerics/feastol": limits.tolerance}
+        | {"misc/catchctrlc": clock.is_catching and len(cost) > _LARGE}
         | {"limits/gap": limits.relative_gap, "limits/absgap": limits.absolute_gap}
         | {
             "limits/totalnodes": limits.nodes or -1,
@@ -122,6 +129,8 @@ def minimise(
         model.optimize()
     except Exception:  # PySCIPOpt has no class for its numerical failures.
         return Outcome(Status.FAILED, np.full(len(cost), np.nan), -math.inf)
+    if model.getStatus() == "userinterrupt" and not is_called_off:
+        signal.raise_signal(signal.SIGINT)  # Pass it on to the clock.
     status, found = _STATUS.get(model.getStatus(), Status.FAILED), np.full(len(cost), np.nan)
     if model.getNSols():
         best = model.getBestSol()

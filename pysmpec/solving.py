@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pysmpec.basics.clock import Clock
+from pysmpec.basics.clock import Clock, Stop
 from pysmpec.basics.errors import DataError
 from pysmpec.basics.options import Options
 from pysmpec.basics.schedule import Schedule
@@ -19,6 +19,7 @@ from pysmpec.results.decisions import point_of
 from pysmpec.results.progress import Progress, last_line, teed, watching
 from pysmpec.results.report import report
 from pysmpec.results.result import Result
+from pysmpec.results.unread import unread
 from pysmpec.run import Run
 from pysmpec.scenarios import Scenarios
 from pysmpec.scenarios.table import source_of
@@ -183,4 +184,11 @@ def _run(
         with run.ipopt.single_threaded():
             if isinstance(problem, Problem) and source_of(problem.scenarios) is not None:
                 return lazily(run, problem, work)
-            return work(run, Lowering(read(problem)))
+            try:
+                with clock.heeded():
+                    lowering = Lowering(read(problem))
+            except Stop as stop:
+                roles = problem.leader, problem.recourse_cost is not None, problem.risk
+                return unread(run, stop.status, problem.model, problem.scenarios, *roles)
+            clock.reserve(clock.seconds / 3)  # The result goes through the model once more.
+            return work(run, lowering)

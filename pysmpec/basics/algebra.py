@@ -11,7 +11,7 @@ from pysmpec.basics.clock import check_grace, heeding
 
 #: Operations that jump, though their derivative is zero.
 JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
-_LONG_ROW, _ROWS_AT_ONCE = 32, 8
+_LONG_ROW, _ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 32, 8, 8000
 
 
 def column(entries: Iterable[Any]) -> ca.SX:
@@ -101,16 +101,17 @@ def independent(rows: np.ndarray) -> np.ndarray:
 
 def derivative(vector: ca.SX, symbols: ca.SX) -> ca.SX:
     """The Jacobian. CasADi sweeps all rows for each one that overlaps the rest, so we give it
-    long rows a few at a time."""
+    long rows a few at a time, and short ones some thousands of entries at a time."""
     check_grace()
     count = vector.numel()
     if min(count, symbols.numel()) <= 4 * _ROWS_AT_ONCE:
         return ca.jacobian(vector, symbols)
     lengths = np.bincount(ca.jacobian_sparsity(vector, symbols).row(), minlength=count)
     long, short = np.flatnonzero(lengths > _LONG_ROW), np.flatnonzero(lengths <= _LONG_ROW)
-    if not len(long):
+    groups = np.array_split(short, 1 + lengths[short].sum() // _ENTRIES_AT_ONCE)
+    groups += [long[k : k + _ROWS_AT_ONCE] for k in range(0, len(long), _ROWS_AT_ONCE)]
+    if len(groups) == 1:
         return ca.jacobian(vector, symbols)
-    groups = [short, *np.array_split(long, -(-len(long) // _ROWS_AT_ONCE))]
     parts = []
     for group in groups:
         check_grace()

@@ -75,6 +75,11 @@ def check_grace() -> None:
         raise Stop(clock.cause)
 
 
+def is_overdue() -> bool:
+    """Whether ``check_grace`` would stop the work."""
+    return (clock := _heeded.get()) is not None and clock.is_overdue
+
+
 def heeding(items: Iterable[T], every: int = 4096) -> Iterator[T]:
     """The items, with a ``check_grace`` now and then."""
     rest = iter(items)
@@ -94,9 +99,10 @@ class Clock:
         self._began = time.perf_counter()
         self._deadline = _now() + (math.inf if limit is None else limit)
         self._due = self._deadline  # When the stop comes, or came. The grace runs from there.
-        self._interrupted, self.cause = False, Status.TIME_LIMIT
+        self._interrupted, self._cause, self._grace = False, Status.TIME_LIMIT, GRACE
         self.effort = 0.0
         self._allowed = math.inf
+        self.is_catching = False  #: Whether Ctrl-C comes to this clock.
 
     @property
     def seconds(self) -> float:
@@ -111,8 +117,12 @@ class Clock:
         return self._interrupted or _now() > self._deadline
 
     @property
+    def cause(self) -> Status:
+        return Status.INTERRUPTED if self._interrupted else self._cause
+
+    @property
     def is_overdue(self) -> bool:
-        return _now() > self._due + GRACE
+        return _now() > self._due + self._grace
 
     def check(self) -> None:
         if self.expired:
@@ -144,10 +154,19 @@ class Clock:
         finally:
             self._allowed = outer
 
+    def reserve(self, seconds: float) -> None:
+        """Set this much of the grace aside, for work that follows and cannot be cut short."""
+        self._grace = max(self._grace - seconds, 0)
+
+    def checked(self, items: Iterable[T]) -> Iterator[T]:
+        for each in items:
+            self.check()
+            yield each
+
     def grant(self, seconds: float) -> None:
         """Allow until this long after the stop, to complete the point that is reported."""
-        self._interrupted, self._due = False, min(self._due, _now())
-        self._deadline = self._due + seconds
+        self._cause, self._interrupted, self._due = self.cause, False, min(self._due, _now())
+        self._deadline = self._due + min(seconds, self._grace)
 
     @contextmanager
     def sharing(self, share: float) -> Iterator[None]:
@@ -167,7 +186,7 @@ class Clock:
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Turn the first Ctrl-C into a flag: raised inside Ipopt, it would be lost or garbled."""
-        ours = (
+        ours = self.is_catching = (
             threading.current_thread() is threading.main_thread()
             and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         )
@@ -183,6 +202,5 @@ class Clock:
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:
             raise KeyboardInterrupt
-        self._interrupted, self.cause = True, Status.INTERRUPTED
-        self._due = min(self._due, _now())
+        self._interrupted, self._due = True, min(self._due, _now())
         _ctrl_c.set()

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from pysmpec.basics.algebra import operations
+from pysmpec.basics.clock import heeding
 
 _FAR = 1e100  # Stands for infinity, so that zero times it is zero.
 _EVERYTHING = -_FAR, _FAR
@@ -40,7 +41,7 @@ def enclose(
     box = np.clip(np.c_[lower, upper], -_FAR, _FAR).tolist()
     held: dict[int, Interval] = {}
     with np.errstate(all="ignore"):
-        for k, op in enumerate(operations(function)):
+        for k, op in enumerate(heeding(operations(function))):
             sources, targets = function.instruction_input(k), function.instruction_output(k)
             if op == ca.OP_OUTPUT:
                 found[targets[1]] = held[sources[0]]

@@ -53,7 +53,11 @@ class Coupled:
             is_best = outcome.bears_out(measure.objective, instance.program.objective_unit)
             is_proven = is_best or mixed.is_unbounded(outcome)
             found = replace(found, history=history, is_proven=is_proven)
-            self._keeper.offer(found if is_feasible and (is_best or status != Status.CONVERGED) else found.unfinished())
+            self._keeper.offer(
+                found
+                if is_feasible and (is_best or status != Status.CONVERGED)
+                else found.unfinished()
+            )
             run.announce(history[0])
         else:
             found = self._responder.respond(start.point.shared).unfinished()

@@ -90,11 +90,12 @@ class MixedInteger:
     def _respond(self, shared: np.ndarray) -> Candidate:
         began = self._run.clock.seconds
         try:
-            found = self._responder.respond(shared).unfinished()
+            found = self._responder.respond(shared)
         except Stop as stop:
             raise Unfinished(
                 stop.status, shared, lambda: self._responder.respond(shared).unfinished()
             ) from None
+        found = found if found.status == Status.UNBOUNDED else found.unfinished()
         self._history.append(record_of(found, self._instance, 1, self._run.clock.seconds - began))
         self._run.announce(self._history[-1])
         return self._keeper.offer(replace(found, method="pieces", history=tuple(self._history)))

@@ -15,6 +15,7 @@ from pysmpec.engines.holding import with_means
 from pysmpec.engines.loop import Answer, Loop, unanswered
 from pysmpec.engines.plan import Plan, plan_for
 from pysmpec.engines.ranking import beats
+from pysmpec.equilibria.remote import responder_for
 from pysmpec.equilibria.response import Responder, assign
 from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance, Point
@@ -79,7 +80,8 @@ def _response(run: Run, plain: Instance, decision: Point) -> Answer:
     instance = scaled(base)
     anatomy = Anatomy(instance)
     shared, guess = instance.converted(decision, base)
-    found = Responder(run, anatomy, assign(anatomy)).respond(shared, guess)
+    found = responder_for(run, anatomy, assign(anatomy)).respond(shared, guess)
+    run = replace(run, client=None)  # The rest works on few scenarios, or on all together.
     if anatomy.is_coupled and not found.is_feasible and not found.fault:
         found = _coupled(run, instance, found)
     return _restored(plain, steps, Answer(instance, with_warning(run, anatomy, found), []))
@@ -142,15 +144,17 @@ def _refitted(run: Run, base: Instance, answer: Answer) -> Answer:
         instance, found = answer[:2]
         if not found.is_feasible or found.status in STOPS:
             break
-        point = base.converted(found.point, instance)
+        few = found.point.local[:: max(len(instance) // 4096, 1)]
+        reach = base.converted(Point(found.point.shared, few), instance).reach
         # A bound of 1e20 is still ahead of a point that has run to 1e10.
-        is_short = 10 * point.reach < farthest_bound(base.program) > FAR**3
+        is_short = 10 * reach < farthest_bound(base.program) > FAR**3
         if found.status == Status.UNBOUNDED and (found.is_proven or not is_short):
             break
         is_wanted = run.options.schedule.scale or found.point.reach > _FENCE / 2
         try:
             if not is_wanted or (new := refitted(base, instance, found.point)) is None:
                 break
+            point = base.converted(found.point, instance)
             again = _explore(run, base, new, point, searches=bool(new.program.integers))
         except Stop as stop:
             return _ended(answer, stop.status)

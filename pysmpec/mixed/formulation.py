@@ -134,6 +134,7 @@ class Formulation:
             tiled(program.steps, 0, 0),
             np.c_[firsts, firsts + pairs],
             (lambda x: self._curved(x, instance.data)) if self.is_curved.any() else None,
+            lambda x: self.columns(instance, self.point(x, count)),
         )
         if means := self._means:
             own = sparse.eye_array(means, width, k=program.local - means)

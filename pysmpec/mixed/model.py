@@ -12,8 +12,8 @@ from pysmpec.basics.status import Status
 from pysmpec.basics.tree import Limits, Outcome
 from pysmpec.highs import Range
 
-#: Each floor is a hundred times deeper than the last. Further down, SCIP's verdicts are unsound.
-_MOST_FLOORS, _DEEPEST = 2, -1e9
+_MOST_FLOORS = 2  # Each is a hundred times deeper than the last.
+_VAST = 1e9  # At a point that has run off to gain this much, SCIP's verdicts are unsound.
 
 
 class Mixed(NamedTuple):
@@ -27,6 +27,8 @@ class Mixed(NamedTuple):
     pairs: np.ndarray  #: Rows of two variables, of which one must be zero.
     #: Gives each curved term, with its row, in SCIP's variables.
     curved: Callable[[Sequence[Any]], Iterable[tuple[int, Any]]] | None = None
+    #: Lowers a point's columns of cost to its true costs. A curved cost need only lie below them.
+    tightened: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     @property
     def is_linear(self) -> bool:
@@ -36,7 +38,7 @@ class Mixed(NamedTuple):
         """A stop of the clock shows in the status, so that the point and the bound are kept."""
         if self.is_linear:
             return highs.minimise_mixed(*self[:5], clock, limits, start)
-        return scip.minimise(*self, clock, limits, start)
+        return scip.minimise(*self[:7], clock, limits, start)
 
     def minimise(self, clock: Clock, limits: Limits, start: np.ndarray | None = None) -> Outcome:
         """As ``solve``, but goes on wherever SCIP only reached its floor.
@@ -47,12 +49,13 @@ class Mixed(NamedTuple):
         for _ in range(_MOST_FLOORS):
             if outcome.status != Status.UNBOUNDED or self.is_unbounded(outcome):
                 break
-            deeper = self.solve(clock, limits, outcome.x)
+            start = self.tightened(outcome.x)
+            if self.cost @ start < -_VAST and abs(start[self.cost == 0]).max() ** 2 > _VAST:
+                break
+            deeper = self.solve(clock, limits, start)
             if not np.isfinite(deeper.x).all():
                 return outcome._replace(status=Status.ITERATION_LIMIT)
             outcome = deeper
-            if self.cost @ outcome.x < _DEEPEST:
-                break
         return outcome
 
     def is_unbounded(self, outcome: Outcome) -> bool:

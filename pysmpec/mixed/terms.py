@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 from pysmpec.basics.algebra import column, operations, passes_through
+from pysmpec.basics.clock import heeding
 
 _PLAIN = {ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT}
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
@@ -63,7 +64,7 @@ class Terms:
     def __init__(self, outputs: ca.SX, variables: ca.SX, data: ca.SX) -> None:
         function = ca.Function("terms", [column([variables, data])], [outputs])
         self._count, self._steps = outputs.numel(), []
-        for k, code in enumerate(operations(function)):
+        for k, code in enumerate(heeding(operations(function))):
             number = function.instruction_constant(k) if code == ca.OP_CONST else 0.0
             self._steps.append(
                 (code, function.instruction_input(k), function.instruction_output(k), number)

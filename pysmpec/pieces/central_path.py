@@ -10,6 +10,8 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.sparse.linalg import splu
 
+from pysmpec.basics.clock import heeding
+
 _DENSE_UP_TO = 80
 _MOST_STEPS = 120
 _FIRST_GAP, _LAST_GAP = 1e-14, 1e-26
@@ -27,7 +29,7 @@ def patterns(matrix: sparse.csr_array, offsets: np.ndarray, pairs: int) -> Itera
     sides = np.maximum(abs(offsets[: 2 * pairs]), 1).reshape(2, -1)
     sides = np.where(sides[::-1] > 1e6, 1 / sides[::-1], np.maximum(sides, np.median(sides)))
     wanted = _FIRST_GAP
-    for _ in range(_MOST_STEPS):
+    for _ in heeding(range(_MOST_STEPS), 1):
         gap = float(np.mean(sides[0] * sides[1]))
         if gap < wanted:
             yield np.r_[sides[0] <= sides[1], sides[0] > sides[1]]

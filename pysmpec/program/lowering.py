@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pysmpec.basics.algebra import column, depends, pick
+from pysmpec.basics.clock import heeding
 from pysmpec.basics.factored import Local, widened
 from pysmpec.basics.holds import Chance, Hold
 from pysmpec.followers.block import is_table, owner_of
@@ -76,7 +77,7 @@ class Lowering:
         template, costs = self._template, self._structure.recourse_cost
         for row in template.rows:
             self._add_row(row)
-        bounds = [self._bounds(v) for v in self.variables]
+        bounds = [self._bounds(v) for v in heeding(self.variables)]
         first, second = self._sides()
         objective = template.sense * self.translate(template.goal, template.objective)
         hinges = column([])
@@ -220,7 +221,7 @@ class Lowering:
         return bounds
 
     def _sides(self) -> tuple[Vector, Vector]:
-        sides = []
+        sides, tops, ends = list[tuple[str, Any, Any]](), [], []
         for pair in self._structure.pairs:
             name = pair.source.name
             values = [self.translate(each, pair.source) for each in pair.expressions]
@@ -230,11 +231,13 @@ class Lowering:
                 self._added.append((f"multiplier of {name}", pull))
                 self._needs.append(-push)
                 sides.append((name, level - lower, push + pull))
-                if not depends(column([lower, upper]), self._symbols).any():
-                    self._box_tops.append(len(sides))
+                tops.append(len(sides))
+                ends += [lower, upper]
                 sides.append((f"{name} (upper bound)", pull, upper - level))
             else:
                 sides.append((name, *values))
+        is_moving = depends(column(ends), self._symbols).reshape(-1, 2).any(axis=1)
+        self._box_tops = np.array(tops, dtype=int)[~is_moving].tolist()
         return Vector.of((n, a) for n, a, _ in sides), Vector.of((n, b) for n, _, b in sides)
 
 

@@ -9,6 +9,7 @@ import casadi as ca
 import pyomo.core.expr as pe
 from pyomo.common.numeric_types import native_types
 
+from pysmpec.basics.clock import check_grace
 from pysmpec.basics.errors import ModelError
 from pysmpec.modelling.expressions import Expr
 
@@ -45,6 +46,7 @@ class Translator(pe.StreamBasedExpressionVisitor):
 
     def __call__(self, expression: Expr, owner: Any) -> ca.SX:
         """``owner`` is the component to blame in an error."""
+        check_grace()
         self._kept.append(expression)
         try:
             return ca.SX(self.walk_expression(expression))
@@ -67,6 +69,7 @@ class Translator(pe.StreamBasedExpressionVisitor):
         return True, None
 
     def exitNode(self, node: Expr, values: list[Any]) -> Any:
+        check_grace()
         self._done[id(node)] = result = _operation(node, values)
         return result
 

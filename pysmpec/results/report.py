@@ -8,7 +8,7 @@ import numpy as np
 
 from pysmpec.basics import versions
 from pysmpec.basics.errors import logger
-from pysmpec.basics.factored import blank
+from pysmpec.basics.factored import blank, is_blank
 from pysmpec.basics.risk import mixture
 from pysmpec.basics.status import STOPS, Status
 from pysmpec.diagnostics.certificate import Subject
@@ -25,7 +25,7 @@ from pysmpec.results.messages import ending, explanation, warn_of_failure
 from pysmpec.results.quantities import quantities
 from pysmpec.results.result import Result
 from pysmpec.results.storage import json_ready
-from pysmpec.results.tidying import tidied, with_whole_integers
+from pysmpec.results.tidying import is_unanswered, tidied, with_whole_integers
 from pysmpec.results.values import Values
 from pysmpec.run import Record, Run
 
@@ -59,6 +59,9 @@ def described(
     model, plain, candidate = lowering.model, lowering.instance, answer.best
     tolerance, judge = run.options.tolerance, Judge(plain.program)
     point, table = tidied(judge, plain, answer.instance, candidate, decision, tolerance)
+    if whole is None and is_unanswered(candidate):
+        recourse = 0.0 if model.structure.recourse_cost is None else np.nan
+        whole = Findings(np.nan, np.inf, Attained({}, 0.0, []), np.nan, {}, recourse)
     found = whole or _findings(judge, lowering, point, table, tolerance)
     cost, held, residual = found.cost, found.held, max(found.residual, found.held.residual)
     status = candidate.status
@@ -89,7 +92,9 @@ def described(
         message += f" {warning}"
 
     every, sense = _in_every_scenario(run, lowering, answer, point), model.structure.template.sense
-    if every is not point:
+    if every is not point and is_unanswered(candidate):
+        table = np.full((len(model.data), 1), np.nan)
+    elif every is not point:
         table = judge.table(replace(plain, data=model.data), every)
     bound = candidate.bound * abs(answer.instance.program.objective_unit)
     if (
@@ -166,6 +171,8 @@ def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Poin
     model = lowering.model
     if isinstance(model.support, slice):
         return point
+    if is_blank(point.local):
+        return Point(point.shared, blank(len(model.data), point.local.shape[1]))
     local = np.full((len(model.data), point.local.shape[1]), np.nan)
     local[model.support] = point.local
     if answer.best.is_feasible:

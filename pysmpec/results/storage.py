@@ -151,7 +151,7 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
         table: Local
         if "factors" in entry:
             table = Factored(tuple(map(factor, entry["factors"])), shape)
-            if not is_whole(table):
+            if table.factors and not is_whole(table):  # An early stop leaves it blank.
                 raise ValueError(f"the factors of {entry['name']} do not fit together")
         else:
             table = array(f"values/{k}", *shape)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pysmpec.basics.status import Status
+from pysmpec.basics.factored import is_blank
+from pysmpec.basics.status import STOPS, Status
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge, largest
 from pysmpec.program.program import Program
@@ -29,10 +30,18 @@ def tidied(
         if plain.program.integers and found.is_feasible:
             point = with_whole_integers(plain.program, point)
         point = point if decision is None else Point(decision, point.local)
+        if is_unanswered(found):
+            return point, np.full((len(plain), 3), np.nan)
         table = judge.table(plain, point)
         if not is_tidy or (largest(table[:, 1]) <= tolerance and np.isfinite(table[:, 0]).all()):
             break
     return point, table
+
+
+def is_unanswered(found: Candidate) -> bool:
+    """Whether a stop left a decision with nothing of what follows it, and so nothing to judge."""
+    local = found.point.local
+    return found.status in STOPS and is_blank(local) and local.shape[1] > 0
 
 
 def with_whole_integers(program: Program, point: Point) -> Point:

@@ -22,6 +22,7 @@ from pysmpec.basics.algebra import (
     pattern,
     pick,
 )
+from pysmpec.basics.clock import heeding
 from pysmpec.basics.factored import columns_of, widened
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance, Point
@@ -109,7 +110,7 @@ def _lifted(program: Program, wanted: np.ndarray | None) -> _Kinks:
     outputs = [ca.SX(function.sparsity_out(k)) for k in range(function.n_out())]
     held: dict[int, tuple[ca.SX, bool]] = {}  # A value, and whether it holds a variable.
     found, seen = [], 0
-    for k, op in enumerate(operations(function)):
+    for k, op in enumerate(heeding(operations(function))):
         sources, targets = function.instruction_input(k), function.instruction_output(k)
         if op == ca.OP_OUTPUT:
             outputs[targets[0]].nz[targets[1]] = held[sources[0]][0]

@@ -23,7 +23,9 @@ def crates(cost, is_held, most=None):
     m.x, m.n = pyo.Var(bounds=(0, 1)), pyo.Var(within=pyo.Integers, bounds=(0, most))
     m.cost, m.two = pyo.Objective(expr=m.x + cost(m)), pyo.Constraint(expr=m.n >= 2)
     hold = {m.two: Mean()} if is_held else None
-    return wait_and_see(m, Scenarios({"d": [1.2, 4.7]}), leader=[m.x], second_stage=[m.n], hold=hold)
+    return wait_and_see(
+        m, Scenarios({"d": [1.2, 4.7]}), leader=[m.x], second_stage=[m.n], hold=hold
+    )
 
 
 @pytest.mark.parametrize("offset", [-1e3, -1e7])

@@ -5,6 +5,7 @@ import numpy as np
 
 from pysmpec.basics import memory
 from pysmpec.basics.algebra import column, constant, pick
+from pysmpec.basics.clock import check_grace
 from pysmpec.program.instance import Instance
 from pysmpec.program.program import Program
 from pysmpec.program.vector import Vector
@@ -13,11 +14,14 @@ from pysmpec.program.vector import Vector
 _BYTES_PER_OPERATION = 1500
 
 
-def flatten(instance: Instance) -> Program:
-    """The variables are the shared ones, and then the local ones of each scenario in turn."""
+def flatten(instance: Instance) -> tuple[Program, ca.SX]:
+    """The variables are the shared ones, and then the local ones of each scenario in turn.
+
+    With it come the terms of its objective, one for each scenario.
+    """
     program, count = instance.program.with_risk(instance.risk), len(instance)
     if count == 1 and not program.data.numel() and not (instance.has_recourse or program.holds):
-        return program
+        return program, column([program.objective])
     shared = pick(program.variables.values, slice(program.shared))
     inputs = [shared, program.local_symbols, program.data]
     whole = ca.Function("whole", inputs, [program.objective, program.rows.values])
@@ -31,6 +35,7 @@ def flatten(instance: Instance) -> Program:
 
     def across(values: ca.SX) -> ca.SX:
         """A column for each scenario."""
+        check_grace()
         return ca.SX(ca.Function("one", inputs, [values]).map(count)(*arguments))
 
     def copies(vector: Vector, varies: np.ndarray) -> Vector:
@@ -63,14 +68,15 @@ def flatten(instance: Instance) -> Program:
     else:
         either = program.varies(program.first) | program.varies(program.second)
         first, second = copies(program.first, either), copies(program.second, either)
-    return Program(
+    costs = column([across(program.objective)]) * constant(instance.probabilities)
+    flat = Program(
         variables=copies(program.variables, is_local),
         shared=program.shared,
         lower=tiled(program.lower, is_local),
         upper=tiled(program.upper, is_local),
         start=tiled(program.start, is_local),
         data=column([]),
-        objective=across(program.objective) @ constant(instance.probabilities),
+        objective=ca.sum1(costs),
         objective_unit=program.objective_unit,
         equalities=copies(program.equalities, program.varies(program.equalities)),
         inequalities=inequalities,
@@ -79,3 +85,4 @@ def flatten(instance: Instance) -> Program:
         second=second,
         hinges=column([]),
     )
+    return flat, costs

@@ -15,17 +15,20 @@ from pysmpec.basics.clock import Clock
 from pysmpec.basics.schedule import Stage
 from pysmpec.basics.smoothing import fischer_burmeister, penalty
 from pysmpec.ipopt.nlp import Bounds, Nlp, lagrangian_gradient
-from pysmpec.ipopt.parts import Stacked, Symbolic
+from pysmpec.ipopt.parts import Stacked
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge, with_risk_variables
 from pysmpec.smoothing.extensive.flatten import flatten
+from pysmpec.smoothing.extensive.portions import in_portions
 
 
 class Lifted:
     def __init__(self, instance: Instance, sigma: float, clock: Clock) -> None:
         self.instance, self._sigma, self._clock = instance, sigma, clock
         self.judge = Judge(instance.program)
-        flat = self.flat = flatten(instance)
+        flat, costs = flatten(instance)
+        self.flat = flat
+        clock.check()
         anchors, count, pairs = flat.anchors, len(flat.variables), len(flat.first)
         loose = np.setdiff1d(np.arange(pairs), anchors.pairs)
         slacks, self._b = ca.SX.sym("a", len(loose)), ca.SX.sym("b", pairs)
@@ -53,7 +56,7 @@ class Lifted:
         hard = pick(flat.inequalities.values, ~flat.penalised)
         self._soft = pick(flat.inequalities.values, flat.penalised)
         self._rows = column([flat.equalities.values, links, hard])
-        self._core = self._piece(flat.objective, self._rows)
+        self._core = self._piece(costs, self._rows)
         self._core_upper = np.repeat([0, np.inf], [self._core[1] - hard.numel(), hard.numel()])
 
     def pack(self, point: Point, margin: float) -> np.ndarray:
@@ -100,9 +103,7 @@ class Lifted:
         """The problem of lessening the pairs' products while all else holds, at any cost."""
         self._values[:] = 0
         row_upper = np.concatenate([self._core_upper, np.full(self._soft.numel(), np.inf)])
-        nlp = Stacked(
-            [self._piece(ca.sum1(column([0, self._a * self._b])), self._rows), self._restored]
-        )
+        nlp = Stacked([self._piece(self._a * self._b, self._rows), self._restored])
         return nlp, Bounds(self.lower, self.upper, np.zeros(len(row_upper)), row_upper)
 
     def pulls(self, nlp: Nlp, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
@@ -111,9 +112,9 @@ class Lifted:
         pulls[1] += self._summands @ np.maximum(multipliers[len(self._core_upper) :], 0)
         return pulls
 
-    def _piece(self, objective: ca.SX, rows: ca.SX) -> tuple[Nlp, int]:
-        self._clock.check()
-        return Symbolic(self._x, self._stage, self._values, objective, rows), rows.numel()
+    def _piece(self, costs: ca.SX | int, rows: ca.SX) -> tuple[Nlp, int]:
+        nlp = in_portions(self._x, self._stage, self._values, column([costs]), rows, self._clock)
+        return nlp, rows.numel()
 
     @cached_property
     def _smoothed(self) -> tuple[Nlp, int]:
@@ -125,8 +126,8 @@ class Lifted:
 
     @cached_property
     def _penalty(self) -> tuple[Nlp, int]:
-        total = ca.sum1(column([0, penalty(self._soft, self._sigma, ca.fabs)]))
-        return self._piece(self._rho * total, column([]))
+        terms = column([0, penalty(self._soft, self._sigma, ca.fabs)])
+        return self._piece(self._rho * terms, column([]))
 
     @cached_property
     def _restored(self) -> tuple[Nlp, int]:
