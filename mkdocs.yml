@@ -2,26 +2,33 @@ site_name: pysmpec
 theme: readthedocs
 nav:
   - index.md
-  - tutorial.md
-  - forms.md
-  - scenarios.md
-  - followers.md
-  - markets.md
-  - networks.md
-  - solving.md
-  - proofs.md
-  - results.md
-  - questions.md
-  - analysis.md
-  - command-line.md
-  - pyomo-mpec.md
-  - troubleshooting.md
-  - gallery.md
-  - method.md
-  - tables.md
-  - benchmarks.md
-  - api.md
-  - architecture.md
+  - Starting:
+      - concepts.md
+      - tutorial.md
+      - gallery.md
+      - pyomo-mpec.md
+  - Stating a problem:
+      - forms.md
+      - scenarios.md
+      - followers.md
+      - markets.md
+      - networks.md
+  - Solving it:
+      - reach.md
+      - solving.md
+      - proofs.md
+      - command-line.md
+      - troubleshooting.md
+  - Judging the answer:
+      - results.md
+      - analysis.md
+      - questions.md
+  - Reference:
+      - api.md
+      - method.md
+      - tables.md
+      - benchmarks.md
+      - architecture.md
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

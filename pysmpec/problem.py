@@ -55,14 +55,16 @@ class Problem(Summarised):
     def to_pyomo(self, form: str = "aggregated") -> Any:
         """A new Pyomo model of all the scenarios, with live Complementarity components.
 
-        Wait-and-see gives the paper's (30). Here-and-now gives (15) for ``"aggregated"``, and
-        (13) for ``"scenario"``. Components keep their names, and what may differ by scenario
-        gains the scenario's name as its first index. Scenarios of probability zero are left out.
+        Wait-and-see gives each scenario its own followers' variables. In here-and-now,
+        ``"aggregated"`` shares them, and sums each pair's other side over the scenarios;
+        ``"scenario"`` copies them, and holds the copies equal. Components keep their names, and
+        what may differ by scenario gains the scenario's name as its first index. Scenarios of
+        probability zero are left out.
         """
         return extensive_form.build(read(self), form).model
 
     def check(self) -> Check:
-        """Report sizes, scaling and the paper's P0 assumption, and warn of several equilibria."""
+        """Report sizes, scaling and the methods that will run, and warn of several equilibria."""
         from pysmpec.diagnostics.check import check
 
         return check(previewed(self))

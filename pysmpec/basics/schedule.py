@@ -30,16 +30,19 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """The stages of the method, and which of our additions to the paper's method run.
+    """How the smoothing shrinks from stage to stage, and which other steps of a solve run.
 
     Parameters
     ----------
     mu
-        The smoothing at each stage: positive, and never growing.
+        The smoothing at each stage, which turns a pair ``0 <= y ⊥ F >= 0`` into ``y F = mu**2``.
+        It is positive, and never grows.
     rho
-        The penalty at each stage, or one number for all. The default is ``10 / sqrt(mu)``.
+        The weight of the penalty on here-and-now's shortfalls at each stage, or one number for
+        all. The default is ``10 / sqrt(mu)``.
     eps
-        The regularisation at each stage, or one number for all. The default is ``mu**2``.
+        The regularisation, which adds ``eps * y`` to ``F``, at each stage, or one number for all.
+        The default is ``mu**2``.
     sigma
         The power in the penalty, at least 2.
     scale
@@ -82,7 +85,7 @@ class Schedule:
 
     @classmethod
     def paper(cls, stages: int = 4) -> Schedule:
-        """The run in section 5 of the paper: no scaling, search or polish.
+        """The stages of Lin, Chen and Fukushima's own example, with no scaling, search or polish.
 
         Examples
         --------
