@@ -8,7 +8,7 @@ READY := $(PREFIX)/.ready
 LOWEST := $(abspath build/lowest)
 RUN := PATH="$(PREFIX)/bin:$$PATH"
 
-.PHONY: run test test-lowest lint docs bench compare setup
+.PHONY: run test test-lowest test-wheel lint docs bench compare setup
 
 run: setup
 	@$(RUN) python -m pysmpec reproduce
@@ -27,6 +27,16 @@ $(LOWEST)/.ready: pyproject.toml
 	"$(LOWEST)/bin/python" -m pip install --quiet uv pytest pytest-xdist hypothesis
 	"$(LOWEST)/bin/uv" pip install --quiet --python "$(LOWEST)" --resolution lowest-direct -e ".[all]"
 	@touch "$@"
+
+# The examples of the README and the manual as a user meets them: against the built wheel, in a new
+# venv and a folder that are both outside the checkout.
+test-wheel:
+	away=$$(mktemp -d) && trap 'rm -rf "$$away"' EXIT && unset PYTHONPATH && \
+	$(PYTHON) -m venv "$$away/env" && \
+	"$$away/env/bin/pip" wheel --quiet --no-deps --wheel-dir "$$away" . && \
+	cp -R README.md docs "$$away" && mkdir "$$away/tests" && cp tests/test_docs.py "$$away/tests" && \
+	cd "$$away" && env/bin/pip install --quiet "$$(echo *.whl)[all]" pytest && \
+	MPLBACKEND=Agg env/bin/pytest -q tests $(ARGS)
 
 lint: setup
 	$(RUN) ruff check .
