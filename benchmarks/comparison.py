@@ -39,4 +39,4 @@ if __name__ == "__main__":
     problems = {name: import_module(f"models.{name}").problem for name in MODELS}
     pysmpec.solve(problems["picnic"])  # Loading the libraries is timed for no solver.
     rows = [[f"`{name}`", *cells(problem)] for name, problem in problems.items()]
-    publish("pyomo-mpec.md", "comparison", ["Model", *(f"`{name}`" for name in SOLVERS)], rows)
+    publish("benchmarks.md", "comparison", ["Model", *(f"`{name}`" for name in SOLVERS)], rows)
