@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pysmpec.analysis.landscape import survey
+from pysmpec.basics import memory
 from pysmpec.basics.errors import DataError, did_you_mean, import_extra
 from pysmpec.basics.options import require_count, require_positive
 from pysmpec.problem import Problem
@@ -54,8 +55,11 @@ def outcomes(result: Result, *, alpha: float | None = None, ax: Axes | None = No
     """
     if alpha is None:
         alpha = 0.95 if result.risk is None else result.risk.alpha
-    shown = np.isfinite(result.outcomes) & (result.probabilities > 0)
-    values, weights = result.outcomes[shown], result.probabilities[shown]
+    count = len(result.scenario_names)
+    memory.require(48 * count, f"A plot of {count:,} outcomes", "Evaluate fewer scenarios for it.")
+    values, weights = np.asarray(result.outcomes), np.asarray(result.probabilities)
+    shown = np.isfinite(values) & (weights > 0)
+    values, weights = values[shown], weights[shown]
     ax = _axes(ax, "Outcomes")
     if len(values) > 20 and np.ptp(values) > 1e-9 * abs(values).max():
         bins = int(np.clip(np.sqrt(len(values)), 10, 60))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pysmpec.analysis.runs import uninterrupted, with_decision
 from pysmpec.basics.risk import CVaR
 from pysmpec.basics.status import Status
-from pysmpec.problem import Problem, read
+from pysmpec.problem import Problem, previewed
 from pysmpec.solving import solve
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def risk_frontier(
     """
     import pandas as pd
 
-    read(problem)
+    previewed(problem)
     rows = []
     for risk in [CVaR(alpha, weight) for weight in weights]:
         result = uninterrupted(solve(replace(problem, risk=risk), **options))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from pysmpec.basics.display import Section, Summarised, number
 from pysmpec.basics.errors import DataError
 from pysmpec.basics.risk import mixture
 from pysmpec.basics.status import Status
-from pysmpec.problem import Problem, read
+from pysmpec.problem import Problem, previewed
 from pysmpec.results.result import Result
+from pysmpec.scenarios.table import gathered
 from pysmpec.solving import evaluate, solve
 
 
@@ -72,7 +73,8 @@ def value_of_information(problem: Problem, **options: Any) -> Information:
     It solves the problem, the mean scenario, and each scenario as if it were known. The
     ``options`` go to `solve`. Under a risk measure, both gains are in that measure.
     """
-    model, scenarios = read(problem), problem.scenarios
+    model = previewed(problem)
+    problem = replace(problem, scenarios=(scenarios := gathered(problem.scenarios)))
     if problem.hold:
         raise DataError(
             "A held constraint ties the scenarios together, so none can be solved as if it were "

@@ -12,7 +12,7 @@ from pysmpec.analysis.runs import uninterrupted, with_decision
 from pysmpec.basics.errors import DataError, logger
 from pysmpec.basics.options import require_count
 from pysmpec.basics.status import Status
-from pysmpec.problem import Problem, read
+from pysmpec.problem import Problem, previewed
 from pysmpec.results.result import Result
 from pysmpec.results.statistics import interval, require_level
 from pysmpec.scenarios import Scenarios, sample
@@ -76,7 +76,7 @@ def convergence_study(
     require_count("replications", replications, least=2)
     require_count("seed", seed, least=0)
     require_level(level)
-    read(problem)
+    previewed(problem)
     draw = (
         distributions if callable(distributions) else partial(sample, distributions, method=method)
     )

@@ -63,8 +63,8 @@ def parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="FILE",
-        help="write a table (.csv, .xlsx), the summary (.json), a picture (.png, .svg, .pdf), "
-        "or else the whole result",
+        help="write a table (.csv, .xlsx, .parquet), the summary (.json), a picture "
+        "(.png, .svg, .pdf), or else the whole result",
     )
     solve.add_argument(
         "--table",
@@ -108,7 +108,7 @@ def parser() -> argparse.ArgumentParser:
 def _add_problem(own: argparse.ArgumentParser) -> None:
     own.add_argument("model", metavar="MODEL.py", help="a file that defines `model` or `problem`")
     own.add_argument(
-        "--scenarios", metavar="FILE", help="a CSV, TSV or xlsx file, a row a scenario"
+        "--scenarios", metavar="FILE", help="a CSV, TSV, xlsx or Parquet file, a row a scenario"
     )
     own.add_argument(
         "--index",
@@ -116,6 +116,9 @@ def _add_problem(own: argparse.ArgumentParser) -> None:
         action="extend",
         metavar="COLUMN",
         help="for a long file: the columns that tell a scenario's rows apart, such as the hour",
+    )
+    own.add_argument(
+        "--lazy", action="store_const", const=True, help="read Parquet a chunk at a time"
     )
     own.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="that file's, if it is ambiguous"

@@ -43,10 +43,11 @@ def problem_of(flags: Namespace) -> Problem:
         raise DataError("Say which Vars the leader decides first, with --leader NAME...")
     if problem.recourse_cost is not None and problem.second_stage:
         raise DataError("A here-and-now problem has no second stage. Use --form wait-and-see.")
-    reading = {name: getattr(flags, name) for name in ("index", "decimal", "sheet", "encoding")}
+    names = ("index", "lazy", "decimal", "sheet", "encoding")
+    reading = {name: value for name in names if (value := getattr(flags, name)) is not None}
     if flags.scenarios is None:
-        if given := [name for name, value in reading.items() if value is not None]:
-            raise DataError(f"--{given[0]} needs --scenarios FILE.")
+        if reading:
+            raise DataError(f"--{next(iter(reading))} needs --scenarios FILE.")
         if problem.scenarios is None and problem.leader is not None:
             logger.warning("There is no --scenarios, so the Params keep the model's own values.")
         return declared(problem)

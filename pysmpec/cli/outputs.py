@@ -30,11 +30,13 @@ def files(flags: Namespace) -> list[Path]:
     for path in paths:
         if path.suffix.lower() in (".txt", ".tsv", ".xls", ".html"):
             raise DataError(
-                f"--output cannot write {path.suffix}. Use .csv, .xlsx, .json, .png, or .smpec for "
-                "the whole result, which pysmpec.load_result opens."
+                f"--output cannot write {path.suffix}. Use .csv, .xlsx, .parquet, .json, .png, or "
+                ".smpec for the whole result, which pysmpec.load_result opens."
             )
         if path.suffix.lower() == ".xlsx":
             import_extra("openpyxl", "excel")
+        if path.suffix.lower() == ".parquet":
+            import_extra("pyarrow", "parquet")
     return [_checked(path, "--output", flags) for path in paths]
 
 
@@ -106,7 +108,9 @@ def attempt_all(steps: Iterable[Callable[[], None]]) -> None:
 
 def write(path: Path, result: Result, summary: str, table: list[str]) -> None:
     suffix = path.suffix.lower()
-    if suffix == ".json":
+    if suffix == ".parquet":
+        result.to_parquet(path)
+    elif suffix == ".json":
         with replacing(path) as draft:
             draft.write_text(summary + "\n")
     elif table and suffix == ".csv":

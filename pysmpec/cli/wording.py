@@ -15,7 +15,7 @@ def in_flags() -> Iterator[None]:
     try:
         yield
     except Error as error:
-        error.args = (_ARGUMENT.sub(_flag, str(error)),)
+        error.args = (_ARGUMENT.sub(_flag, str(error)).replace("lazy=True", "--lazy"),)
         raise
 
 

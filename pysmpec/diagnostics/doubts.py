@@ -6,6 +6,7 @@ from pysmpec.basics.errors import listing
 from pysmpec.basics.status import Status
 from pysmpec.diagnostics.regret import OwnProblem, evenly
 from pysmpec.followers import Statement
+from pysmpec.followers.calculus import degree
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.lowering import Lowering
 
@@ -69,7 +70,5 @@ def doubts(
 
 def _is_curved(follower: Statement) -> bool:
     return any(
-        each.body.polynomial_degree() not in (0, 1)
-        for each in follower.constraints
-        if not each.equality
+        degree(each.body) not in (0, 1) for each in follower.constraints if not each.equality
     )

@@ -26,7 +26,7 @@ def frame_of(table: Mapping[str, Any], index: Iterable[Any] | None = None) -> pd
 
 
 def scenario_frame(contents: Contents) -> pd.DataFrame:
-    return frame_of({"scenario": contents.names, **_scenario_table(contents)})
+    return frame_of({"scenario": contents.names, **scenario_table(contents)})
 
 
 def scenario_columns(values: Values) -> list[tuple[str, tuple[Quantity, int]]]:
@@ -36,7 +36,7 @@ def scenario_columns(values: Values) -> list[tuple[str, tuple[Quantity, int]]]:
 
 
 def write_parquet(contents: Contents, path: PathLike) -> None:
-    parquet.write_file(path, contents.names, _scenario_table(contents))
+    parquet.write_file(path, contents.names, scenario_table(contents))
 
 
 def write_csv(contents: Contents, path: PathLike) -> None:
@@ -63,7 +63,7 @@ def write_workbook(contents: Contents, path: PathLike) -> None:
     sheets.write(tables, path)
 
 
-def _scenario_table(contents: Contents) -> dict[str, np.ndarray]:
+def scenario_table(contents: Contents) -> dict[str, np.ndarray]:
     columns = (each for roles in _ROLES for each in contents.values.columns(*roles))
     own = {"probability": contents.probabilities, "outcome": contents.outcomes}
     return own | {_header(n): np.broadcast_to(c, contents.outcomes.shape) for n, c in columns}

@@ -13,7 +13,6 @@ from pysmpec.basics.algebra import column, depends, derivative, is_affine, nonze
 from pysmpec.basics.errors import ModelError
 from pysmpec.basics.factored import Factored, Local, blank, columns_of, combined, placed
 from pysmpec.followers.block import is_table
-from pysmpec.modelling.expressions import leaves
 from pysmpec.program.instance import Point
 from pysmpec.program.judge import tabulator
 from pysmpec.program.lowering import Lowering
@@ -80,7 +79,7 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
                 values = column(lowering.translate(each.expr, each) for each in members)
             except ModelError:  # The model does not use it, or it would have been refused.
                 continue
-            varies = tuple(any(map(structure.varies, leaves([each]))) for each in members)
+            varies = tuple(structure.varying.any([each]) for each in members)
             evaluate = partial(evaluated, values, any(varies))
             roles_of, formulas = ("expression",) * len(members), partial(ca.SX, values)
             yield _quantity(component, members, roles_of, varies, evaluate, formulas)
@@ -93,7 +92,7 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
 
     for follower in (each for each in lowering.model.followers if each.bound_duals):
         keys, expressions = zip(*follower.bound_duals.items(), strict=True)
-        varies = tuple(any(map(structure.varies, leaves([each]))) for each in expressions)
+        varies = tuple(structure.varying.any([each]) for each in expressions)
         names = tuple(f"{follower.name}.duals{index_repr(key)}" for key in keys)
         formulas = partial(translated, expressions, follower)
         evaluate, roles_of = (

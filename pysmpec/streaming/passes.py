@@ -57,9 +57,11 @@ class Passes:
         self._crew.look()
         future = self.client.compute(delayed)
         try:
-            return self._crew.result(future)
+            found = self._crew.result(future)
         finally:
             future.release()
+        self._crew.look()  # A worker that joined at the last moment may have had a hand in it.
+        return found
 
     def _timed(self, function: Callable[[Any], T], chunk: Any) -> T:
         self._clock.check()

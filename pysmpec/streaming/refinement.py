@@ -79,8 +79,8 @@ class Refinement:
         self.history += self.search.best.history
         if found.status == Status.INTERRUPTED:
             return found.status
-        self.notes += [_CUT_SHORT] * (found.status == Status.TIME_LIMIT)
         last = self._visit(found.x)
+        self.notes += [_CUT_SHORT] * (found.status == Status.TIME_LIMIT)
         if not len(found.x):
             return Status.INFEASIBLE if last.is_short.any() else last.whole.status
         if found.status == Status.INFEASIBLE and not stream.holds:
@@ -97,7 +97,7 @@ class Refinement:
 
     def _leapt(self) -> Visit | None:
         """A better decision than the local optimum, if long steps find one."""
-        leaps, first, seen = Leaps(self._stream), self._best, []
+        leaps, first, seen = Leaps(self._stream), self._best, list[np.ndarray]()
         for _ in range(_MOST_LEAPS):
             assert self._best is not None
             x, hope = leaps.next(self._best, seen)

@@ -53,6 +53,11 @@ class Gathered(Result):
     def outcomes(self) -> Any:
         return _lazy(super().outcomes)
 
+    def to_parquet(self, path: PathLike) -> None:
+        names, columns = self._contents.names, export.scenario_table(self._contents)
+        with parquet.replacing_folder(path) as folder:
+            parquet.write_part(folder, 0, names, columns, parquet.is_text(names))
+
 
 class Streamed(Result):
     """``contents`` and ``subject`` are of a sample, but for the figures that the visit gave."""

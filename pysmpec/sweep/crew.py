@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from functools import cache
 from typing import Any
 
 from pysmpec.basics.clock import Clock
@@ -34,7 +33,8 @@ class Crew:
         self._looked = self._manned = time.monotonic()
         self._has_warned = False
         # The scheduler unpickles each graph, so it needs pysmpec as well.
-        _require_same("scheduler", client.run_on_scheduler(_probe()))
+        self._build = _probe()()
+        _require_same("scheduler", client.run_on_scheduler(_probe()), self._build)
         self.look()
 
     def look(self) -> dict[str, int]:
@@ -47,7 +47,7 @@ class Crew:
                 builds = {}
             for address in new:
                 if isinstance(build := builds.get(address), tuple):
-                    _require_same(f"worker {address}", build)
+                    _require_same(f"worker {address}", build, self._build)
                 else:
                     del threads[address]
         self._threads, self._looked = threads, time.monotonic()
@@ -122,13 +122,8 @@ def _probe() -> Callable[[], tuple[str, str]]:
     return build
 
 
-@cache
-def _own_build() -> tuple[str, str]:
-    return _probe()()
-
-
-def _require_same(who: str, build: tuple[str, str]) -> None:
-    (version, digest), (own, own_digest) = build, _own_build()
+def _require_same(who: str, build: tuple[str, str], ours: tuple[str, str]) -> None:
+    (version, digest), (own, own_digest) = build, ours
     if not version:
         raise DataError(
             f"The Dask {who} cannot import pysmpec: {digest}. Install pysmpec {own} on the "

@@ -13,6 +13,7 @@ import pysmpec
 from benchmarks import families
 from pysmpec import Chance, CVaR, Mean, evaluate, solve
 from pysmpec.basics import memory
+from pysmpec.cli.main import main
 from pysmpec.streaming import solving
 
 da = pytest.importorskip("dask.array")
@@ -85,7 +86,7 @@ def test_a_rare_scenario_that_no_column_marks_still_binds():
     "problem", [families.farmer(COUNT), families.nodal(COUNT, 5), families.picnic(COUNT)]
 )
 def test_linear_followers_and_here_and_now(problem):
-    plain, streamed = solve(problem, starts=1), solve(lazy(problem), starts=1)
+    plain, streamed = solve(problem), solve(lazy(problem))
     assert streamed.status == "converged"
     assert streamed.objective == pytest.approx(plain.objective, rel=2e-7)
     assert streamed.expected_recourse_cost == pytest.approx(plain.expected_recourse_cost)
@@ -101,7 +102,7 @@ def test_a_cost_that_jumps_in_each_scenario_is_not_left_to_the_sample():
     f.balance = pyo.Constraint(expr=f.own + f.rival == m.market)
     f.cost = pyo.Objective(expr=60 * f.rival)
     m.profit = pyo.Objective(expr=f.dual(f.balance) * f.own, sense=pyo.maximize)
-    markets = np.sort(np.random.default_rng(2).normal(140, 25, COUNT))
+    markets = np.sort(np.random.default_rng(3).normal(140, 25, COUNT))
     shuffled = pysmpec.Scenarios({"market": np.random.default_rng(0).permutation(markets)})
     result = solve(lazy(pysmpec.wait_and_see(m, shuffled, leader=[m.offer])))
     profits = 60 * markets * (1 - np.arange(COUNT) / COUNT)
@@ -174,10 +175,36 @@ def test_what_would_not_fit_is_refused(monkeypatch, tmp_path):
             call()
 
 
-def test_few_scenarios_take_any_engine_and_still_give_dask_arrays():
+def test_few_scenarios_take_any_engine_and_still_give_dask_arrays(tmp_path):
     result = solve(lazy(shop(MARKETS[:3])), engine="extensive", starts=1)
     assert result["price"] == pytest.approx(MARKETS[:3].mean() / 24)
     assert result["sales"].compute() == pytest.approx(MARKETS[:3] - 12 * result["price"])
+    result.to_parquet(tmp_path)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path), result.to_frame())
+
+
+def test_the_analyses_take_lazy_scenarios():
+    frontier = pysmpec.risk_frontier(lazy(shop()), 0.9, [0, 1], starts=1)
+    assert frontier["price"].tolist() == pytest.approx(
+        [MARKETS.mean() / 24, WORST.mean() / 24], 1e-5
+    )
+    few = MARKETS[:4]
+    assert pysmpec.value_of_information(lazy(shop(few))).evpi == pytest.approx(few.var() / 48, 1e-5)
+    result = evaluate(lazy(shop()), {"price": 6})
+    assert sum(bar.get_height() for bar in pysmpec.plot.outcomes(result).patches) == pytest.approx(
+        1
+    )
+    assert "only the first 256" in lazy(shop()).check().warnings[0]
+
+
+def test_the_command_line_reads_and_writes_parquet(tmp_path):
+    pd.DataFrame({"market": MARKETS}).to_parquet(tmp_path / "in.parquet")
+    (tmp_path / "shop.py").write_text("from test_lazy_solves import shop\nproblem = shop([150])")
+    names = [str(tmp_path / each) for each in ("shop.py", "in.parquet", "out.parquet")]
+    assert main(["solve", names[0], "--scenarios", names[1], "--lazy", "-o", names[2]]) == 0
+    assert pd.read_parquet(names[2])["sales"].to_numpy() == pytest.approx(
+        MARKETS - MARKETS.mean() / 2, 1e-4
+    )
 
 
 def test_failures_are_counted_and_the_worst_is_named():
