@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from typing import TypeVar
@@ -36,36 +36,45 @@ class Budget:
 
 
 class _Pauses:
-    """The process's time, less its pauses. Several threads may be in one at once."""
+    """The process's time, less its pauses. Several threads may be in one at once.
+
+    None counts after Ctrl-C, since someone is waiting.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._depth, self._began, self._total = threading.RLock(), 0, 0.0, 0.0
+        self._lock, self._depth, self.is_interrupted = threading.RLock(), 0, False
+        self._mark, self._total = time.perf_counter(), 0.0
 
     def now(self) -> float:
         with self._lock:
-            return (self._began if self._depth else time.perf_counter()) - self._total
+            last, self._mark = self._mark, time.perf_counter()
+            if self._depth and not self.is_interrupted:
+                self._total += self._mark - last
+            return self._mark - self._total
 
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Keep the enclosed work out of every time limit."""
-        with self._lock:
-            self._began = self._began if self._depth else time.perf_counter()
-            self._depth += 1
+        self._deepen(1)
         try:
             yield
         finally:
-            with self._lock:
-                self._depth -= 1
-                self._total += 0 if self._depth else time.perf_counter() - self._began
+            self._deepen(-1)
+
+    def _deepen(self, change: int) -> None:
+        with self._lock:
+            self.now()
+            self._depth += change
 
 
-_pauses, _ctrl_c = _Pauses(), threading.Event()
+_pauses = _Pauses()
 _now, paused = _pauses.now, _pauses.paused
-#: Whether Ctrl-C was pressed in the solve under way, even if that has been granted more time.
-was_interrupted = _ctrl_c.is_set
-
-
 _heeded: ContextVar["Clock | None"] = ContextVar("heeded", default=None)
+
+
+def was_interrupted() -> bool:
+    """Whether Ctrl-C was pressed in the solve under way, even if that was granted more time."""
+    return _pauses.is_interrupted
 
 
 def check_grace() -> None:
@@ -180,9 +189,6 @@ class Clock:
         if self.cause != Status.INTERRUPTED:
             self._deadline = self._due = limit
 
-    def paused(self) -> AbstractContextManager[None]:
-        return paused()
-
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Turn the first Ctrl-C into a flag: raised inside Ipopt, it would be lost or garbled."""
@@ -197,10 +203,10 @@ class Clock:
         finally:
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
-                _ctrl_c.clear()
+                _pauses.is_interrupted = False
 
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:
             raise KeyboardInterrupt
         self._interrupted, self._due = True, min(self._due, _now())
-        _ctrl_c.set()
+        _pauses.is_interrupted = True
