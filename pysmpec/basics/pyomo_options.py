@@ -36,6 +36,8 @@ def translated(
     limits = [as_number(each) for each in (timelimit, *(given.pop(n, 0) for n in _TIME_LIMITS))]
     # Pyomo's command can pass nothing but options, and Ipopt has none of these names.
     ours = {name: as_number(given.pop(name)) for name in _OURS if name in given}
+    if given.get("nlp_scaling_method") == "user-scaling":  # We apply scaling_factor ourselves.
+        del given["nlp_scaling_method"]
     if not tee and "print_level" in given:
         given.setdefault("file_print_level", given.pop("print_level"))
     # Text goes first, for solve to refuse.
