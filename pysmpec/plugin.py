@@ -115,9 +115,13 @@ def _solve(problem: Problem, arguments: dict[str, Any], logfile: Any) -> Result:
 
 
 def _duals(result: Result, model: Any, suffixes: set[str]) -> dict[str, duals.Entries]:
+    from pysmpec.basics.symbolics import turn
+
     if result.status != Status.CONVERGED or suffixes.isdisjoint(duals.SUFFIXES):
         return {}
-    certificate, objective = result.certificate(), _objective(model)
+    with turn():
+        certificate = result.certificate()
+    objective = _objective(model)
     if certificate.stationarity in ("none", "unknown"):
         logger.warning("No multipliers were found at this point, so the Suffixes stay empty.")
         return {}

@@ -4,6 +4,7 @@ import logging
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from itertools import groupby
 
 import pyomo.environ as pyo
 import pytest
@@ -11,6 +12,7 @@ import threadpoolctl
 from reference import kink, pair
 
 import pysmpec
+from pysmpec.basics import symbolics
 from pysmpec.ipopt import adapter, turns
 
 
@@ -38,6 +40,7 @@ def back_end(request, monkeypatch):
     monkeypatch.setenv("PYSMPEC_IPOPT", request.param)
 
 
+@pytest.mark.skipif(symbolics.IS_UNSAFE, reason="solves take turns with this CasADi")
 def test_overlapping_solves_agree_and_give_blas_its_threads_back(back_end):
     alone = pysmpec.solve(problem_of(kink()), engine="extensive", starts=1)
     both, first_is_done, during = threading.Barrier(2, timeout=60), threading.Event(), []
@@ -59,6 +62,29 @@ def test_overlapping_solves_agree_and_give_blas_its_threads_back(back_end):
         assert list(pool.map(solve, [True, False])) == [alone.objective] * 2
         assert blas_threads() == before
     assert set(during) == {1}
+
+
+def test_solves_take_turns_where_casadi_needs_that(monkeypatch):
+    monkeypatch.setattr(symbolics, "IS_UNSAFE", True)
+    order, both = [], threading.Barrier(2, timeout=60)
+
+    def solve(name):
+        problem = problem_of(kink())
+        both.wait()
+        return pysmpec.solve(problem, starts=1, progress=lambda _: order.append(name))["x"]
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(solve, "ab")) == pytest.approx([2.5, 2.5])
+    assert len(list(groupby(order))) == 2
+
+
+def test_a_turn_never_holds_up_the_workers_that_it_waits_for(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(symbolics, "IS_UNSAFE", True)
+    settings = {"processes": False, "n_workers": 1, "dashboard_address": None}
+    with distributed.Client(**settings) as client, symbolics.turn():
+        future = client.submit(lambda: pysmpec.solve(problem_of(kink()), starts=1).objective)
+        assert future.result(timeout=120) == pytest.approx(-1.25)
 
 
 def test_ipopt_runs_under_the_lock_and_our_own_code_does_not(back_end, monkeypatch):

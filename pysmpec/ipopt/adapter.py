@@ -96,8 +96,11 @@ class Ipopt:
         self._run: BackEnd = importlib.import_module(f"pysmpec.ipopt.with_{self._back_end}").run
 
     def single_threaded(self) -> AbstractContextManager[Any]:
-        """On matrices this small, the threads of BLAS only spin, and they change the rounding."""
-        return turns.single_threaded(self._back_end)
+        """On matrices this small, the threads of BLAS only spin, and they change the rounding.
+
+        It also takes this thread's turn at CasADi, where that is needed.
+        """
+        return turns.single_threaded(self._back_end, self.clock)
 
     def minimise(
         self, nlp: Nlp, bounds: Bounds, start: Iterate, options: Mapping[str, Any]

@@ -1,6 +1,6 @@
 """Lets solves in several threads share the libraries of one process.
 
-Ipopt's linear solver, MUMPS, keeps global state, and crashes when two threads are in it at once.
+Ipopt's linear solver, MUMPS, keeps global state, which not every build guards against threads.
 So a thread holds ``IPOPT`` while Ipopt's own code runs, and lets go in every callback. None of our
 code runs under the lock: it may wait for Dask workers that run Ipopt in this process, and neither
 it nor they need do anything about that.
@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 import casadi as ca
 import threadpoolctl
 
+from pysmpec.basics.clock import Clock
+from pysmpec.basics.symbolics import turn
 from pysmpec.basics.threads import Setting
 
 T = TypeVar("T")
@@ -49,11 +51,11 @@ threadpoolctl.register(_WheelBlas)
 
 
 @contextmanager
-def single_threaded(back_end: str) -> Iterator[None]:
+def single_threaded(back_end: str, clock: Clock) -> Iterator[None]:
     """OpenMP has a limit for each thread, and BLAS one for the process."""
     with IPOPT:
         openmp, one_for_blas = _libraries(back_end)
-    with openmp.limit(limits=1), one_for_blas:
+    with turn(clock), openmp.limit(limits=1), one_for_blas:
         yield
 
 
