@@ -1,6 +1,9 @@
 """Time and memory against the number of scenarios, and against each target."""
 
+import tracemalloc
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pysmpec
 from benchmarks import families, measure
@@ -81,11 +84,11 @@ def targets(ours: dict[int, Timing], pyomo: dict[int, float]) -> None:
     least = "" if slow.status == "converged" else "over "
     rows = [
         ("market(131,072), passes", "at most 30", f"{ours[131072].passes:.1f}"),
-        ("market(1,048,576), passes", "at most 8", f"{big.passes:.1f}"),
+        ("market(1,048,576), passes", "at most 2.5", f"{big.passes:.1f}"),
         ("its whole process, MB", "at most 800", f"{big.megabytes:.0f}"),
         (
             "its default search, over a local solve",
-            "at most 2",
+            "at most 1.3",
             ratio(run("market", MILLION, starts=None), big),
         ),
         ("its time on one thread, over two", "at least 1.6", ratio(big, threaded)),
@@ -105,6 +108,41 @@ def targets(ours: dict[int, Timing], pyomo: dict[int, float]) -> None:
         ),
     ]
     publish("benchmarks.md", "targets", ["Measure", "Target", "Found"], rows)
+    leaders()
+
+
+def leaders() -> None:
+    """Ten times the leader's variables, in sparse models."""
+
+    def line(name: str, shape: Callable[[int], dict[str, Any]]) -> list[str]:
+        few, many = (apart(_shop, goods, shape(goods)) for goods in (100, 1000))
+        return [
+            name,
+            *(f"{each:.2g}" for each in (few[0], many[0])),
+            *(f"{b / a:.1f}" for a, b in zip(few, many, strict=True)),
+        ]
+
+    rows = [
+        line("64 scenarios", lambda _: {}),
+        line("4,096 scenarios", lambda _: {"scenarios": 4096}),
+        line("a stock of each good", lambda _: {"stock": 110}),
+        line("a limit on all sales", lambda goods: {"total": 100 * goods}),
+        line("each good crowds out the next", lambda _: {"crowding": 0.2}),
+    ]
+    header = ["The shop", "100 prices, s", "1,000 prices, s", "Time, ratio", "Memory, ratio"]
+    publish("benchmarks.md", "leaders", header, rows)
+
+
+def _shop(goods: int, shape: dict[str, Any]) -> tuple[float, int]:
+    """The seconds that a solve takes, and the most bytes that Python and its arrays then hold."""
+    options: dict[str, Any] = {"starts": 1, "threads": 1}
+    pysmpec.solve(families.shop(40, 4096), **options)  # Loads the libraries and the kernel.
+    problem = families.shop(goods, **shape)
+    seconds, result = measure.timed(lambda: pysmpec.solve(problem, **options), enough=5)
+    assert result.status == "converged", result.message
+    tracemalloc.start()
+    pysmpec.solve(problem, **options)
+    return seconds, tracemalloc.get_traced_memory()[1]
 
 
 def afterwards() -> None:

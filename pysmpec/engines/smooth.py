@@ -25,6 +25,7 @@ from pysmpec.territory import Territory
 
 _SAMPLE_WORK, _SCREENING_WORK = 2e6, 3e8
 _SMALLEST_SAMPLE, _LARGEST_SAMPLE, _GROWTH = 32, 1024, 32
+_SCREENING_SAMPLE = 256
 _MOST_STARTS, _MOST_CENTRES = 40, 10
 _ROUGH_MU = 1e-2
 
@@ -87,7 +88,8 @@ class Smooth:
     def screened(self, count: int, centre: np.ndarray | None = None) -> np.ndarray:
         """The most promising Sobol points, judged with the followers' answer on a sample."""
         options, program, sample = self._run.options, self._instance.program, self._levels[0]
-        sample = sample if len(self._reduction.rows) else sample.sample(256, options.seed)
+        size = _SCREENING_SAMPLE if sample is self._instance else _SCREENING_SAMPLE // 2
+        sample = sample if len(self._reduction.rows) else sample.sample(size, options.seed)
         affordable = _SCREENING_WORK / (self._reduction.work * len(sample))
         number = max(
             int(np.clip(affordable, 16, min(128 * program.shared, 512))), options.starts or 0
@@ -134,7 +136,13 @@ class Smooth:
             HereAndNow(*arguments, pattern) if level.has_recourse else Implicit(*arguments, local)
         )
         continuation = Continuation(run, solve)
-        continuation.follow(stages)
+        continuation.follow(stages[:1])
+        # The next level will move a sample's optimum further than the finer stages would.
+        is_sample = not later and level is not self._instance and mu <= NEAR_MU
+        if is_sample and (known := self._known(solve.shared[: len(shared)], level)):
+            return known
+        if not solve.is_lost or not run.options.schedule.polish:
+            continuation.follow(stages[1:])
         for level in later:
             solve.widen(level, level is self._instance)
             # A quantile is rough at a fine mu, so a larger sample's best needs a smooth look again.
@@ -144,13 +152,19 @@ class Smooth:
             continuation.follow(
                 stages_from(run.options.schedule, _ROUGH_MU) if is_rough else stages[-1:]
             )
-        for known in self._ends if local is None and not level.has_recourse else ():
-            is_alike = known.status == Status.CONVERGED and len(known.point.local) == len(level)
-            if is_alike and is_near(known, solve.shared[: len(shared)]):
-                return known
+        if local is None and (known := self._known(solve.shared[: len(shared)], level)):
+            return known
         end = continuation.complete()
         self._ends.append(replace(end, is_answered=self._is_unique and end.is_feasible))
         return self._keeper.offer(self._ends[-1])
+
+    def _known(self, shared: np.ndarray, level: Instance) -> Candidate | None:
+        """An earlier end on this level, at about this decision."""
+        for end in () if level.has_recourse else self._ends:
+            is_alike = end.status == Status.CONVERGED and len(end.point.local) == len(level)
+            if is_alike and is_near(end, shared):
+                return end
+        return None
 
     def _among_decisions(self, others: int) -> None:
         run, first = self._run, self._levels[:1]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pysmpec.kernel.jit import compiled
+from pysmpec.kernel.jit import compiled, inlined
 from pysmpec.kernel.lu_small import SMALLEST_PIVOT, THRESHOLD
 
 # A slack pair's row is nearly a unit vector. Dropping its other entries saves most of the fill.
@@ -44,7 +44,8 @@ def factor(columns: Columns, matrix: np.ndarray, factors: Factors, lane: int) ->
     # A row's key is its step once it is a pivot, and n + its number until then. `touched` holds
     # the keys of x's nonzeros as bits, so that they come out in an order fit for substitution.
     keys = np.arange(n, 2 * n).astype(np.uint32)
-    touched = np.zeros(2 * n // 64 + 1, np.uint64)
+    # `words` marks its nonzero words likewise, so that a column's work does not grow with n.
+    touched, words = np.zeros(2 * n // 64 + 1, np.uint64), np.zeros(2 * n // 4096 + 1, np.uint64)
     candidates = np.empty(n, np.uint32)
     one, end = np.uint64(1), 0
     for j in range(n):
@@ -52,12 +53,15 @@ def factor(columns: Columns, matrix: np.ndarray, factors: Factors, lane: int) ->
         for entry in range(columns.starts[j], columns.starts[j + 1]):
             row = columns.rows[entry]
             x[row] = matrix[entry]
-            touched[keys[row] >> 6] |= one << np.uint64(keys[row] & 63)
+            _touch(touched, words, keys[row])
         count, largest = 0, 0.0
-        for word in range(len(touched)):
-            while touched[word]:
+        for group in range(len(words)):
+            while words[group]:
+                word = 64 * group + np.int64(trailing_zeros(words[group]))
                 key = 64 * word + np.int64(trailing_zeros(touched[word]))
                 touched[word] &= touched[word] - one
+                if not touched[word]:
+                    words[group] &= words[group] - one
                 row = pivot_rows[key] if key < n else np.uint32(key - n)
                 value = x[row]
                 if abs(value) < NEGLIGIBLE:
@@ -70,7 +74,7 @@ def factor(columns: Columns, matrix: np.ndarray, factors: Factors, lane: int) ->
                     for below in range(marks[2 * key + 1], marks[2 * key + 2]):
                         other = indices[below]
                         if x[other] == 0:
-                            touched[keys[other] >> 6] |= one << np.uint64(keys[other] & 63)
+                            _touch(touched, words, keys[other])
                         x[other] -= values[below] * value
         marks[2 * j + 1] = end
 
@@ -90,6 +94,12 @@ def factor(columns: Columns, matrix: np.ndarray, factors: Factors, lane: int) ->
             marks[:], pivot_rows[:], inverse_pivots[:] = 0, 0, np.nan
             return
     marks[2 * n] = end
+
+
+@inlined
+def _touch(touched: np.ndarray, words: np.ndarray, key: int) -> None:
+    touched[key >> 6] |= np.uint64(1) << np.uint64(key & 63)
+    words[key >> 12] |= np.uint64(1) << np.uint64(key >> 6 & 63)
 
 
 @compiled

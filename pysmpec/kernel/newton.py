@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pysmpec.kernel import linearise
-from pysmpec.kernel.interpreter import load, run, workspace
+from pysmpec.kernel.interpreter import run, workspace
 from pysmpec.kernel.jit import LANES, compiled, inlined
 from pysmpec.kernel.system import System
 
@@ -51,8 +51,11 @@ def equilibrate(
             if verdict[k] == _GO_ON:
                 continue
             if following < count:
-                load(work, np.int64(0), local, following, k, np.int64(1))
-                load(work, n + len(fixed), data, following, k, np.int64(1))
+                row, lane = np.uint64(following), np.uint64(k)
+                for i in range(n):
+                    work[i, lane] = local[row, i]
+                for j in range(data.shape[1]):
+                    work[np.uint64(n + len(fixed) + j), lane] = data[row, j]
                 _begin(state, k, following, mu, system.is_unique)
                 following += 1
             else:
