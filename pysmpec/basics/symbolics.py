@@ -7,12 +7,11 @@ free expressions at once. Those of 3.8 do not, and conda-forge's build keeps Pyt
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 
 import casadi as ca
 
-from pysmpec.basics.clock import Clock
 from pysmpec.basics.errors import logger
 
 IS_UNSAFE = ca.__version__.startswith("3.7.") and "GIL_RELEASE" in ca.CasadiMeta.swig_flags()
@@ -21,8 +20,8 @@ _CALLERS, _WORKERS = threading.RLock(), threading.RLock()
 
 
 @contextmanager
-def turn(clock: Clock | None = None) -> Iterator[None]:
-    """Keep other threads out of CasADi. The wait does not count against the clock's limit.
+def turn() -> Iterator[None]:
+    """Keep other threads out of CasADi. A time limit runs on during the wait.
 
     A task on a Dask worker should do all its work with CasADi under this too. Workers' threads
     take turns only among themselves, so a caller keeps its own turn while it waits for them.
@@ -33,8 +32,7 @@ def turn(clock: Clock | None = None) -> Iterator[None]:
     lock = _WORKERS if _is_on_worker() else _CALLERS
     if not lock.acquire(blocking=False):
         _advise()
-        with clock.paused() if clock else nullcontext():
-            lock.acquire()
+        lock.acquire()
     try:
         yield
     finally:

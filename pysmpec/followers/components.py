@@ -58,8 +58,10 @@ def refusal(component: Any) -> ModelError:
     kind = component.ctype.__name__
     if kind in _TRANSFORMATIONS:
         remedy = f'First call TransformationFactory("{_TRANSFORMATIONS[kind]}").apply_to(model).'
+        if kind in ("DerivativeVar", "Integral"):  # Pyomo cannot discretise a pair.
+            remedy += " Declare any Complementarity over time after that."
         if kind == "Integral" and component.parent_block() is not component.model():
-            remedy += " Declare it on the model itself, since Pyomo passes over one in a Block."
+            remedy += " Move the Integral to the model itself, as Pyomo skips one in a Block."
     elif isinstance(component, pyo.Block):
         remedy = (
             "If it is only a Block, call "

@@ -100,7 +100,7 @@ class Ipopt:
 
         It also takes this thread's turn at CasADi, where that is needed.
         """
-        return turns.single_threaded(self._back_end, self.clock)
+        return turns.single_threaded(self._back_end)
 
     def minimise(
         self, nlp: Nlp, bounds: Bounds, start: Iterate, options: Mapping[str, Any]

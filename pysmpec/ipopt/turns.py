@@ -15,7 +15,6 @@ from typing import Any, TypeVar
 import casadi as ca
 import threadpoolctl
 
-from pysmpec.basics.clock import Clock
 from pysmpec.basics.symbolics import turn
 from pysmpec.basics.threads import Setting
 
@@ -51,11 +50,11 @@ threadpoolctl.register(_WheelBlas)
 
 
 @contextmanager
-def single_threaded(back_end: str, clock: Clock) -> Iterator[None]:
+def single_threaded(back_end: str) -> Iterator[None]:
     """OpenMP has a limit for each thread, and BLAS one for the process."""
     with IPOPT:
         openmp, one_for_blas = _libraries(back_end)
-    with turn(clock), openmp.limit(limits=1), one_for_blas:
+    with turn(), openmp.limit(limits=1), one_for_blas:
         yield
 
 
