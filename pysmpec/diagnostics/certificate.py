@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pysmpec.basics.display import Section, Summarised, number
+from pysmpec.basics.symbolics import turn
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge, with_risk_variables
 from pysmpec.program.lowering import Lowering
@@ -99,6 +100,7 @@ class Certificate(Summarised):
         return ["Stationarity is local: it does not show that the point is a global optimum."]
 
 
+@turn()
 def certify(subject: Subject, regret: bool) -> Certificate:
     lowering, instance, plain_point, tolerance = subject
     model, plain = lowering.model, lowering.instance

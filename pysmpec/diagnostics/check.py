@@ -9,6 +9,7 @@ import numpy as np
 
 from pysmpec.basics.display import Section, Summarised
 from pysmpec.basics.errors import listing, logger
+from pysmpec.basics.symbolics import turn
 from pysmpec.engines.strategy import plan_of
 from pysmpec.modelling.overview import overview, sizes_of
 from pysmpec.modelling.stochastic import StochasticModel
@@ -52,6 +53,7 @@ class Check(Summarised):
         return [f"Warning: {warning}" for warning in self.warnings]
 
 
+@turn()
 def check(model: StochasticModel) -> Check:
     lowering, structure, sizes = Lowering(model), model.structure, sizes_of(model)
     plain, instance = lowering.instance, scaled(lowering.instance)

@@ -8,6 +8,7 @@ import numpy as np
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.factored import stacked
 from pysmpec.basics.options import Options
+from pysmpec.basics.symbolics import turn
 from pysmpec.equilibria.response import Assignment, Responder, Solved, assign
 from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance
@@ -58,6 +59,7 @@ class _Part:
     ) -> None:
         self._arguments = packed, options, data, weights, guess
 
+    @turn()
     def solved(self, shared: np.ndarray) -> Solved:
         packed, options, data, weights, guess = self._arguments
         run, instance = Run(options, Clock()), Instance(unpack(packed), data, weights)

@@ -14,6 +14,7 @@ import numpy as np
 from pysmpec.basics import memory
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.factored import stacked
+from pysmpec.basics.symbolics import turn
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Point
 from pysmpec.program.judge import tabulator
@@ -58,6 +59,7 @@ class Answers:
     def probabilities(self) -> Any:
         return columns_of(self._chunks, _weights, self._chunks.chunks[0])
 
+    @turn()
     def array(self, formulas: ca.SX, is_indexed: bool) -> Any:
         """A Dask array of expressions in the plain program."""
         table = partial(_tabulated, tabulator(self.lowering.program, formulas), is_indexed)
@@ -94,6 +96,7 @@ def lowering_in(lowering: Lowering, source: Source, rows: Rows) -> Lowering:
     return twin
 
 
+@turn()
 def answered(kit: Kit, here: Run | None, x: np.ndarray, rows: Rows) -> Answered:
     """The scenarios that cannot happen are answered too."""
     alike = replace(rows, weights=np.ones(len(rows)))
@@ -104,6 +107,7 @@ def _weights(rows: Rows) -> np.ndarray:
     return rows.weights
 
 
+@turn()
 def _tabulated(table: Tabulator, is_indexed: bool, each: Answered) -> np.ndarray:
     values = table(each.point.local, each.point.shared, each.rows.data)
     return values if is_indexed else values[:, 0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from pysmpec.basics.factored import rows_of
 from pysmpec.basics.risk import is_averse
+from pysmpec.basics.symbolics import turn
 from pysmpec.diagnostics.certificate import (
     Certificate,
     Rest,
@@ -30,6 +31,7 @@ _MOST_BIACTIVE = 100_000
 _EXACT = 1e-9  # How near CVaR's threshold must be, in scaled units.
 
 
+@turn()
 def certify(answers: Answers, visit: Visit | None, subject: Subject, regret: bool) -> Certificate:
     """The ``subject`` is a sample that has the worst scenario in it."""
     stream, count = answers.stream(), len(answers.source)
@@ -62,6 +64,7 @@ def certify(answers: Answers, visit: Visit | None, subject: Subject, regret: boo
     return concluded(found, linearised, left, shared, answers.source.names_at, completed)
 
 
+@turn()
 def _examined(
     kit: Kit, count: int, threshold: float | None, each: Answered, is_wanted: bool
 ) -> tuple[Remainder, np.ndarray | None]:

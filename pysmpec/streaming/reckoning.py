@@ -10,6 +10,7 @@ import numpy as np
 
 from pysmpec.basics.factored import means_of
 from pysmpec.basics.status import Status
+from pysmpec.basics.symbolics import turn
 from pysmpec.program.judge import largest
 from pysmpec.run import Run
 from pysmpec.scenarios.lazy import Rows
@@ -96,6 +97,7 @@ def reckoned(
     )
 
 
+@turn()
 def reckon(
     kit: Kit,
     here: Run | None,

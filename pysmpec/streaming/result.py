@@ -12,6 +12,7 @@ import numpy as np
 from pysmpec.basics.algebra import column
 from pysmpec.basics.files import PathLike
 from pysmpec.basics.risk import CVaR
+from pysmpec.basics.symbolics import turn
 from pysmpec.diagnostics.certificate import Certificate, Subject
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Point
@@ -185,6 +186,7 @@ def _lazy(values: np.ndarray) -> Any:
     return dask_array().from_array(values, chunks=("auto", *values.shape[1:]), name=False)
 
 
+@turn()
 def _written(
     folder: Any, headers: tuple[str, ...], table: Tabulator, names: Any, each: Answered
 ) -> int:
