@@ -17,6 +17,7 @@ nav:
       - reach.md
       - solving.md
       - proofs.md
+      - scale.md
       - command-line.md
       - troubleshooting.md
   - Judging the answer:

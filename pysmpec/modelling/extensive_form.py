@@ -1,4 +1,4 @@
-"""Writes a problem out as one ordinary Pyomo model: the paper's (30), (13) or (15).
+"""Writes a problem out as one ordinary Pyomo model, with all its scenarios.
 
 Each component keeps its name and its Block. What may differ by scenario gains a first index.
 """
@@ -128,7 +128,7 @@ class _Builder:
         model.component(PENALTY_SUFFIX)[constraint] = 1
 
     def _with_own_followers(self) -> list[Scope]:
-        """The scopes of (13), where each scenario has a copy of y that must equal it."""
+        """The scopes of the "scenario" form, where each scenario has a copy of y."""
         scopes = [scope.fork() for scope in self._scopes]
         for variable in self._structure.followers:
             for scope in scopes:
@@ -137,7 +137,7 @@ class _Builder:
         return scopes
 
     def _add_recourse(self, pair: Pair, copies: list[Scope] | None) -> list[Any]:
-        """Add a pair as (13) has it, given that form's scopes, or else as (15) has it."""
+        """Add a pair in each scenario, given that form's scopes, or else once, aggregated."""
         recourse, sides = [], []
         for scope in copies or self._scopes:
             z = self._mirror.add(pyo.Var, pair.source, scope.key, "_recourse", 0.0)
