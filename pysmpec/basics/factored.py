@@ -122,10 +122,11 @@ def compact(table: Factored) -> Local:
     return table if 2 * held < np.prod(table.shape) else table[:]
 
 
-def rows_of(table: Local, rows: np.ndarray) -> Local:
+def rows_of(table: Local, rows: np.ndarray | slice) -> Local:
     if isinstance(table, np.ndarray):
         return table[rows]
-    return Factored(tuple(each.taken(rows) for each in table.factors), (len(rows), table.shape[1]))
+    count = len(range(len(table))[rows]) if isinstance(rows, slice) else len(rows)
+    return Factored(tuple(each.taken(rows) for each in table.factors), (count, table.shape[1]))
 
 
 def columns_of(table: Local, columns: np.ndarray) -> Local:

@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pysmpec.basics.display import Section, Summarised, number
+from pysmpec.basics.factored import rows_of
+from pysmpec.basics.options import Options
 from pysmpec.basics.symbolics import turn
+from pysmpec.basics.threads import on_threads, slices
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Judge, with_risk_variables
 from pysmpec.program.lowering import Lowering
@@ -17,6 +20,7 @@ from pysmpec.program.lowering import Lowering
 if TYPE_CHECKING:
     from pysmpec.diagnostics.multipliers import Linearised, Remainder
 
+_PART = 2**16  # The scenarios that one thread takes at a time.
 _MEANINGS = {
     "S": "S (strong): no direction improves the point, to first order",
     "M": "M (Mordukhovich), not strong: a biactive pair may hide an improvement",
@@ -33,7 +37,8 @@ class Subject(NamedTuple):
     lowering: Lowering
     scaled: Instance
     point: Point  #: In the user's units.
-    tolerance: float
+    worst: int  #: The position of the scenario with the largest violation.
+    options: Options
 
 
 class Rest(NamedTuple):
@@ -102,10 +107,10 @@ class Certificate(Summarised):
 
 @turn()
 def certify(subject: Subject, regret: bool) -> Certificate:
-    lowering, instance, plain_point, tolerance = subject
+    lowering, instance, plain_point, _, options = subject
     model, plain = lowering.model, lowering.instance
     found = begun(subject, regret)
-    if not found.violation <= tolerance:
+    if not found.violation <= options.tolerance:
         return found
     program, point = instance.program, instance.converted(plain_point, plain)
     held = Judge(program).held(instance, point) if program.holds else np.zeros(0)
@@ -116,7 +121,16 @@ def certify(subject: Subject, regret: bool) -> Certificate:
         with_risk_variables(instance, point),
         np.empty((len(plain), len(linearised.listed))),
     )
-    left = linearised.remainder(instance, point, table)
+
+    def remainder(rows: slice) -> Remainder:
+        part = replace(
+            instance, data=instance.data[rows], probabilities=instance.probabilities[rows]
+        )
+        own = Point(point.shared, rows_of(point.local, rows))
+        return linearised.remainder(part, own, table[rows]).at(np.arange(*rows.indices(len(plain))))
+
+    parts = on_threads(remainder, slices(len(plain), _PART), options.workers)
+    left = parts[0].total(linearised.room, parts)
 
     def completed(rest: Rest) -> np.ndarray:
         table[rest.scenario, rest.column] = rest.value
@@ -138,8 +152,9 @@ def begun(subject: Subject, regret: bool) -> Certificate:
     """With all but the stationarity."""
     from pysmpec.diagnostics.regret import regrets
 
-    lowering, instance, point, _ = subject
-    name, position, violation = Judge(lowering.program).worst(lowering.instance, point)
+    lowering, instance, point, position, _ = subject
+    there = lowering.instance.subset([position]), Point(point.shared, point.local[position][None])
+    name, _, violation = Judge(lowering.program).worst(*there)
     found = Certificate(violation, (name, lowering.model.name_of(position)), [], None, "none", {})
     if not regret:
         return found

@@ -15,19 +15,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pysmpec.basics.algebra import column, depends, derivative, nonzeros, pattern
+from pysmpec.basics.algebra import Evaluator, column, depends, derivative, nonzeros, pattern, pick
 from pysmpec.basics.threads import slices
-from pysmpec.kernel.multipliers import Layout, reduced_gradient, solve_each
+from pysmpec.kernel.multipliers import Layout, Slopes, accept, activity, solve_each
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import tabulator
 from pysmpec.program.program import Program
 from pysmpec.program.vector import Vector
 
-#: In scaled units, a row this close to zero is active.
-ACTIVE = 1e-6
 _CHUNK_ENTRIES = 5e5
 _MOST_ENTRIES, _ENOUGH_ENTRIES = 3e6, 1e5
-_DENSE_UP_TO = 100
+_DENSE_UP_TO, _FEW = 100, 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +87,29 @@ class Linearised:
         symbols, height, pairs = program.variables.values, len(self.rows), len(program.first)
         slopes = derivative(self.rows.values, symbols)
         self._count, (self._at, self._by) = count, pattern(slopes)
-        outputs = [self.rows.values, ca.gradient(program.objective, symbols), nonzeros(slopes)]
-        self._table = tabulator(program, column(outputs))
-        order = np.lexsort([self._by, self._at])
-        starts = np.searchsorted(self._at[order], np.arange(height + 1))
-        entries = height + symbols.numel() + order, self._by[order]
-        self._layout = Layout(program.shared, program.local, height, starts, *entries)
-        self._is_equality = np.arange(height) - 2 * pairs < len(program.equalities)
-        self._is_equality[: 2 * pairs] = False
+        entries, inputs = nonzeros(slopes), column([symbols, program.data])
+        varies, first = depends(entries, inputs), height + symbols.numel()
+        gradient = ca.gradient(program.objective, symbols)
+        outputs = column([self.rows.values, gradient, 1, pick(entries, varies)])
+        self._table = tabulator(program, outputs, is_often_used=count > _FEW)
+        # Threads may share it once it has been recorded.
+        self._table(
+            np.zeros((0, program.local)),
+            np.zeros(program.shared),
+            np.zeros((0, program.data.numel())),
+        )
+        self._columns = first + varies * varies.cumsum()
+        self._factors = np.where(varies, 1, Evaluator([inputs], entries)(0.0))
+        is_equality = np.arange(height) - 2 * pairs < len(program.equalities)
+        is_equality[: 2 * pairs] = False
         self._is_inequality = np.arange(height) >= 2 * pairs + len(program.equalities)
         self._is_local = depends(self.rows.values, program.local_symbols)
         #: Rows that are the same in every scenario, and so count once.
         self.is_common = ~program.varies(self.rows)
+        both = self._slopes(0, program.shared), self._slopes(program.shared, symbols.numel())
+        self._layout = Layout(
+            program.shared, program.local, pairs, is_equality, self.is_common, *both
+        )
         sides = np.arange(2 * pairs).reshape(2, pairs).T
         self._is_listed = ~self.is_common
         self._is_listed[sides] = self._is_listed[sides].any(axis=1, keepdims=True)
@@ -127,7 +136,7 @@ class Linearised:
         size = max(int(_CHUNK_ENTRIES / (1 + len(self._at) + len(self.rows))), 64)
         for rows in slices(len(instance), size):
             table = self._table(point.local[rows], point.shared, instance.data[rows])
-            active = self._active(table)
+            active, counts = activity(self._layout, table)
             if not (is_defined := self._is_defined(table, active)):
                 break
             first, second = active[:, :pairs], active[:, pairs : 2 * pairs]
@@ -137,16 +146,16 @@ class Linearised:
                 alone = np.hstack([first & ~second, second & ~first]) & is_wanted
                 is_left[rows.start + alone.argmax(axis=0)[alone.any(axis=0)]] = True
                 is_wanted &= ~alone.any(axis=0)
-            thinned = self._thinned(active, rows.start)
-            is_partial |= thinned is not active
-            found, is_regular = self._solve(table, thinned)
-            is_left[rows] |= ~is_regular
-            found[is_left[rows]] = 0
-            weights = instance.probabilities[rows] * ~is_left[rows]
-            gradient += reduced_gradient(self._layout, table, found, weights)
+            is_partial |= self._thin(active, counts, rows.start)
+            is_left[rows] |= counts != program.local
+            found, square = np.zeros(active.shape), np.flatnonzero(~is_left[rows]).astype(np.uint64)
+            solve = solve_each if program.local <= _DENSE_UP_TO else self._solve_sparsely
+            solve(self._layout, table, active, square, found)
+            weights = np.array(instance.probabilities[rows])
+            gradient += accept(self._layout, table, active, found, weights, is_left[rows])
             if multipliers is not None:
-                own = found.take(self.listed, axis=1) * self.factors[self.listed]
-                np.multiply(own, weights[:, None], out=multipliers[rows])
+                own = found.take(self.listed, axis=1)
+                np.multiply(own, self.factors[self.listed], out=multipliers[rows])
         which = np.flatnonzero(is_left & (is_defined and is_left.sum() <= self.room))
         left = which, instance.probabilities[which], instance.data[which], point.local[which]
         return Remainder(gradient, np.concatenate(biactive), *left, is_partial)
@@ -155,7 +164,7 @@ class Linearised:
         shared, n, pairs = self.program.shared, self.program.local, len(self.program.first)
         table, count = self._table(left.local, x, left.data), len(left.positions)
         slacks, gradient, slopes = self._parts(table)
-        active = self._active(table)
+        active = activity(self._layout, table)[0]
         # A common side is repeated with its pair, but any other common row stands once.
         active[1:, ~self._is_listed] = False
         unknown = np.cumsum(active).reshape(active.shape) - 1
@@ -184,17 +193,21 @@ class Linearised:
             left.is_partial,
         )
 
-    def _parts(self, table: np.ndarray) -> list[np.ndarray]:
-        """The rows' values, the objective's gradient, and the rows' slopes."""
-        return np.split(table, np.cumsum([len(self.rows), len(self.program.variables)]), axis=1)
+    def _slopes(self, begin: int, end: int) -> Slopes:
+        """By these variables, which are counted from ``begin``."""
+        own = np.flatnonzero((begin <= self._by) & (self._by < end))
+        own = own[np.argsort(self._at[own], kind="stable")]
+        starts = np.searchsorted(self._at[own], np.arange(len(self.rows) + 1))
+        places = (
+            each.astype(np.uint64) for each in (starts, self._by[own] - begin, self._columns[own])
+        )
+        return Slopes._make([*places, self._factors[own]])
 
-    def _active(self, table: np.ndarray) -> np.ndarray:
-        values, pairs = np.array(table[:, : len(self.rows)]), len(self.program.first)
-        active = (values <= ACTIVE) | self._is_equality
-        second_is_less = values[:, pairs : 2 * pairs] < values[:, :pairs]
-        active[:, :pairs] |= ~second_is_less
-        active[:, pairs : 2 * pairs] |= second_is_less
-        return active
+    def _parts(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows' values, the objective's gradient, and the rows' slopes."""
+        height, width = len(self.rows), len(self.program.variables)
+        slopes = table[:, self._columns] * self._factors
+        return table[:, :height], table[:, height : height + width], slopes
 
     def _is_defined(self, table: np.ndarray, active: np.ndarray) -> bool:
         if np.isfinite(table).all():
@@ -202,52 +215,42 @@ class Linearised:
         _, gradient, slopes = self._parts(table)
         return bool(np.isfinite(gradient).all() and np.isfinite(slopes[active[:, self._at]]).all())
 
-    def _thinned(self, active: np.ndarray, first: int) -> np.ndarray:
-        """Where very many scenarios have rows to spare, all but an even sample drop their last."""
-        own, n = active & ~self.is_common, self.program.local
-        if self._count * len(self._at) <= 2 * _ENOUGH_ENTRIES:
-            return active
-        crowded = np.flatnonzero(np.count_nonzero(own, axis=1) > n)
+    def _thin(self, active: np.ndarray, counts: np.ndarray, first: int) -> bool:
+        """Where very many scenarios have rows to spare, all but an even sample drop their last.
+
+        Return whether any did. ``first`` is the position of the first of these scenarios.
+        """
+        n, crowded = self.program.local, np.flatnonzero(counts > self.program.local)
         share = max(_ENOUGH_ENTRIES / (1 + len(self._at)), 50) / self._count
+        is_small = self._count * len(self._at) <= 2 * _ENOUGH_ENTRIES
         # A few are crowded by chance, and those may all stay.
-        if len(crowded) <= max(share * len(active), 2):
-            return active
+        if is_small or len(crowded) <= max(share * len(active), 2):
+            return False
         room = int(share * (first + len(active))) - int(share * first)
         dropping = np.delete(crowded, np.linspace(0, len(crowded) - 1, room).astype(int))
-        is_kept = (own[dropping].cumsum(axis=1) <= n) | ~self._is_inequality
-        if is_kept[active[dropping]].all():
-            return active
-        thinned = active.copy()
-        thinned[dropping] &= is_kept
-        return thinned
-
-    def _solve(self, table: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each scenario's multipliers, and whether they are unique and of the right signs."""
-        n, pairs = self.program.local, len(self.program.first)
-        own = active & ~self.is_common
-        is_regular = np.count_nonzero(own, axis=1) == n
-        is_regular &= ~own[:, ~self._is_local & ~self.is_common].any(axis=1)
-        solve = solve_each if n <= _DENSE_UP_TO else self._solve_sparsely
-        multipliers = solve(self._layout, table, own, np.flatnonzero(is_regular))
-        is_signed = active & self._is_inequality
-        is_signed[:, : 2 * pairs] = np.tile(active[:, :pairs] & active[:, pairs : 2 * pairs], 2)
-        is_wrong = ~(abs(multipliers) < 1e8) | (is_signed & (multipliers < -1e-9))
-        is_regular[np.flatnonzero(is_wrong) // max(len(self.rows), 1)] = False
-        return multipliers, is_regular
+        own = active[dropping] & ~self.is_common
+        is_dropped = active[dropping] & (own.cumsum(axis=1) > n) & self._is_inequality
+        active[dropping] &= ~is_dropped
+        counts[dropping] -= (own & is_dropped).sum(axis=1)
+        return bool(is_dropped.any())
 
     def _solve_sparsely(
-        self, layout: Layout, table: np.ndarray, own: np.ndarray, which: np.ndarray
-    ) -> np.ndarray:
+        self,
+        layout: Layout,
+        table: np.ndarray,
+        active: np.ndarray,
+        which: np.ndarray,
+        found: np.ndarray,
+    ) -> None:
         (_, gradient, slopes), (shared, n) = self._parts(table), layout[:2]
-        found = np.zeros(own.shape)
         for k in which:
-            lines = own[k, self._at] & (self._by >= shared)
-            places = self._by[lines] - shared, (own[k].cumsum() - 1)[self._at[lines]]
-            found[k, own[k]] = np.nan
+            own = active[k] & ~self.is_common
+            lines = own[self._at] & (self._by >= shared)
+            places = self._by[lines] - shared, (own.cumsum() - 1)[self._at[lines]]
+            found[k, own] = np.nan
             try:
                 lu = splu(sparse.csc_array((slopes[k, lines], places), (n, n)))
             except RuntimeError:
                 continue
             if abs(lu.U.diagonal()).min() > 1e-10:
-                found[k, own[k]] = lu.solve(gradient[k, shared:])
-        return found
+                found[k, own] = lu.solve(gradient[k, shared:])

@@ -28,9 +28,9 @@ class Measure(NamedTuple):
 UNDEFINED = Measure(np.inf, np.inf, np.inf)
 
 
-def tabulator(program: Program, outputs: ca.SX) -> Tabulator:
+def tabulator(program: Program, outputs: ca.SX, is_often_used: bool = False) -> Tabulator:
     shared = pick(program.variables.values, slice(program.shared))
-    return Tabulator(program.local_symbols, shared, program.data, outputs)
+    return Tabulator(program.local_symbols, shared, program.data, outputs, is_often_used)
 
 
 def with_risk_variables(instance: Instance, point: Point, threshold: float | None = None) -> Point:

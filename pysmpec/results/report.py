@@ -129,7 +129,7 @@ def described(
         outcomes=sense * table[:, 0],
         values=Values(quantities(lowering, every)),
     )
-    return contents, Subject(lowering, answer.instance, point, tolerance)
+    return contents, Subject(lowering, answer.instance, point, worst, run.options)
 
 
 def row_of(record: Record) -> dict[str, Any]:

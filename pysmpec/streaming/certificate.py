@@ -38,7 +38,7 @@ def certify(answers: Answers, visit: Visit | None, subject: Subject, regret: boo
     if visit is None:  # The solve was stopped before its first pass.
         return Certificate(np.inf, (None, answers.source.names[0]), [], None, "unknown", {})
     found = replace(begun(subject, regret), violation=visit.whole.residual)
-    if not found.violation <= subject.tolerance:
+    if not found.violation <= subject.options.tolerance:
         return found
     fitted = stream.station.fitted
     units = [fitted.program.held.units[[*each.rows]].max() for each in stream.holds]
