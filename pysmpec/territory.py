@@ -2,6 +2,8 @@
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from pysmpec.basics.algebra import (
     Evaluator,
@@ -19,6 +21,7 @@ from pysmpec.program.vector import Vector
 
 #: In scaled units, a row or a wall this near is touched.
 TOUCHES = 1e-8
+_LARGE = 20_000  # Entries of a matrix, from which its zeros are worth skipping.
 
 
 class Territory:
@@ -87,7 +90,7 @@ class Territory:
             if not (np.isfinite(values).all() and np.isfinite(slopes).all() and is_free.any()):
                 break
             held |= values < 0
-            x[is_free] -= np.linalg.lstsq(slopes[held][:, is_free], values[held])[0]
+            x[is_free] -= _shortest(slopes[held][:, is_free], values[held])
             is_free &= (self.lower <= x) & (x <= self.upper)
             x = np.clip(x, self.lower, self.upper)
         return x
@@ -102,3 +105,10 @@ class Territory:
             self._nlps[extra] = Symbolic(step, at, self._at, 0, rows)
         self._at[:] = x
         return self._nlps[extra]
+
+
+def _shortest(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The shortest of the least-squares solutions."""
+    if matrix.size < _LARGE or 10 * np.count_nonzero(matrix) > matrix.size:
+        return np.linalg.lstsq(matrix, values)[0]
+    return lsqr(sparse.csr_array(matrix), values, atol=1e-14, btol=1e-14)[0]

@@ -30,7 +30,7 @@ def without_plateaus(run: Run, plain: Instance, answer: Answer) -> list[Candidat
 
     Equal costs alone are not enough, since a symmetric problem has them too.
     """
-    optima, ground = answer.optima, _Ground(run, plain, answer.instance)
+    optima, ground = answer.optima, _Ground(run, plain, answer)
     pairs = [(i, j) for j in range(len(optima)) for i in range(j)]
     first = list(range(len(optima)))  # The earliest on the same plateau.
 
@@ -57,8 +57,10 @@ def _are_equal(cost: float, other: float) -> bool:
 class _Ground:
     """The cost of any decision, on a sample. It is set up only if two optima are in doubt."""
 
-    def __init__(self, run: Run, plain: Instance, found_in: Instance) -> None:
-        self._run, self._plain, self._variables = run, plain, found_in.program.variables
+    def __init__(self, run: Run, plain: Instance, answer: Answer) -> None:
+        self._run, self._plain, self._variables = run, plain, answer.instance.program.variables
+        is_known = answer.anatomy is not None and answer.anatomy.instance is answer.instance
+        self._anatomy = answer.anatomy if is_known else None  # Dear to find, with many blocks.
         self._costs: dict[bytes, float] = {}
 
     def is_level(self, one: Candidate, other: Candidate) -> bool:
@@ -71,14 +73,14 @@ class _Ground:
         if (key := shared.tobytes()) not in self._costs:
             sample, steps, responder = self._setting
             point = steps.forth(Point(shared, blank(len(sample), sample.program.local)))
-            point = responder.anatomy.instance.converted(point, steps.instance)
-            found = responder.respond(point.shared)
+            own = responder.anatomy.instance.sample(_MOST_SCENARIOS, 0)
+            found = responder.respond(own.converted(point, steps.instance).shared, None, own)
             self._costs[key] = found.measure.objective if found.is_feasible else np.nan
         return self._costs[key]
 
     @cached_property
     def _setting(self) -> tuple[Instance, Rewritten, Responder]:
         sample = self._plain.sample(_MOST_SCENARIOS, 0)
-        steps = rewritten(sample)
-        anatomy = Anatomy(scaled(steps.instance))
+        steps = rewritten(sample, ()) if self._anatomy else rewritten(sample)
+        anatomy = self._anatomy or Anatomy(scaled(steps.instance))
         return sample, steps, Responder(self._run, anatomy, assign(anatomy))

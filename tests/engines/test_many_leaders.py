@@ -22,6 +22,7 @@ from pysmpec.smoothing.implicit.penalty import Penalised
 from pysmpec.smoothing.implicit.watched import Watched
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Request, Shards
+from pysmpec.territory import Territory
 
 GOODS = 30
 MARKETS = np.array([60.0, 95.0, 150.0])
@@ -130,3 +131,12 @@ def test_many_prices_with_a_limit_on_all_sales():
     result = pysmpec.solve(problem, starts=1)
     assert result.status == "converged"
     assert np.array(result["price"]) == pytest.approx(prices(shadow))
+
+
+def test_a_start_is_moved_onto_many_sparse_rows():
+    problem = families.shop(300, 2)
+    m = problem.model
+    m.ladder = pyo.Constraint(range(299), rule=lambda m, i: m.price[i] - m.price[i + 1] <= 0.5)
+    territory = Territory(Lowering(read(problem)).instance.program, 1e-6)
+    prices = territory.projected(np.random.default_rng(0).uniform(1, 14, 300))
+    assert np.diff(prices).min() == pytest.approx(-0.5, abs=1e-8)
