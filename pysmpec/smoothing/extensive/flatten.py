@@ -1,4 +1,4 @@
-"""Writes an Instance out as one Program with no scenarios: the paper's (30) or (15)."""
+"""Writes an Instance out as one Program with no scenarios: its extensive form."""
 
 import casadi as ca
 import numpy as np
