@@ -48,7 +48,10 @@ class Simplex:
         self._height, self._width = matrix.shape
         free = np.full(self._width, np.inf)
         # Presolve would hide the rays, and discard the basis.
-        self._highs = _loaded(matrix, bounds or (-free, free), {"presolve": "off"})
+        options: dict[str, Any] = {"presolve": "off"}
+        # On huge numbers the simplex method can cycle for ever.
+        options["simplex_iteration_limit"] = min(10_000 + 100 * sum(matrix.shape), 2**31 - 1)
+        self._highs = _loaded(matrix, bounds or (-free, free), options)
         _interrupting(self._highs, is_overdue)
 
     def change(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:

@@ -185,9 +185,11 @@ class Clock:
             return
         rest = (1 - share) * self.remaining
         limit, self._deadline = self._deadline, self._deadline - rest
-        yield
-        if self.cause != Status.INTERRUPTED:
-            self._deadline = self._due = limit
+        try:
+            yield
+        finally:
+            if self.cause != Status.INTERRUPTED:
+                self._deadline = self._due = limit
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

@@ -182,6 +182,14 @@ def is_dask(value: Any) -> bool:
     return hasattr(value, "__dask_graph__")
 
 
+def unframed(value: Any) -> Any:
+    """A Dask Series as an array, and a Dask DataFrame as a dict of them."""
+    if not hasattr(value, "to_dask_array"):
+        return value
+    array = value.to_dask_array(lengths=True)
+    return array if array.ndim == 1 else dict(zip(value.columns, array.T, strict=True))
+
+
 def new_name(prefix: str) -> str:
     """A Dask key, which spares it hashing all that the task holds."""
     return f"{prefix}-{secrets.token_hex(16)}"
@@ -255,8 +263,7 @@ def _entry(key: Any, part: Any) -> np.ndarray:
 
 
 def _known(what: str, given: Any) -> Any:
-    """A Dask array, or a Dask Series as one."""
-    array = given.to_dask_array(lengths=True) if hasattr(given, "to_dask_array") else given
+    array = unframed(given)
     if not hasattr(array, "chunks") or not array.ndim:
         raise DataError(f"{what} must be an array with an entry for each scenario.")
     if np.isnan(array.shape).any():

@@ -5,15 +5,16 @@ from __future__ import annotations
 import glob
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from pysmpec.basics import memory
-from pysmpec.basics.errors import DataError, import_extra, logger
+from pysmpec.basics.errors import DataError, import_extra
 from pysmpec.scenarios import frames, keys
 from pysmpec.scenarios.lazy import LazyNames, Source, from_parts
 
@@ -31,8 +32,6 @@ def files_of(path: Path) -> list[Path]:
         found = [p for p in path.rglob("*") if p.is_file() and not _is_hidden(p.relative_to(path))]
         if not any(map(_is_parquet, found)):
             return []
-        if any("=" in part for each in found for part in each.relative_to(path).parts[:-1]):
-            logger.warning("%s: The names of its subfolders only order the scenarios.", path)
     elif path.is_file():
         found = [path] if _is_parquet(path) else []
     else:
@@ -41,18 +40,18 @@ def files_of(path: Path) -> list[Path]:
     return sorted((each.absolute() for each in found), key=_natural)
 
 
-def read_frame(files: list[Path]) -> pd.DataFrame:
+def read_frame(files: list[Path], root: Path) -> pd.DataFrame:
     import pandas as pd
 
-    parts = _Parts.of(files)
+    parts = _Parts.of(files, root)
     memory.require(
         60 * sum(parts.sizes) * len(parts.first), "Reading it", "Read it with lazy=True."
     )
     return pd.concat([pd.DataFrame(parts(k)) for k in range(len(parts.sizes))], ignore_index=True)
 
 
-def read_source(files: list[Path]) -> Source:
-    parts = _Parts.of(files)
+def read_source(files: list[Path], root: Path) -> Source:
+    parts = _Parts.of(files, root)
     frames.require_roles(list(parts.first))
     array, values = from_parts(parts, parts.sizes), []
     weights, names = None, None
@@ -80,15 +79,17 @@ class _Parts:
     groups: list[tuple[Path, list[int]]]
     sizes: list[int]
     first: dict[str, np.ndarray]  #: A few rows, which show the columns.
+    root: Path  #: What the user named.
 
     @classmethod
-    def of(cls, files: list[Path]) -> _Parts:
+    def of(cls, files: list[Path], root: Path) -> _Parts:
         groups, sizes, first = list[tuple[Path, list[int]]](), list[int](), None
         for path in files:
             with _opened(path) as file:
                 facts = file.metadata
                 if facts.num_rows:
-                    own = _columns(next(file.iter_batches(256 if first is None else 1)), file)
+                    head = next(file.iter_batches(256 if first is None else 1))
+                    own = _partitions(path, root, len(head)) | _columns(head, file)
                     if set(own) != set(first := first or own):
                         odd = sorted(set(own) ^ set(first))[0]
                         raise DataError(
@@ -104,13 +105,13 @@ class _Parts:
                 sizes[-1] += rows
         if first is None:
             raise DataError("It holds no row. Give at least one scenario.")
-        return cls(groups, sizes, first)
+        return cls(groups, sizes, first, root)
 
     def __call__(self, k: int) -> dict[str, np.ndarray]:
         path, groups = self.groups[k]
         with _opened(path) as file:
             table = file.read_row_groups(groups, use_threads=False)
-            columns = _columns(table, file)
+            columns = _partitions(path, self.root, len(table)) | _columns(table, file)
         if table.num_rows != self.sizes[k] or set(columns) != set(self.first):
             raise DataError(f"{path} has changed, or its lists differ in length. Read it again.")
         return columns
@@ -152,6 +153,20 @@ def _columns(table: Any, file: Any) -> dict[str, np.ndarray]:
         columns.append((header, column.to_numpy(zero_copy_only=False)))
     keys.require_unique((header for header, _ in columns), "column")
     return dict(columns)
+
+
+def _partitions(path: Path, root: Path, count: int) -> dict[str, np.ndarray]:
+    """The columns that subfolders such as ``gas=45`` stand for."""
+    folders = path.parent.relative_to(root).parts if path.parent.is_relative_to(root) else ()
+    columns = {}
+    for header, _, text in (map(unquote, each.partition("=")) for each in folders if "=" in each):
+        columns[header] = np.full(count, text, dtype=object)
+        if text == "__HIVE_DEFAULT_PARTITION__":  # Its mark for a missing value.
+            columns[header] = np.full(count, np.nan)
+        elif frames.role(header) != "scenario":
+            with suppress(ValueError):
+                columns[header] = np.full(count, float(text))
+    return columns
 
 
 def _entries(header: str, lists: np.ndarray) -> list[tuple[str, np.ndarray]]:

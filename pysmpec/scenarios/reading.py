@@ -71,7 +71,7 @@ def read_scenarios(
     try:
         if files := parquet.files_of(Path(path).expanduser()):
             unused = {"decimal": decimal, "sheet": sheet, "encoding": encoding}
-            return _from_parquet(files, index, lazy, unused)
+            return _from_parquet(files, Path(path).expanduser().absolute(), index, lazy, unused)
         if lazy and Path(path).expanduser().is_file():
             raise DataError("lazy=True reads only Parquet. Leave it out, or convert the file.")
         table = _load(Path(path).expanduser(), sheet, encoding)
@@ -80,17 +80,19 @@ def read_scenarios(
         raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
-def _from_parquet(files: list[Path], index: Any, lazy: bool, unused: dict[str, Any]) -> Scenarios:
+def _from_parquet(
+    files: list[Path], root: Path, index: Any, lazy: bool, unused: dict[str, Any]
+) -> Scenarios:
     if given := [name for name, value in unused.items() if value is not None]:
         raise DataError(f"It is Parquet, which needs no {given[0]}=. Leave that out.")
     if not lazy:
-        return Scenarios.from_frame(parquet.read_frame(files), index=index)
+        return Scenarios.from_frame(parquet.read_frame(files, root), index=index)
     if index is not None:
         raise DataError(
             "Lazy scenarios need one row each, with columns such as load[1] and load[2]. "
             "Read this long table without lazy=True."
         )
-    return from_source(parquet.read_source(files))
+    return from_source(parquet.read_source(files, root))
 
 
 def _load(path: Path, sheet: str | int | None, encoding: str | None) -> Sheet:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pysmpec.basics.errors import DataError, listing
 from pysmpec.scenarios import checks, frames, keys, parsing
-from pysmpec.scenarios.lazy import Rows, Source, is_dask, source_from
+from pysmpec.scenarios.lazy import Rows, Source, is_dask, source_from, unframed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,7 +99,7 @@ class Scenarios:
         columns = [
             member
             for key, value in keys.pairs_of(values, "values")
-            for member in keys.members(keys.name_of(key), value)
+            for member in keys.members(keys.name_of(key), unframed(value))
         ]
         keys.require_unique((key for key, _ in columns), "key")
         if lazy:

@@ -58,7 +58,9 @@ class Leaps:
                 if not (move := x - best.x).any():
                     break
                 there = losses_in(stream.kit.run(stream.run), self._station, rows, x, False)
-                if not self._may_hold(there, correction.margins + correction.gradients[1:] @ move):
+                if not self._may_hold(
+                    there, correction.surpluses + correction.gradients[1:] @ move
+                ):
                     continue
                 cost = mixture(self._station.plain.risk, there.values[0], rows.weights)
                 jumps = there.values[0] - own.values[0] - own.gradients[0] @ move
@@ -68,5 +70,5 @@ class Leaps:
         return [each for each in hopes if each[0] > 0]
 
     def _may_hold(self, there: Losses, offsets: np.ndarray) -> bool:
-        margins = self._stream.margins(there) + offsets
-        return there.response.found.is_feasible and bool(np.all(margins >= 0))
+        surpluses = self._stream.surpluses(there) + offsets
+        return there.response.found.is_feasible and bool(np.all(surpluses >= 0))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysmpec.basics.factored import means_of
+from pysmpec.basics.holds import Chance
 from pysmpec.basics.status import Status
 from pysmpec.basics.symbolics import turn
 from pysmpec.program.judge import largest
@@ -17,7 +18,8 @@ from pysmpec.scenarios.lazy import Rows
 from pysmpec.streaming.station import Kit, Response, Station, over
 from pysmpec.streaming.tally import Tally
 
-_MOST_FAILING, _MOST_NOTES = 256, 4
+PICKED = 256  #: The most scenarios that are picked for one reason.
+_PICKED_ENTRIES, _MOST_NOTES = 2**17, 4
 #: Of the chunks' statuses, the first of these counts.
 _STATUSES = (Status.INFEASIBLE, Status.FAILED, Status.UNBOUNDED, Status.CONVERGED)
 
@@ -32,6 +34,29 @@ class Losses:
 
 
 @dataclass(frozen=True, eq=False)
+class Picked:
+    """The few scenarios with the highest scores."""
+
+    rows: Rows
+    scores: np.ndarray
+
+    @staticmethod
+    def of(rows: Rows, scores: np.ndarray) -> Picked:
+        """A score of NaN or minus infinity is never picked."""
+        most = int(np.clip(_PICKED_ENTRIES // rows.data.shape[1], 8, PICKED))
+        which = np.flatnonzero(scores > -np.inf)
+        if len(which) > most:
+            which = np.sort(which[np.argpartition(-scores[which], most)[:most]])
+        return Picked(rows.taken(which), scores[which])
+
+    @staticmethod
+    def total(parts: Sequence[Picked]) -> Picked:
+        """The parts are in the order of their scenarios."""
+        scores = np.concatenate([each.scores for each in parts])
+        return Picked.of(Rows.joined([each.rows for each in parts]), scores)
+
+
+@dataclass(frozen=True, eq=False)
 class Reckoning:
     tallies: list[Tally]  #: Of the losses.
     status: Status  #: Of the response, apart from the held constraints.
@@ -39,8 +64,9 @@ class Reckoning:
     residual: float
     failure_probability: float
     failures: Counter[str]
-    failing: Rows  #: The worst of the scenarios that fail.
-    violations: np.ndarray  #: In those.
+    failing: Picked  #: The worst of the scenarios that fail.
+    #: What a sample should not miss: both ends of the cost, and what decides each held constraint.
+    telling: list[Picked]
     expected: np.ndarray  #: The local variables, and then the data.
     notes: tuple[str, ...]
 
@@ -78,8 +104,12 @@ def reckoned(
         status = Status.FAILED if status == Status.CONVERGED else status
     # A row whose terms are tiny can fail in scaled units alone.
     severity = np.where(np.isfinite(costs), np.nan_to_num(violations, nan=np.inf), np.inf)
-    worst = np.flatnonzero(severity > (tolerance if fails.any() else 0))
-    worst = worst[:0] if status == Status.CONVERGED else worst[_worst(severity[worst])]
+    is_failing = (severity > (tolerance if fails.any() else 0)) & (status != Status.CONVERGED)
+    scores = [costs, -costs]
+    for hold, own in zip(station.plain.program.holds, losses.values[1:], strict=True):
+        # A chance is mended by the scenarios that fail it least.
+        is_marginal = isinstance(hold.how, Chance) and hold.how.level < 1
+        scores.append(np.where(own > 0, -own, -np.inf) if is_marginal else own)
     return Reckoning(
         [
             Tally.of(own, values, rows.weights, gradients)
@@ -90,8 +120,8 @@ def reckoned(
         largest(violations),
         float(rows.weights[fails].sum()),
         failures,
-        rows.taken(worst),
-        severity[worst],
+        Picked.of(rows, np.where(is_failing, severity, -np.inf)),
+        [Picked.of(rows, each) for each in scores],
         np.r_[means_of(point.local, rows.weights), rows.weights @ rows.data],
         found.notes,
     )
@@ -118,8 +148,6 @@ def total(given: Sequence[Reckoning | None]) -> Reckoning | None:
     if not (parts := [each for each in given if each is not None]):
         return None
     status = min((each.status for each in parts), key=_STATUSES.index)
-    violations = np.concatenate([each.violations for each in parts])
-    worst = _worst(violations)
     return Reckoning(
         list(map(Tally.total, zip(*(each.tallies for each in parts), strict=True))),
         status,
@@ -127,13 +155,8 @@ def total(given: Sequence[Reckoning | None]) -> Reckoning | None:
         max(each.residual for each in parts),
         sum(each.failure_probability for each in parts),
         sum((each.failures for each in parts), Counter[str]()),
-        Rows.joined([each.failing for each in parts]).taken(worst),
-        violations[worst],
+        Picked.total([each.failing for each in parts]),
+        list(map(Picked.total, zip(*(each.telling for each in parts), strict=True))),
         np.sum([each.expected for each in parts], axis=0),
         tuple(dict.fromkeys(note for each in parts for note in each.notes))[:_MOST_NOTES],
     )
-
-
-def _worst(violations: np.ndarray) -> np.ndarray:
-    """The places of the largest, in their own order."""
-    return np.sort(np.argsort(-violations, kind="stable")[:_MOST_FAILING])

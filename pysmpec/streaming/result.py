@@ -32,10 +32,7 @@ from pysmpec.streaming.stream import Visit
 if TYPE_CHECKING:
     import pandas as pd
 
-_INSTEAD = (
-    "Use to_parquet, which writes a chunk at a time, or the Dask arrays of result[...]. "
-    "The decision alone is in result.leader."
-)
+_INSTEAD = "Use to_parquet, which writes a chunk at a time, or the Dask arrays of result[...]."
 
 
 class Gathered(Result):

@@ -227,7 +227,7 @@ class _Job:
             return Findings(np.nan, np.inf, Attained({}, 0.0, []), np.nan, {}, np.nan)
         whole, holds, tolerance = visit.whole, self._stream.holds, self._run.options.tolerance
         chances = {
-            hold: tally.below(tolerance)
+            hold: tally.below(tolerance) / tally.below(np.inf)
             for hold, tally in zip(holds, whole.tallies[1:], strict=True)
             if isinstance(hold.how, Chance)
         }

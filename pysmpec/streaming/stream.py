@@ -15,7 +15,7 @@ from pysmpec.program.instance import Instance, stratified
 from pysmpec.run import Run
 from pysmpec.scenarios.lazy import Rows
 from pysmpec.streaming.passes import Passes
-from pysmpec.streaming.reckoning import Losses, Reckoning, losses_in, reckon, reckoned, total
+from pysmpec.streaming.reckoning import Losses, Picked, Reckoning, losses_in, reckon, total
 from pysmpec.streaming.station import Kit
 from pysmpec.streaming.tally import Tally, edges_for, level_of
 
@@ -32,6 +32,9 @@ class Visit:
     cost: float  #: Infinite where it is undefined.
     margins: np.ndarray  #: Of the held constraints.
     is_short: np.ndarray  #: Which of those fail.
+    #: As the margins, but for a chance its probability less its level. Where many scenarios meet
+    #: a constraint with nothing to spare, its quantile says nothing of how near the border is.
+    surpluses: np.ndarray
 
     @property
     def is_answered(self) -> bool:
@@ -48,18 +51,21 @@ class Correction:
     """What all the scenarios have more than the sample, at one decision."""
 
     sample_cost: float
-    margins: np.ndarray
-    gradients: np.ndarray  #: Of the cost, and then of each margin.
+    surpluses: np.ndarray
+    gradients: np.ndarray  #: Of the cost, and then of each surplus. A chance's is taken as zero.
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     drawn: Rows
-    rare: Rows  #: Those that are extreme, or that some decision failed in.
+    rare: Rows  #: Those that are extreme, or that some pass picked. Each has its own probability.
 
     @cached_property
     def rows(self) -> Rows:
-        rows = Rows.joined([self.drawn, self.rare])
+        """The drawn ones stand for all that are not rare."""
+        rest = self.drawn.taken(~np.isin(self.drawn.positions, self.rare.positions))
+        share = max(1 - self.rare.weights.sum(), 1e-12) / (rest.weights.sum() or 1)
+        rows = Rows.joined([self.rare, replace(rest, weights=rest.weights * share)])
         return replace(rows, weights=rows.weights / rows.weights.sum())
 
     def smaller(self, count: int) -> Sample:
@@ -83,7 +89,7 @@ class Stream:
     def visit(self, x: np.ndarray, is_sloped: bool = False, risk: CVaR | None = None) -> Visit:
         """One pass, or more where the sample misplaced a CVaR's threshold."""
         hows = self._hows(risk)
-        own, tolerance = self.losses(x, is_sloped), self.run.options.tolerance
+        own = self.losses(x, is_sloped)
         edges = self._edges(own, hows)
         for _ in range(_MOST_REFINEMENTS):
             whole = self.reckon(x, edges, is_sloped)
@@ -93,9 +99,15 @@ class Stream:
             for k in rough:
                 edges[k] = whole.tallies[k].finer(level_of(hows[k]) or 0)
         cost, *losses = (t.value(how) for t, how in zip(whole.tallies, hows, strict=True))
-        allowed = [self._allowed(each, tolerance) for each in self.holds]
-        is_short = ~(np.array(losses) <= allowed)
-        return Visit(x, whole, cost if np.isfinite(cost) else np.inf, -np.array(losses), is_short)
+        margins, allowed = -np.array(losses), list(map(self._allowed, self.holds))
+        surpluses = [
+            tally.below(most) - hold.how.level if isinstance(hold.how, Chance) else margin
+            for hold, tally, margin, most in zip(
+                self.holds, whole.tallies[1:], margins, allowed, strict=True
+            )
+        ]
+        cost, is_short = cost if np.isfinite(cost) else np.inf, ~(-margins <= allowed)
+        return Visit(x, whole, cost, margins, is_short, np.array(surpluses))
 
     def reckon(self, x: np.ndarray, edges: list[np.ndarray], is_sloped: bool = False) -> Reckoning:
         task = partial(reckon, self.kit, self.here, x, edges, is_sloped)
@@ -116,16 +128,16 @@ class Stream:
     def correction(self, visit: Visit) -> Correction:
         """The visit must have had slopes."""
         own, rows, hows = self.losses(visit.x, True), self.sample.rows, self._hows()
-        edges = [each.edges for each in visit.whole.tallies]
-        tallies = reckoned(self.station, own, edges, self.run.options.tolerance).tallies
         gradients = [
-            whole.gradient(how, len(rows)) - part.gradient(how, len(rows))
-            for whole, part, how in zip(visit.whole.tallies, tallies, hows, strict=True)
+            whole.gradient(how) - Tally.of(whole.edges, values, rows.weights, slopes).gradient(how)
+            for whole, how, values, slopes in zip(
+                visit.whole.tallies, hows, own.values, own.gradients, strict=True
+            )
         ]
-        gaps, signs = visit.margins - self.margins(own), np.r_[1, -np.ones(len(self.holds))]
+        gaps, signs = visit.surpluses - self.surpluses(own), np.r_[1, -np.ones(len(self.holds))]
         return Correction(
             mixture(self.station.plain.risk, own.values[0], rows.weights),
-            np.where((abs(visit.margins) < 1e15) & (abs(gaps) < 1e15), gaps, 0),
+            np.where((abs(visit.surpluses) < 1e15) & (abs(gaps) < 1e15), gaps, 0),
             signs[:, None] * gradients,
         )
 
@@ -140,19 +152,23 @@ class Stream:
             )
         return self._known[2]
 
-    def margins(self, own: Losses) -> np.ndarray:
-        """Of the held constraints, in the sample."""
-        slacks, weights = -own.values[1:], self.sample.rows.weights
-        return np.array(
-            [h.weights(s, weights) @ s for h, s in zip(self.holds, slacks, strict=True)]
-        )
+    def surpluses(self, own: Losses) -> np.ndarray:
+        """In the sample."""
+        weights = self.sample.rows.weights
 
-    def take_in(self, rows: Rows) -> bool:
+        def surplus(hold: Hold, losses: np.ndarray) -> float:
+            if isinstance(hold.how, Chance):
+                return weights[losses <= self._allowed(hold)].sum() - hold.how.level
+            return hold.weights(-losses, weights) @ -losses
+
+        return np.array(list(map(surplus, self.holds, own.values[1:])))
+
+    def take_in(self, *picked: Picked) -> bool:
         """Add scenarios to the sample. Return whether any is new."""
-        new = rows.taken(~np.isin(rows.positions, self.sample.rare.positions))
-        if len(new):
-            self.sample = Sample(self.sample.drawn, Rows.joined([self.sample.rare, new]))
-        return bool(len(new))
+        rare = Rows.joined([self.sample.rare, *(each.rows for each in picked)])
+        if is_new := len(rare) > len(self.sample.rare):
+            self.sample = Sample(self.sample.drawn, rare)
+        return is_new
 
     def over_sample(self, instance: Instance) -> Instance:
         rows = self.sample.rows
@@ -166,14 +182,13 @@ class Stream:
         edges = [edges_for(how, own.values[k], weights) for k, how in enumerate(hows)]
         for k, hold in enumerate(self.holds, 1):
             if isinstance(hold.how, Chance):  # So that the scenarios that meet it are counted.
-                edges[k] = np.union1d(edges[k], [tolerance, self._allowed(hold, tolerance)])
+                edges[k] = np.union1d(edges[k], [tolerance, self._allowed(hold)])
         return edges
 
-    def _allowed(self, hold: Hold, tolerance: float) -> float:
+    def _allowed(self, hold: Hold) -> float:
         """The tolerance holds in scaled units too."""
-        return tolerance * float(
-            self.station.scaled.program.held.units[[*hold.rows]].min(initial=1)
-        )
+        units = self.station.scaled.program.held.units[[*hold.rows]]
+        return self.run.options.tolerance * float(units.min(initial=1))
 
 
 def _is_rough(tally: Tally, how: How | None) -> bool:

@@ -25,7 +25,7 @@ def level_of(how: How | None) -> float | None:
     return how.alpha if isinstance(how, CVaR) and is_averse(how) else None
 
 
-def band(level: float, count: int) -> tuple[float, float]:
+def _band(level: float, count: int) -> tuple[float, float]:
     """The levels between which a sample of this size almost surely holds the true quantile."""
     reach = _DEVIATIONS * (np.sqrt(level * (1 - level) / count) + 1 / count)
     return max(level - reach, 0.0), min(level + reach, 1.0)
@@ -37,7 +37,7 @@ def edges_for(how: How | None, losses: np.ndarray, weights: np.ndarray) -> np.nd
     if (level := level_of(how)) is None or not is_defined.any():
         return np.zeros(0)
     losses, weights = losses[is_defined], weights[is_defined]
-    low, high = (quantile(losses, weights, each) for each in band(level, len(losses)))
+    low, high = (quantile(losses, weights, each) for each in _band(level, len(losses)))
     middle = quantile(losses, weights, level)
     # Many scenarios may share the threshold itself, so it has a bin of its own.
     around = middle + 1e-12 * (abs(middle) + high - low) * np.array([-1, 1])
@@ -104,19 +104,16 @@ class Tally:
             return self.quantile(how.level)
         if not isinstance(how, CVaR) or not (is_averse(how) and self.is_defined):
             return self.mean
-        tail = _between(self.sums[0], self.sums[1], how.alpha, np.inf)
+        tail = _above(self.sums[0], self.sums[1], how.alpha)
         return float((1 - how.weight) * self.mean + how.weight * tail / (1 - how.alpha))
 
-    def gradient(self, how: How | None, count: int) -> np.ndarray:
-        """Of that value. A quantile's is the mean over the band of a sample of ``count``."""
+    def gradient(self, how: How | None) -> np.ndarray:
+        """Of that value, but zero for a quantile, which has one scenario's."""
         masses = np.add.reduceat(self.sums[0], np.arange(0, len(self.least), _GROUP))
-        if isinstance(how, Chance):
-            low, high = band(how.level, count)
-            return _between(masses, self.gradients, low, high) / (high - low)
-        mean = self.gradients.sum(axis=0)
+        mean = self.gradients.sum(axis=0) * (not isinstance(how, Chance))
         if not isinstance(how, CVaR):
             return mean
-        tail = _between(masses, self.gradients, how.alpha, np.inf)
+        tail = _above(masses, self.gradients, how.alpha)
         return (1 - how.weight) * mean + how.weight * tail / (1 - how.alpha)
 
     def quantile(self, level: float) -> float:
@@ -166,9 +163,6 @@ def _sums(bins: np.ndarray, terms: np.ndarray, count: int) -> np.ndarray:
     return terms.sum(keepdims=True) if count == 1 else np.bincount(bins, terms, count)
 
 
-def _between(masses: np.ndarray, sums: np.ndarray, low: float, high: float) -> np.ndarray:
-    """The part of ``sums`` that falls between two levels of probability."""
-    tops = masses.cumsum()
-    inside = np.minimum(tops, high) - np.maximum(tops - masses, low)
-    is_whole = (tops - masses >= low) & (tops <= high)
-    return np.where(is_whole, 1, np.clip(inside / np.maximum(masses, 1e-300), 0, 1)) @ sums
+def _above(masses: np.ndarray, sums: np.ndarray, level: float) -> np.ndarray:
+    """The part of ``sums`` that lies above a level of probability."""
+    return np.clip((masses.cumsum() - level) / np.maximum(masses, 1e-300), 0, 1) @ sums

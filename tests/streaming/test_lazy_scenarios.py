@@ -101,6 +101,23 @@ def test_parquet_takes_an_index_of_names_and_a_column_of_lists(tmp_path, lazy):
     assert np.asarray(scenarios.values["load"]).tolist() == [[1, 2], [3, 4]]
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_folders_of_a_partition_are_a_column(tmp_path, lazy):
+    pd.DataFrame({"gas": [45, 60.5, 45], "load": [1, 2, 3]}).to_parquet(
+        tmp_path, partition_cols="gas"
+    )
+    frame = pysmpec.read_scenarios(tmp_path, lazy=lazy).to_frame()
+    assert frame[["gas", "load"]].to_numpy().tolist() == [[45, 1], [45, 3], [60.5, 2]]
+
+
+def test_the_columns_of_a_dask_frame():
+    frame = pytest.importorskip("dask.dataframe").from_pandas(
+        pd.DataFrame({"a": [1, 2], "b": [3, 4]}), 2
+    )
+    scenarios = pysmpec.Scenarios({"gas": frame["b"], "load": frame}, lazy=True).to_frame()
+    assert scenarios[["gas", "load[a]", "load[b]"]].to_numpy().tolist() == [[3, 1, 3], [4, 2, 4]]
+
+
 def test_bad_parquet_is_refused(tmp_path):
     long = pd.DataFrame({"scenario": [1, 1, 2, 2], "hour": [8, 9] * 2, "load": range(4)})
     long.to_parquet(path := tmp_path / "long.parquet")
@@ -132,4 +149,4 @@ def test_tallies_of_chunks_give_the_cvar_and_the_quantile_of_the_whole(seed, lev
         edges = tally.finer(level)
     assert tally.value(risk) == pytest.approx(mixture(risk, losses, weights), abs=1e-10)
     assert tally.value(Chance(level)) == pytest.approx(quantile(losses, weights, level))
-    assert tally.gradient(None, 300) == pytest.approx([weights @ losses])
+    assert tally.gradient(None) == pytest.approx([weights @ losses])

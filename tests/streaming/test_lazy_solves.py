@@ -112,6 +112,56 @@ def test_a_cost_that_jumps_in_each_scenario_is_not_left_to_the_sample():
     assert result.objective == pytest.approx(profits.max(), 2e-3)
 
 
+def reserve(demands, shortage, unit=None, top=6000, how=None):
+    """Capacity costs 5 a MW, and a dispatch sheds what it cannot serve."""
+    m = pyo.ConcreteModel()
+    m.size = pyo.Var(
+        bounds=(0, top and top / (unit or 1)), within=pyo.Integers if unit else pyo.Reals
+    )
+    m.demand, m.f = pyo.Param(initialize=1000, mutable=True), pysmpec.Follower()
+    m.f.served, m.f.shed = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.f.cap = pyo.Constraint(expr=m.f.served <= (unit or 1) * m.size)
+    m.f.balance = pyo.Constraint(expr=m.f.served + m.f.shed == m.demand)
+    m.f.cost = pyo.Objective(expr=m.f.shed)
+    m.cost = pyo.Objective(expr=5 * (unit or 1) * m.size + shortage * m.f.shed)
+    if how:
+        m.secure = pyo.Constraint(expr=m.f.shed <= 0)
+    scenarios, hold = pysmpec.Scenarios({"demand": demands}), how and {m.secure: how}
+    return lazy(pysmpec.wait_and_see(m, scenarios, leader=[m.size], hold=hold))
+
+
+#: Every 500th is a cold snap, of which a sample sees one or two.
+DEMANDS = np.where(np.arange(COUNT) % 500, 5 * MARKETS, 20 * MARKETS)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_chance_that_most_scenarios_meet_with_nothing_to_spare(seed):
+    size = np.sort(DEMANDS)[-6]
+    result = solve(reserve(DEMANDS, 0, top=size + 100, how=Chance(0.999)), seed=seed, starts=1)
+    assert (result.status, result["size"]) == ("converged", pytest.approx(size, 1e-8))
+
+
+def test_integers_heed_the_rare_scenarios():
+    costs = [500 * k + 5500 * np.maximum(DEMANDS - 100 * k, 0).mean() for k in range(61)]
+    result = solve(reserve(DEMANDS, 5500, unit=100))
+    assert (result.status, result["size"]) == ("converged", np.argmin(costs))
+
+
+@pytest.mark.parametrize(("premium", "status"), [(0.2, "converged"), (-0.2, "unbounded")])
+def test_only_all_the_scenarios_can_show_a_problem_unbounded(premium, status):
+    spots = np.where(np.arange(COUNT) % 500 == 7, 15_000, 50 + MARKETS % 1)
+    m = pyo.ConcreteModel()
+    m.forward = pyo.Var(bounds=(0, None))
+    m.need, m.spot = pyo.Param(initialize=1, mutable=True), pyo.Param(initialize=1, mutable=True)
+    bill = (spots.mean() - 2 + premium) * m.forward + m.spot * (m.need - m.forward)
+    m.cost = pyo.Objective(expr=bill + 2 * abs(m.need - m.forward))
+    scenarios = pysmpec.Scenarios({"need": MARKETS, "spot": spots})
+    result = solve(lazy(pysmpec.wait_and_see(m, scenarios, leader=[m.forward])), starts=1)
+    assert result.status == status
+    if status == "converged":
+        assert result["forward"] == pytest.approx(np.quantile(MARKETS, 0.95), 1e-3)
+
+
 @pytest.fixture
 def twins():
     """With names, unequal probabilities, and a whole chunk that cannot happen."""
