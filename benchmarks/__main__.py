@@ -1,20 +1,24 @@
 """Runs the named parts, or else all: markets, networks, proofs, and so on."""
 
+import os
 import sys
 
-from benchmarks import markets, networks, proofs, questions, sampling, speed
+from benchmarks import first_solve, lazy, markets, networks, proofs, questions, sampling, speed
 
 PARTS = {
-    "markets": markets.run,
-    "networks": networks.run,
-    "proofs": proofs.run,
-    "questions": questions.run,
-    "speed": lambda: speed.targets(*speed.growth()),
+    "speed": lambda: speed.ratios(*speed.growth()),
     "afterwards": speed.afterwards,
-    "dask": speed.on_dask,
+    "leaders": speed.leaders,
+    "lazy": lazy.run,
+    "first-solve": first_solve.run,
+    "questions": questions.run,
+    "markets": markets.run,
+    "proofs": proofs.run,
+    "networks": networks.run,
     "sampling": sampling.errors,
 }
 
 if __name__ == "__main__":
+    os.environ["PYSMPEC_COMPILE"] = "always"  # Else a small warm-up would load no kernel.
     for name in [word for word in sys.argv[1:] if word != "--docs"] or PARTS:
         PARTS[name]()

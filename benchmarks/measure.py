@@ -1,7 +1,6 @@
 """One measurement each, to be run in a fresh process so that its memory is its own."""
 
 import logging
-import pickle
 import resource
 import sys
 import tempfile
@@ -73,51 +72,17 @@ def solve(
 def accessors(scenarios: int) -> dict[str, float]:
     """Seconds for what a user does next."""
     problem = families.market(scenarios)
-    result = pysmpec.solve(problem, starts=1)
+    result = pysmpec.solve(problem, starts=1, threads=1)
     with tempfile.TemporaryDirectory() as folder:
         saved, table = Path(folder, "result"), Path(folder, "scenarios.csv")
         problem.scenarios.to_csv(table)
         steps = {
+            "solve": lambda: pysmpec.solve(problem, starts=1, threads=1),
             "certificate": result.certificate,
             "to_frame": result.to_frame,
             "save": lambda: result.save(saved),
             "load_result": lambda: pysmpec.load_result(saved),
             "read_scenarios": lambda: pysmpec.read_scenarios(table),
         }
-        return {name: timed(step, enough=1)[0] for name, step in steps.items()}
-
-
-def dask(scenarios: int) -> dict[str, float]:
-    """What travels to and from two local workers in one solve."""
-    import distributed
-
-    from pysmpec.sweep.cluster import Cluster
-
-    ask, trips = Cluster.ask, []
-
-    def counted(self: Cluster, method: Any, request: Any) -> list[Any]:
-        answers = ask(self, method, request)
-        trips.append((method.__name__, len(pickle.dumps(request)), len(pickle.dumps(answers[0]))))
-        return answers
-
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
-        pysmpec.solve(families.market(16384), starts=1, client=client)
-        latency = timed(lambda: client.gather(client.map(abs, range(100), pure=False)))[0]
-        Cluster.ask, problem = counted, families.market(scenarios)
-        result = pysmpec.solve(problem, starts=1, client=client)
-    sums = [trip for trip in trips if trip[0] != "solutions"]
-    return {
-        "seconds": result.seconds,
-        "objective": result.objective,
-        "round trips": len(trips),
-        "request": max(trip[1] for trip in sums),
-        "reply": max(trip[2] for trip in sums),
-        "gathered": 2 * trips[-1][2] / scenarios,
-        "hundred tasks": latency,
-    }
+        result.certificate()  # Loads its part of the kernel.
+        return {name: timed(step, enough=4)[0] for name, step in steps.items()}

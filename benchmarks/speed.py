@@ -1,4 +1,4 @@
-"""Time and memory against the number of scenarios, and against each target."""
+"""Time and memory against the number of scenarios, and what each option costs."""
 
 import tracemalloc
 from collections.abc import Callable
@@ -63,7 +63,7 @@ def _draw(lines: dict[str, dict[int, float]]) -> None:
     print(f"\nThe plot is {folder / 'growth.png'}")
 
 
-def targets(ours: dict[int, Timing], pyomo: dict[int, float]) -> None:
+def ratios(ours: dict[int, Timing], pyomo: dict[int, float]) -> None:
     def run(*arguments: object, **options: object) -> Timing:
         found = apart(measure.solve, *arguments, **options)
         assert found.status == "converged" or "time_limit" in options, found
@@ -83,32 +83,25 @@ def targets(ours: dict[int, Timing], pyomo: dict[int, float]) -> None:
     slow = run("grid", 200, engine="extensive", time_limit=25 * grid.seconds)
     least = "" if slow.status == "converged" else "over "
     rows = [
-        ("market(131,072), passes", "at most 30", f"{ours[131072].passes:.1f}"),
-        ("market(1,048,576), passes", "at most 2.5", f"{big.passes:.1f}"),
-        ("its whole process, MB", "at most 800", f"{big.megabytes:.0f}"),
         (
-            "its default search, over a local solve",
-            "at most 1.3",
+            "market(1,048,576): the default search, over a local solve",
             ratio(run("market", MILLION, starts=None), big),
         ),
-        ("its time on one thread, over two", "at least 1.6", ratio(big, threaded)),
-        ("with CVaR, over risk-neutral", "at most 5", ratio(run("market", MILLION, risk), big)),
+        ("The same on one thread, over two", ratio(big, threaded)),
+        ("The same with CVaR, over risk-neutral", ratio(run("market", MILLION, risk), big)),
         (
-            "market(128), `mpec_nlp`'s time over ours",
-            "at least 300",
+            "market(128): `mpec_nlp`'s time over ours",
             f"{pyomo[128] / ours[128].seconds:.0f}" if 128 in pyomo else "not run",
         ),
-        ("picnic(1,000,000), passes", "at most 8", f"{picnic.passes:.1f}"),
-        ("with CVaR, over risk-neutral", "at most 5", ratio(run("picnic", 10**6, risk), picnic)),
-        ("market(1,024) with 100 pairs, passes", "at most 60", f"{wide.passes:.0f}"),
+        ("picnic(1,000,000): passes", f"{picnic.passes:.1f}"),
+        ("The same with CVaR, over risk-neutral", ratio(run("picnic", 10**6, risk), picnic)),
+        ("market(1,024) with 100 pairs: passes", f"{wide.passes:.0f}"),
         (
-            "118 buses and 200 scenarios, extensive over implicit",
-            "at least 20",
+            "118 buses and 200 scenarios: the extensive engine, over the implicit",
             least + ratio(slow, grid),
         ),
     ]
-    publish("benchmarks.md", "targets", ["Measure", "Target", "Found"], rows)
-    leaders()
+    publish("benchmarks.md", "ratios", ["Measure", "Found"], rows)
 
 
 def leaders() -> None:
@@ -150,23 +143,6 @@ def afterwards() -> None:
     publish(
         "benchmarks.md",
         "afterwards",
-        [f"`{name}`" for name in found],
-        [[f"{s:.2g} s" for s in found.values()]],
+        ["Call", *(f"`{name}`" for name in found)],
+        [["Seconds", *(f"{s:.2g}" for s in found.values())]],
     )
-
-
-def on_dask() -> None:
-    found = apart(measure.dask, MILLION)
-    assert abs(found["objective"] - families.MARKET_OPTIMUM[MILLION, 10]) < 1e-6
-    rows = [
-        ("The whole solve", f"{found['seconds']:.1f} s"),
-        ("Round trips", found["round trips"]),
-        ("A request to one worker", f"{found['request']} bytes"),
-        ("Its reply", f"{found['reply']} bytes"),
-        (
-            "The followers' values, gathered once at the end",
-            f"{found['gathered']:.0f} bytes a scenario",
-        ),
-        ("A round trip of 100 empty tasks", f"{found['hundred tasks']:.2f} s"),
-    ]
-    publish("benchmarks.md", "dask", ["market(1,048,576), on two local workers", "Found"], rows)

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from pysmpec.basics.algebra import column, constant, pick
+from pysmpec.basics.factored import is_blank
 from pysmpec.basics.risk import is_averse, mixture, quantile
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance, Point
@@ -112,6 +113,8 @@ class Judge:
 
     def table(self, instance: Instance, point: Point) -> np.ndarray:
         """The columns of ``audit``, with a row for each scenario."""
+        if self._is_unanswered(point):
+            return np.tile([np.nan, np.inf, np.inf], (len(instance.data), 1))
         return self._audit(point.local, point.shared, instance.data)
 
     def measure(self, instance: Instance, point: Point) -> Measure:
@@ -159,6 +162,8 @@ class Judge:
         self, instance: Instance, point: Point, tolerance: float
     ) -> dict[str, float]:
         """For each condition that is ever violated, the probability that it is."""
+        if self._is_unanswered(point):
+            return {}
         names, each = self._each()
         total = np.zeros(len(names))
         for begin in range(0, len(instance), _CHUNK):
@@ -166,6 +171,10 @@ class Judge:
             holds = each(point.local[part], point.shared, instance.data[part]) <= tolerance
             total += instance.probabilities[part] @ ~holds
         return {name: float(p) for name, p in zip(names, total, strict=True) if p}
+
+    def _is_unanswered(self, point: Point) -> bool:
+        """As after an early stop, when a large model must not take seconds more to judge."""
+        return self._program.local > 0 and is_blank(point.local)
 
     def _each(self, relative: bool = False) -> tuple[tuple[str, ...], Tabulator]:
         names, *both = violations(self._program)

@@ -1,8 +1,10 @@
-"""Each scenario's gradient of the cost and of the held rows, by the shared variables."""
+"""Each scenario's gradient of the cost and of the held rows, by the shared variables.
+
+An entry of ``outputs`` picks, in each scenario, the cost (0) or a held row (from 1).
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol
 
 import casadi as ca
 import numpy as np
@@ -21,18 +23,6 @@ from pysmpec.slopes.by_kernel import FLAT_MU
 from pysmpec.sweep.pools import EXACT_MU, make_pool, request_at
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Pull
-
-
-class Gradients(Protocol):
-    def __call__(
-        self,
-        run: Run,
-        responder: Responder,
-        instance: Instance,
-        point: Point,
-        outputs: Sequence[np.ndarray],
-    ) -> list[np.ndarray]:
-        """An entry of ``outputs`` picks, in each scenario, the cost (0) or a held row (from 1)."""
 
 
 class OnPieces:

@@ -23,7 +23,7 @@ from pysmpec.rewrites.repeats import without_repeats
 from pysmpec.rewrites.scaling import scaled
 from pysmpec.run import Candidate, Run
 from pysmpec.scenarios.lazy import Rows, new_name
-from pysmpec.streaming.gradients import ByAdjoints, Gradients, OnPieces
+from pysmpec.streaming.gradients import ByAdjoints, OnPieces
 
 _last = threading.local()
 
@@ -80,7 +80,7 @@ class Station:
         return not Piecewise.refusal(self.anatomy, self._assignments)
 
     @cached_property
-    def gradients(self) -> Gradients:
+    def gradients(self) -> OnPieces | ByAdjoints:
         return (OnPieces if self.is_piecewise else ByAdjoints)(self.anatomy)
 
     @cached_property
