@@ -52,7 +52,7 @@ def vertex(
     factors = splu(
         sparse.vstack([matrix[active], sparse.eye_array(size, format="csr")[pinned]]).tocsc()
     )
-    sides = np.zeros((size, form.constants.shape[1]))
+    sides = np.zeros((size, form.feature_count))
     sides[:count] = -form.constants[active]
     values = factors.solve(sides)
     if aims:

@@ -58,9 +58,7 @@ class Affine:
 
     matrix: sparse.csr_array  #: With zeros where it varies.
     varying: Varying
-    constants: np.ndarray
     hessian: sparse.csr_array
-    gradient: np.ndarray
     pairs: int
     equalities: int
     is_settling: np.ndarray  #: The rows that are equalities of the followers.
@@ -76,6 +74,7 @@ class Affine:
     seen: np.ndarray  #: The leader's variables on which the features depend.
     moves: np.ndarray  #: Which features those are.
     is_linear_in_leader: bool  #: Whether the features are affine in them, and the matrix is fixed.
+    _forms: sparse.coo_array  #: ``constants`` above ``gradient``.
     _linear: tuple[np.ndarray, np.ndarray]  #: The leader's variables and data that are features.
     _sizes: np.ndarray
     _computed: tuple[Tabulator, np.ndarray] | None  #: With the columns of data that it reads.
@@ -84,6 +83,19 @@ class Affine:
     def size(self) -> int:
         """The number of variables, without the shortfall."""
         return self.matrix.shape[1] - 1
+
+    @property
+    def feature_count(self) -> int:
+        return self._forms.shape[1]
+
+    @cached_property
+    def constants(self) -> np.ndarray:
+        """Dense, like ``gradient``, and so formed only for the pieces, which need them."""
+        return self._forms.tocsr()[: self.matrix.shape[0]].toarray()
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self._forms.tocsr()[self.matrix.shape[0] :].toarray()
 
     @property
     def own_features(self) -> int:
@@ -117,7 +129,7 @@ class Affine:
         Without ``z``, a cost that is not quadratic counts as flat.
         """
         leading, given = self._linear
-        table = np.zeros((len(data), self.constants.shape[1]))
+        table = np.zeros((len(data), self.feature_count))
         middle, end = 1 + len(leading), 1 + len(leading) + len(given)
         table[:, 0], table[:, 1:middle], table[:, middle:end] = 1, x[..., leading], data[:, given]
         if self._computed is not None:
@@ -195,17 +207,12 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
     plain = ~is_computed[rate_of]
     linear, places = np.unique(rate_by[plain], return_inverse=True)
     computed, first = pick(wanted, is_computed), 1 + len(linear)
-    echoes = 2 * int(varies.sum())
-    forms = np.zeros((len(rows) + n, first + computed.numel() + echoes))
-    forms[np.flatnonzero(~is_computed), 0] = at_zero[~is_computed]
-    forms[rate_of[plain], 1 + places] = rate[plain]
-    formulas = np.flatnonzero(is_computed[: len(forms)])
-    forms[formulas, first + np.arange(len(formulas))] = 1
 
-    uses = incidence(computed, inputs).toarray() > 0
+    uses = incidence(computed, inputs).tocsc()
+    is_used = np.diff(uses.indptr) > 0
     leading, given = linear[linear < part.shared], linear[linear >= part.shared] - part.shared
-    seen = np.union1d(leading, np.flatnonzero(uses[:, : part.shared].any(axis=0)))
-    read = np.flatnonzero(uses[:, part.shared :].any(axis=0))
+    seen = np.union1d(leading, np.flatnonzero(is_used[: part.shared]))
+    read = np.flatnonzero(is_used[part.shared :])
     own = column([pick(x, seen), column([]) if is_quadratic else z])
     tabulate = Tabulator(own, column([]), pick(part.data, read), computed, is_often_used=True)
     probe = np.r_[np.maximum(abs(start[seen]), 1), start[part.shared :]][: own.numel()]
@@ -215,18 +222,21 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
         found = tabulate(np.tile(probe, (len(sample), 1)), np.zeros(0), sample[:, read])
         sizes[first:] = np.nan_to_num(abs(found), posinf=0).max(axis=0)
     sizes = np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1))))  # So that nothing rounds.
-    forms[:, : len(sizes)] *= sizes
 
-    held = np.arange(len(sizes) - echoes // 2, len(sizes))
+    held = np.arange(len(sizes) - varies.sum(), len(sizes))
     varying = Varying(at[varies], by[varies], held, sizes[held])
-    constants, slope = (
-        np.pad(forms[: len(rows)], ((0, 1), (0, 0))),
-        np.zeros((n + 1, forms.shape[1])),
-    )
-    slope[:n] = forms[len(rows) :]
+    numbers, formulas = np.flatnonzero(~is_computed), np.flatnonzero(is_computed[: len(rows) + n])
+    lines = np.r_[numbers, rate_of[plain], formulas]
+    features = np.r_[np.zeros_like(numbers), 1 + places, first + np.arange(len(formulas))]
+    terms = np.r_[at_zero[numbers], rate[plain], np.ones(len(formulas))] * sizes[features]
     # An echo is an entry's change times its variable, or times its row's multiplier.
-    constants[varying.rows, len(sizes) + np.arange(len(held))] = varying.sizes
-    slope[varying.columns, len(sizes) + len(held) + np.arange(len(held))] = -varying.sizes
+    lines = np.r_[lines, varying.rows, len(rows) + varying.columns]
+    lines += lines >= len(rows)  # Past the shortfall's row.
+    features = np.r_[features, len(sizes) + np.arange(2 * len(held))]
+    forms = sparse.coo_array(
+        (np.r_[terms, varying.sizes, -varying.sizes], (lines, features)),
+        (len(rows) + n + 2, len(sizes) + 2 * len(held)),
+    )
     loosened = np.r_[np.flatnonzero(is_soft), len(rows)]
     matrix = sparse.csr_array(
         (
@@ -237,13 +247,11 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
     )
     moves = np.zeros(forms.shape[1], dtype=bool)
     moves[1 : 1 + len(leading)] = moves[len(sizes) :] = True
-    moves[first : len(sizes)] = uses[:, : part.shared].any(axis=1)
+    moves[first : len(sizes)] = uses[:, : part.shared].sum(axis=1) > 0
     return Affine(
         matrix=matrix,
         varying=varying,
-        constants=constants,
         hessian=hessian,
-        gradient=slope,
         pairs=len(part.first),
         equalities=equalities,
         is_settling=np.append(is_settling, False),
@@ -257,6 +265,7 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
         seen=seen,
         moves=moves,
         is_linear_in_leader=is_affine(computed, x) and not moves[held].any(),
+        _forms=forms,
         _linear=(leading, given),
         _sizes=sizes,
         _computed=(tabulate, read) if computed.numel() else None,

@@ -68,7 +68,7 @@ class Block:
         form, part = self.form, self.part
         if self.kind != Kind.CONVEX or form is None or self.has_second_stage:
             return False
-        if form.size <= _SMALL or form.constants.shape[1] <= _MANY_FEATURES:
+        if form.size <= _SMALL or form.feature_count <= _MANY_FEATURES:
             return False
         pairs, variables, _, _ = part.anchors
         origins = (part.origins.get(part.first.names[k], ("",))[0] for k in pairs)

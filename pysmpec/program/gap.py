@@ -15,7 +15,7 @@ from pysmpec import highs
 from pysmpec.program.affine import Affine
 
 _PROBES = 4
-_MOST_WEIGHTS, _LARGEST_PIVOTED = 1500, 2000
+_FEW_WEIGHTS, _MOST_WEIGHTS, _LARGEST_PIVOTED = 100, 1500, 2000
 
 
 def projection(equalities: sparse.csr_array) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
@@ -59,7 +59,7 @@ def gap_weights(form: Affine, is_derived: bool) -> np.ndarray | None:
         """Each pair's product along random moves that keep the equalities."""
         found = []
         for size in [1] * count if len(form.varying.rows) else [count]:
-            matrix = form.matrix_at(random.uniform(1, 2, form.constants.shape[1:]))
+            matrix = form.matrix_at(random.uniform(1, 2, form.feature_count))
             moves = random.normal(size=(form.size + 1, size)) * form.is_following[:, None]
             equalities = matrix[form.is_settling]
             sides = matrix[: 2 * pairs] @ projection(equalities)(moves, np.zeros(1))
@@ -76,6 +76,8 @@ def gap_weights(form: Affine, is_derived: bool) -> np.ndarray | None:
     # The user may have multiplied each row by a number of its own.
     if is_derived or pairs > _MOST_WEIGHTS or len(form.varying.rows) > pairs**2 / 2:
         return None
+    if pairs > _FEW_WEIGHTS and _bends(form, random.uniform(1, 2, form.feature_count)):
+        return None
     choices = null_space(np.vstack([terms, products(pairs)]), rcond=1e-11)
     if not choices.shape[1]:
         return None
@@ -83,3 +85,15 @@ def gap_weights(form: Affine, is_derived: bool) -> np.ndarray | None:
     limits = np.ones(pairs), np.full(pairs, 1e8)
     weights = choices @ highs.minimise(choices.sum(axis=0), choices, limits, (-free, free)).x
     return weights / np.median(weights) if cancels(terms, weights) else None
+
+
+def _bends(form: Affine, features: np.ndarray) -> bool:
+    """Whether, along some variable that no equality holds, the pairs' products have one sign.
+
+    No positive weights cancel those, which spares the dense search for them.
+    """
+    matrix = form.matrix_at(features)
+    is_free = form.is_following & (abs(matrix[form.is_settling]).sum(axis=0) == 0)
+    products = matrix[: form.pairs].multiply(matrix[form.pairs : 2 * form.pairs])
+    rises, falls = ((sign * products > 0).sum(axis=0) > 0 for sign in (1, -1))
+    return bool(np.any(is_free & (rises != falls)))

@@ -10,15 +10,18 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import null_space
+from scipy.sparse.linalg import splu
 
-from pysmpec.basics.algebra import column, depends, derivative, jacobian, nonzeros, pick
+from pysmpec.basics.algebra import column, depends, derivative, incidence, jacobian, nonzeros, pick
 from pysmpec.basics.clock import check_grace
 from pysmpec.program.instance import Instance
 
 _ZERO = 1e-10
 _ALL_MINORS_UP_TO = 10
-_LARGEST = 1500  # Unknowns.
+_SOME_MINORS_UP_TO = 200
+_LARGEST_DENSE = 1500  # Unknowns.
 _WORK = 2e9
 _MOST_POINTS = 200
 _IS_P = "the followers' Jacobian is a P-matrix"
@@ -49,9 +52,11 @@ def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     own &= settling | (not scaled.program.is_following.any() or scaled.has_recourse)
     if pairs + own.sum() != unknowns.numel():
         return Verdict("unknown", None, "the followers have more conditions than variables")
-    if unknowns.numel() > _LARGEST:
-        return Verdict("unknown", None, "the followers are too many to test")
     sides = column([program.first.values, program.second.values, program.equalities[own].values])
+    is_sparse = pairs > _SOME_MINORS_UP_TO and not own.any()
+    is_sparse = is_sparse and incidence(sides, unknowns).nnz < pairs**2 / 10
+    if unknowns.numel() > _LARGEST_DENSE and not is_sparse:
+        return Verdict("unknown", None, "the followers are too many to test")
     inputs = column([program.variables.values, program.data])
     slopes = jacobian(sides, inputs)
     # Monotony depends on the pairs' units, so try both ours and the user's.
@@ -59,8 +64,10 @@ def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
 
     def grade(at: np.ndarray, weights: list[np.ndarray], exactly: bool) -> int:
         check_grace()
-        matrix = slopes(at)[:, np.flatnonzero(followers)].toarray()
-        first, second, equalities = np.split(matrix, [pairs, 2 * pairs])
+        matrix = slopes(at)[:, np.flatnonzero(followers)]
+        if is_sparse:
+            return max(_sparse_grade(matrix[:pairs], matrix[pairs:], each) for each in weights)
+        first, second, equalities = np.split(matrix.toarray(), [pairs, 2 * pairs])
         return _grade(first, second, equalities, weights, exactly)
 
     entries = nonzeros(derivative(sides, unknowns))
@@ -113,6 +120,25 @@ def judge(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     return Verdict("unknown", None, f"no counter-example was found at {len(points)} points")
 
 
+def _sparse_grade(first: sparse.csr_array, second: sparse.csr_array, weight: np.ndarray) -> int:
+    """``_grade`` without equalities or minors, from pivots in place of eigenvalues."""
+    form = first.T @ (second * weight[:, None])
+    form = form + form.T
+    if not np.isfinite(form.data).all():
+        return _UNKNOWN
+    margin = _ZERO * max(abs(form).sum(axis=0).max(), weight.min()) * sparse.eye_array(len(weight))
+    return _P if _is_definite(form - margin) else _P0 if _is_definite(form + margin) else _UNKNOWN
+
+
+def _is_definite(form: sparse.sparray) -> bool:
+    """A symmetric matrix is positive definite if all its pivots are diagonal and positive."""
+    try:
+        factors = splu(form.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    except RuntimeError:  # It is singular.
+        return False
+    return bool(np.all(factors.perm_r == factors.perm_c) and np.all(factors.U.diagonal() > 0))
+
+
 def _grade(
     first: np.ndarray,
     second: np.ndarray,
@@ -138,7 +164,7 @@ def _grade(
         return best
     if is_all := pairs <= _ALL_MINORS_UP_TO:
         picks = np.array(list(product((False, True), repeat=pairs)))
-    elif best == _P0 or pairs > 200:
+    elif best == _P0 or pairs > _SOME_MINORS_UP_TO:
         return best
     else:
         picks = np.random.default_rng(0).random((64, pairs)) < np.linspace(0, 1, 64)[:, None]

@@ -32,6 +32,16 @@ def test_small_matrices_are_judged_by_their_minors(seed):
     assert bool(found.warnings) == (least <= 0)
 
 
+@pytest.mark.parametrize(
+    ("crowding", "verdict"),
+    [(0.99, ("holds", True)), (1.0, ("holds", False)), (1.01, ("unknown", None))],
+)
+def test_a_large_sparse_matrix_is_judged_by_its_least_eigenvalue(crowding, verdict):
+    """In a ring of even length, that of the symmetric part is one less the crowding."""
+    found = check(np.eye(210) + crowding * np.roll(np.eye(210), 1, axis=1))
+    assert (found.p0, found.unique) == verdict
+
+
 def test_one_scenario_can_break_it():
     assert check([np.eye(2), [[1, 2], [2, 1]], np.eye(2)]).p0 == "fails"
 
