@@ -14,6 +14,7 @@ from pysmpec.basics.clock import Clock
 from pysmpec.basics.schedule import Stage
 from pysmpec.kernel.sparsity import probes_for
 from pysmpec.problem import read
+from pysmpec.program.blocks import Anatomy
 from pysmpec.program.lowering import Lowering
 from pysmpec.rewrites.scaling import scaled
 from pysmpec.smoothing.implicit.leader import LeaderNlp
@@ -81,7 +82,9 @@ def test_sparse_derivatives_match_finite_differences(make):
     margins = Margins(reduction, pool, instance.probabilities)
     request = Request(x, np.zeros(0), stage.mu, stage.eps, 1e-14)
     leader = LeaderNlp(pool, system.probes[:2], margins, watched, request, False)
-    nlp = Penalised(leader, np.zeros(len(watched)), 1.0, 1.0)
+    none, wide = np.zeros(len(watched)), Stage(1.0, 1.0, 0.0)
+    multipliers = Penalised(leader, none, none, wide).multipliers(x)  # So the Hessian is exact.
+    nlp = Penalised(leader, none, multipliers, wide)
 
     gradient = nlp.gradient(x)
     hessian = symmetric(nlp.hessian_pattern, nlp.hessian(x, np.zeros(0), 1.0), len(x))
@@ -116,6 +119,17 @@ def test_many_prices_with_a_stock_of_each():
     tight = pysmpec.solve(families.shop(GOODS, markets=(140, 190), stock=70), starts=1)
     assert tight.status == "converged"
     assert np.array(tight["price"]) == pytest.approx(np.linalg.solve(slopes, largest - 70))
+
+
+def test_the_iterations_do_not_grow_with_the_rows_that_bind():
+    few, many = (pysmpec.solve(families.shop(n, 8, stock=110), starts=1) for n in (20, 300))
+    assert few.status == many.status == "converged"
+    assert many.history["iterations"].sum() < 1.5 * few.history["iterations"].sum()
+
+
+def test_thousands_of_followers_in_one_sparse_block_are_proven_unique():
+    blocks = Anatomy(scaled(Lowering(read(families.shop(1600, 2, crowding=0.2))).instance)).blocks
+    assert [(each.kind, each.pairs) for each in blocks] == [("unique", 1600)]
 
 
 def test_many_prices_with_a_limit_on_all_sales():

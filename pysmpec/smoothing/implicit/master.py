@@ -110,7 +110,7 @@ class Master:
         common, start, rows = self._reduction.common_upper, self._iterate, self.watched.rows
         allowances = np.where(self.enforced[rows], stage.mu * self.room[rows], np.inf)
         allowances[: len(self._reduction.original.holds) * self.has_smooth_margins] = 0
-        soft = Penalised(nlp, allowances, stage.mu, stage.rho) if self.has_kinked_rows else None
+        soft = Penalised(nlp, allowances, self.multipliers, stage) if self.has_kinked_rows else None
         if soft:
             start, allowances = start._replace(rows=start.rows[: len(common)]), allowances[:0]
         bounds = Bounds(

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from pysmpec.basics.schedule import Stage
 from pysmpec.smoothing.implicit.bordered import Border
 from pysmpec.smoothing.implicit.leader import LeaderNlp
 
@@ -15,10 +16,19 @@ class Penalised:
 
     That penalty is exact, and is rounded over a width that keeps the point about ``mu`` inside.
     Where a few long rows would fill a sparse Hessian, their part of it is in ``border``.
+
+    Away from its corner the penalty has no curvature, so Newton's steps would overshoot one row
+    after another. As in Chan, Golub and Mulet's primal-dual method, the curvature comes from an
+    estimate of each row's multiplier, which starts at ``multipliers``.
     """
 
-    def __init__(self, nlp: LeaderNlp, allowances: np.ndarray, mu: float, rho: float) -> None:
-        self._nlp, self._allowances, self._rho, self._width = nlp, allowances, rho, mu / rho**0.5
+    def __init__(
+        self, nlp: LeaderNlp, allowances: np.ndarray, multipliers: np.ndarray, stage: Stage
+    ) -> None:
+        self._nlp, self._allowances, self._rho = nlp, allowances, stage.rho
+        self._width = stage.mu / stage.rho**0.5
+        self._shares = np.clip(-multipliers / stage.rho, 0, 1)  # The estimates, as shares of rho.
+        self._linearised: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._accepted: tuple[np.ndarray, float, np.ndarray] | None = None
         (rows, columns), self._shape = nlp.jacobian_pattern, (len(allowances), len(nlp.accepted))
         lengths = np.bincount(rows, minlength=len(allowances))
@@ -53,6 +63,8 @@ class Penalised:
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         slope = self._nlp.gradient(x)
+        if self._accepted is None or not np.array_equal(x, self._accepted[0]):
+            self._estimate(x)
         self._accepted = x.copy(), self._penalty(x), slope
         return slope + self._nlp.pulled(x, self.multipliers(x))
 
@@ -71,7 +83,17 @@ class Penalised:
         return self._rho * float(self._hinges(x)[0].sum())
 
     def _bends(self, x: np.ndarray) -> np.ndarray:
-        return 2 * self._rho * self._width**2 / self._hinges(x)[1] ** 3
+        hinges, roots = self._hinges(x)
+        exact, own = 2 * self._width**2 / roots**3, hinges / roots
+        return self._rho * (exact + np.maximum((self._shares - own) * (1 - 2 * own), 0) / roots)
+
+    def _estimate(self, x: np.ndarray) -> None:
+        """Take the multipliers that the step to ``x`` predicted."""
+        rows = self._nlp.constraints(x)
+        if self._linearised is not None:
+            before, multipliers, bends = self._linearised
+            self._shares = np.clip(-(multipliers + bends * (rows - before)) / self._rho, 0, 1)
+        self._linearised = rows.copy(), self.multipliers(x), self._bends(x)
 
     def _hinges(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slack = self._nlp.constraints(x) + self._allowances
