@@ -182,13 +182,15 @@ def _run(
     with clock.catching_interrupts(), watching(progress, clock) as observer:
         run = Run(options, clock, (observer,), client)
         with run.ipopt.single_threaded():
-            if isinstance(problem, Problem) and source_of(problem.scenarios) is not None:
-                return lazily(run, problem, work)
+            is_lazy = isinstance(problem, Problem) and source_of(problem.scenarios) is not None
             try:
+                if is_lazy:
+                    return lazily(run, problem, work)
                 with clock.heeded():
                     lowering = Lowering(read(problem))
             except Stop as stop:
+                scenarios = None if is_lazy else problem.scenarios  # Lazy ones would not fit.
                 roles = problem.leader, problem.recourse_cost is not None, problem.risk
-                return unread(run, stop.status, problem.model, problem.scenarios, *roles)
+                return unread(run, stop.status, problem.model, scenarios, *roles)
             clock.reserve(clock.seconds / 3)  # The result goes through the model once more.
             return work(run, lowering)

@@ -28,8 +28,8 @@ from pysmpec.results.decisions import point_of
 from pysmpec.results.report import Findings, described, optima_table
 from pysmpec.results.result import Result
 from pysmpec.run import Record, Run
-from pysmpec.scenarios.lazy import Rows, Source
-from pysmpec.scenarios.table import gathered, part_of, source_of
+from pysmpec.scenarios.lazy import Source
+from pysmpec.scenarios.table import Scenarios, gathered, part_of, source_of
 from pysmpec.streaming.answers import Answers, lowering_in
 from pysmpec.streaming.census import settled, take_census
 from pysmpec.streaming.passes import Passes, client_for
@@ -92,7 +92,7 @@ class _Job:
         source = source_of(problem.scenarios)
         assert source is not None
         self.source = source
-        self.lowering = self._lowered(self.source.head)
+        self.lowering = self._lowered(part_of(problem.scenarios, source.head))
         program = self.lowering.program
         if program.data.numel() != self.source.width:
             raise DataError("These lazy scenarios repeat a Param. Give each one a single column.")
@@ -112,8 +112,7 @@ class _Job:
                 "Solve fewer of them, and evaluate that decision on these; or, if they fit in "
                 "memory, drop lazy=True."
             )
-        whole = replace(self._problem, scenarios=gathered(self._problem.scenarios))
-        result = in_memory(self._run, Lowering(read(whole)))
+        result = in_memory(self._run, self._lowered(gathered(self._problem.scenarios)))
         return Gathered(result._contents, result._subject)
 
     def require_streaming_engine(self) -> None:
@@ -151,7 +150,8 @@ class _Job:
         else:
             chunks, parts = settled(source, size, census), (census.drawn, census.extremes)
             sample = Sample(*(replace(p, weights=p.weights / census.total) for p in parts))
-        self.lowering = self._lowered(sample.smaller(max(_KIT_ENTRIES // source.width, 256)).rows)
+        rows = sample.smaller(max(_KIT_ENTRIES // source.width, 256)).rows
+        self.lowering = self._lowered(part_of(self._problem.scenarios, rows))
         kit = Kit(self.lowering.instance, run.options)
         self._stream = Stream(run, passes, chunks, kit, sample)
         base = kit.station.base.program
@@ -242,9 +242,9 @@ class _Job:
             0.0 if prices is None else float(whole.expected[: len(prices)] @ prices),
         )
 
-    def _lowered(self, rows: Rows) -> Lowering:
-        part = part_of(self._problem.scenarios, rows)
-        return Lowering(read(replace(self._problem, scenarios=part)))
+    def _lowered(self, scenarios: Scenarios) -> Lowering:
+        with self._run.clock.heeded():
+            return Lowering(read(replace(self._problem, scenarios=scenarios)))
 
 
 def _rows(most: tuple[int, int], width: int) -> int:

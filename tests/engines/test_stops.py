@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from markets import duel, newsvendor
 from reference import kink, kink_problem, pair
+from scipy import stats
 
 import pysmpec
 from benchmarks import families
@@ -18,6 +19,7 @@ from pysmpec.engines.strategy import plan_of
 from pysmpec.problem import read
 from pysmpec.program.lowering import Lowering
 from pysmpec.smoothing.extensive import portions
+from pysmpec.streaming import solving
 
 
 def whole_with_abs():
@@ -35,6 +37,13 @@ def chance_on_a_second_stage():
     return wait_and_see(m, Scenarios({"d": [2, 4, 8]}), **roles)
 
 
+def lazy_kink(count):
+    m = kink()
+    return wait_and_see(
+        m, pysmpec.sample({"d": stats.uniform(1, 2)}, count, lazy=True), leader=[m.x]
+    )
+
+
 CALLS = {
     "smooth": lambda limit: solve(kink_problem(), starts=1, **limit),
     "extensive": lambda limit: solve(kink_problem(), engine="extensive", starts=1, **limit),
@@ -42,6 +51,8 @@ CALLS = {
     "global": lambda limit: solve(kink_problem(), engine="global", starts=1, **limit),
     "integers": lambda limit: solve(whole_with_abs(), starts=1, **limit),
     "chance": lambda limit: solve(chance_on_a_second_stage(), starts=1, **limit),
+    "gathered": lambda limit: solve(lazy_kink(64), starts=1, **limit),
+    "lazy": lambda limit: solve(lazy_kink(4096), starts=1, threads=1, **limit),
     "evaluate": lambda limit: evaluate(newsvendor([60, 80]), {"order": 70}, **limit),
 }
 
@@ -63,6 +74,7 @@ def stopped_at(monkeypatch, call, reading, status):
 @pytest.mark.parametrize("status", ["time_limit", "interrupted"])
 @pytest.mark.parametrize("name", CALLS)
 def test_a_stop_anywhere_is_reported_and_soon(monkeypatch, name, status):
+    monkeypatch.setattr(solving, "_SAMPLE", (2**10, 2**23))
     full, total = stopped_at(monkeypatch, CALLS[name], 10**9, status)
     assert full.status == "converged"
     for reading in np.unique(np.geomspace(2, total, 9, dtype=int))[:-1]:
