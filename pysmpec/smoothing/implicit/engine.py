@@ -94,6 +94,7 @@ class Implicit:
             # On a kink the optimum is linear in mu, and Newton's method is slow to find it unaided.
             drift = np.where(abs(self._drift) < 1e3, self._drift, 0)
             master.move(before + drift * (stage.mu - self._converged_mu))
+        master.has_smooth_margins = self._is_dear and not self._margins().are_kinked(stage.mu)
         accuracy = 1e-7 if self._is_dear else 1e-11
         self._request = Request(master.x, self._request.positive, stage.mu, stage.eps, accuracy)
         if self._needs_threshold:
@@ -255,7 +256,7 @@ class Implicit:
     def _take(self, instance: Instance, remote: bool, start: Start) -> None:
         self._instance = instance
         self._pool: Pool = make_pool(self._run, self._reduction, instance, start, remote)
-        self._audited, self._master.has_smooth_margins = None, self._is_dear
+        self._audited = None
         self._forget_stages()
 
     def _forget_stages(self) -> None:

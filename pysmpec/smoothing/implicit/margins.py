@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp, softmax
 
-from pysmpec.basics.holds import ROUNDING, Chance, Hold, Mean
+from pysmpec.basics.holds import Chance, Hold, Mean
 from pysmpec.ipopt.nlp import Pattern
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Pool, Pull, Request
@@ -27,19 +27,26 @@ class Margin(NamedTuple):
 
 
 class Margins:
-    """For one stage. At a fine mu, each chance keeps to the scenarios that met it at the start."""
+    """For one stage. At a fine mu, each chance keeps to the scenarios that met it at the start.
+
+    Before that it keeps to their probability, since its margin would jump if that changed.
+    """
 
     def __init__(self, reduction: Reduction, pool: Pool, probabilities: np.ndarray) -> None:
         self._holds, self._pool, self._probabilities = reduction.original.holds, pool, probabilities
         self._pattern = (reduction.held[1] if reduction.held else reduction.system).probes[:2]
         self._kept: dict[Hold, np.ndarray] = {}
 
+    def are_kinked(self, mu: float) -> bool:
+        """A chance that keeps to its scenarios has kinks, however many those are."""
+        return mu < _FINE_MU and any(isinstance(each.how, Chance) for each in self._holds)
+
     def __call__(self, request: Request) -> list[Margin]:
         table = self._pool.held(request) if self._holds else np.zeros(0)
         if not np.isfinite(table).all():
             gradient, hessian = np.nan * request.leader, np.nan * self._pattern[0]
             return [Margin(np.nan, gradient, hessian, 0.0)] * len(self._holds)
-        for hold in self._holds if request.mu < _FINE_MU else ():
+        for hold in self._holds:
             if isinstance(hold.how, Chance) and hold not in self._kept:
                 self._kept[hold] = hold.kept(hold.slacks(table), self._probabilities)
         given = table, self._pool, self._probabilities, request, self._pattern
@@ -57,7 +64,7 @@ def _margin(
 ) -> Margin:
     width, own = max(request.mu, 1e-11), table[:, hold.rows]
     slacks = own[:, 0] if len(hold.rows) == 1 else -width * logsumexp(-own / width, axis=1)
-    if kept is not None:
+    if kept is not None and request.mu < _FINE_MU:
         weights = np.zeros(len(slacks))
         value, weights[kept] = (
             -width * logsumexp(-slacks[kept] / width),
@@ -67,7 +74,10 @@ def _margin(
     elif isinstance(hold.how, Mean) or getattr(hold.how, "alpha", 1) == 0:
         value, weights, bends = probabilities @ slacks, probabilities, 0 * slacks
     elif isinstance(hold.how, Chance):
-        value = _threshold(slacks, probabilities, _tail(hold, slacks, probabilities), width)
+        # The probability that may fail, and half of the last scenario that may not.
+        weights = probabilities[kept]
+        tail = max(1 - weights.sum(), 0) + weights[-1] / 2
+        value = _threshold(slacks, probabilities, tail, width)
         steps = np.clip((value - slacks) / width, -700, 700)
         weights = probabilities * expit(steps) * expit(-steps)
         weights /= weights.sum()
@@ -88,15 +98,6 @@ def _margin(
         centre = sums.gradient if isinstance(hold.how, Chance) else bends @ slopes / bends.sum()
         hessian = hessian - ((slopes - centre).T * bends @ (slopes - centre))[pattern]
     return Margin(float(value), sums.gradient, hessian, sums.stiffness)
-
-
-def _tail(hold: Hold, slacks: np.ndarray, probabilities: np.ndarray) -> float:
-    """The probability that may fail, and half of the last scenario that may not."""
-    if np.ptp(probabilities) == 0:
-        assert isinstance(hold.how, Chance)
-        return 1 - (max(np.ceil((hold.how.level - ROUNDING) * len(slacks)), 1) - 0.5) / len(slacks)
-    kept = probabilities[hold.kept(slacks, probabilities)]
-    return max(1 - kept.sum(), 0) + kept[-1] / 2
 
 
 def _threshold(slacks: np.ndarray, probabilities: np.ndarray, tail: float, width: float) -> float:
