@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pysmpec.basics.holds import Chance
+from pysmpec.basics.schedule import Stage
 from pysmpec.basics.status import Status
 from pysmpec.engines import patterns, starts
 from pysmpec.engines.engine import BUDGET, Start, extremes, levels
@@ -15,6 +16,7 @@ from pysmpec.equilibria.response import Assignment, Responder
 from pysmpec.program.blocks import Anatomy
 from pysmpec.program.instance import Instance
 from pysmpec.program.judge import tabulator
+from pysmpec.rewrites.scaling import FAR
 from pysmpec.run import Candidate, Run
 from pysmpec.smoothing.continuation import NEAR_MU, Continuation, stages_from
 from pysmpec.smoothing.implicit.engine import Implicit
@@ -27,7 +29,7 @@ _SAMPLE_WORK, _SCREENING_WORK = 2e6, 3e8
 _SMALLEST_SAMPLE, _LARGEST_SAMPLE, _GROWTH = 32, 1024, 32
 _SCREENING_SAMPLE = 256
 _MOST_STARTS, _MOST_CENTRES = 40, 10
-_ROUGH_MU = 1e-2
+_ROUGH_MU, _KEEPING_MU = 1e-2, 1e-6  # At the second, a chance keeps to the scenarios that meet it.
 
 
 class Smooth:
@@ -41,6 +43,7 @@ class Smooth:
         self._reduction = Reduction(
             self._instance, run.clock, is_monotone, is_unique=self._is_unique
         )
+        self._has_chance = any(isinstance(h.how, Chance) for h in self._instance.program.holds)
         self._ends: list[Candidate] = []
 
     @staticmethod
@@ -60,7 +63,10 @@ class Smooth:
 
     def solve(self, start: Start) -> None:
         mu, point = NEAR_MU if start.is_near else np.inf, start.point
-        if start.has_followers and not self._is_unique:
+        # A point that beats the ends so far is on a ripple of a quantile, which smoothing leaves.
+        if is_kept := start.has_followers and self._has_chance and bool(self._ends):
+            mu = _KEEPING_MU
+        if is_kept or (start.has_followers and not self._is_unique):
             self._descend(point.shared, mu, self._levels[-1:], local=np.asarray(point.local))
         else:
             self._descend(point.shared, mu, self._levels)
@@ -69,7 +75,8 @@ class Smooth:
         """Search on the first sample. Its ranking is rough, so each level chooses again."""
         if not len(start.point.shared):
             return self.solve(start)
-        self._descend(start.point.shared, NEAR_MU if start.is_near else np.inf, self._levels[:1])
+        first = start.point.shared, NEAR_MU if start.is_near else np.inf
+        self._descend(*first, self._levels[:1])
         (self._among_branches if self._instance.has_recourse else self._among_decisions)(others)
         finalists = distinct(self._ends)[:3]
         for depth in range(2, len(self._levels) + 1):
@@ -77,9 +84,11 @@ class Smooth:
                 continue  # There is nothing to rank.
             ends: list[Candidate] = []
             for each in finalists:
-                ends.append(
-                    self._descend(each.point.shared, NEAR_MU, self._levels[:depth], each.pattern)
-                )
+                if _is_far(each.point.shared):
+                    ends.append(self._descend(*first, self._levels[depth - 1 : depth]))
+                else:
+                    near = each.point.shared, NEAR_MU
+                    ends.append(self._descend(*near, self._levels[:depth], each.pattern))
                 self._keeper.supersede(each)
                 if ends[-1].is_feasible and depth == len(self._levels) > 2:
                     break  # The whole is dear, and a large sample has ranked them.
@@ -130,7 +139,7 @@ class Smooth:
     ) -> Candidate:
         """Go through the stages from ``mu`` down on the first level, and the last on the others."""
         (level, *later), run = through, self._run
-        stages = stages_from(run.options.schedule, mu)
+        stages = [Stage.at(mu)] if mu == _KEEPING_MU else stages_from(run.options.schedule, mu)
         arguments = run, self._reduction, level, shared, mu < np.inf, level is self._instance
         solve = (
             HereAndNow(*arguments, pattern) if level.has_recourse else Implicit(*arguments, local)
@@ -143,12 +152,12 @@ class Smooth:
             return known
         if not solve.is_lost or not run.options.schedule.polish:
             continuation.follow(stages[1:])
-        for level in later:
+        for depth, level in enumerate(later):
+            if _is_far(solve.shared[: len(shared)]) and not _is_far(shared):
+                return self._descend(shared, mu, later[depth:], pattern)
             solve.widen(level, level is self._instance)
             # A quantile is rough at a fine mu, so a larger sample's best needs a smooth look again.
-            is_rough = len(shared) > 1 and any(
-                isinstance(h.how, Chance) for h in level.program.holds
-            )
+            is_rough = len(shared) > 1 and self._has_chance
             continuation.follow(
                 stages_from(run.options.schedule, _ROUGH_MU) if is_rough else stages[-1:]
             )
@@ -196,3 +205,8 @@ class Smooth:
                 best(self._ends),
                 lambda near, each: self._descend(near.point.shared, 0, first, each),
             )
+
+
+def _is_far(shared: np.ndarray) -> bool:
+    """A sample may lack the rare scenarios that hold a decision back. Its end is then no start."""
+    return bool(abs(shared).max(initial=0) > FAR)

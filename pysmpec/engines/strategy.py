@@ -23,8 +23,9 @@ from pysmpec.proofs import PROVERS
 from pysmpec.proofs.ledger import Ledger
 from pysmpec.rewrites import REWRITES, rewritten
 from pysmpec.rewrites.fixing import within_box
+from pysmpec.rewrites.refitting import refitted
 from pysmpec.rewrites.rewrite import Rewritten
-from pysmpec.rewrites.scaling import FAR, farthest_bound, refitted, scaled
+from pysmpec.rewrites.scaling import FAR, farthest_bound, scaled
 from pysmpec.run import Candidate, Run
 
 _FENCE = 1e5  # In scaled units.

@@ -26,13 +26,13 @@ from pysmpec.basics.algebra import (
     pattern,
 )
 from pysmpec.basics.clock import check_grace
-from pysmpec.program.instance import Instance, Point
+from pysmpec.program.instance import Instance
 from pysmpec.program.program import Program
 from pysmpec.program.vector import Vector
 
 #: A value this many times its unit, or this many times less, shows that the unit is wrong.
 FAR = 1e3
-_NEARBY = 1e-2
+NEARBY = 1e-2
 _PROBES = 6
 _OBJECTIVE_WEIGHT = 0.2  # An objective's slopes say less of a variable's size than a row does.
 _CURVED_WEIGHT = 0.2  # A slope that varies says less than one that does not.
@@ -82,30 +82,13 @@ def farthest_bound(program: Program) -> float:
     return float(abs(values[np.isfinite(values)]).max(initial=0))
 
 
-def refitted(plain: Instance, instance: Instance, point: Point) -> Instance | None:
-    """The instance in new units, if a point of ``instance`` shows that the old were far off."""
-    program, few = instance.program, slice(None, None, max(len(instance) // 64, 1))
-    old = program.variables.units
-    local = point.local[few]
-    sizes = np.concatenate([abs(point.shared), abs(local).mean(axis=0)])
-    too_small = sizes > FAR
-    too_large = (old > FAR) & (sizes < 0.1 / FAR)
-    if not (too_small.any() or too_large[: program.shared].any() or _is_flat(instance, point, few)):
-        return None
-    units = np.where(too_small | too_large, np.maximum(sizes * old, np.minimum(old, 1)), old)
-    near = replace(plain.program, start=np.concatenate([point.shared, local.mean(axis=0)]) * old)
-    return replace(plain, program=_in_units(near, _Terms(near, plain.data), units, _NEARBY))
-
-
-def _is_flat(instance: Instance, point: Point, few: slice) -> bool:
-    """Whether the objective has slopes near the point, and all are tiny in its present unit."""
-    program, symbols = instance.program, instance.program.variables.values
-    slopes = Evaluator([symbols, program.data], ca.gradient(program.objective, symbols))
-    random, steepest = np.random.default_rng(0), 0.0
-    for local, data in zip(point.local[few][::16], instance.data[few][::16], strict=True):
-        values = np.concatenate([point.shared, local]) + _NEARBY * random.random(symbols.numel())
-        steepest = max(steepest, np.nanmax(abs(slopes(program.inside(values, 0), data)), initial=0))
-    return 0 < steepest < _NEARBY / FAR
+def in_units_near(
+    plain: Instance, start: np.ndarray, units: np.ndarray, objective_unit: float | None
+) -> Instance:
+    """The instance in these units, with rows that are fitted to their terms near ``start``."""
+    near = replace(plain.program, start=start)
+    terms = _Terms(near, plain.data)
+    return replace(plain, program=_in_units(near, terms, units, NEARBY, objective_unit))
 
 
 class _Terms:
@@ -243,7 +226,13 @@ def _given(program: Program, names: Sequence[str], units: np.ndarray) -> np.ndar
     return np.array([program.given_units.get(*each) for each in zip(names, units, strict=True)])
 
 
-def _in_units(program: Program, terms: _Terms, units: np.ndarray, reach: float) -> Program:
+def _in_units(
+    program: Program,
+    terms: _Terms,
+    units: np.ndarray,
+    reach: float,
+    objective_unit: float | None = None,
+) -> Program:
     """Rows and objective take their units from their terms, within ``reach`` of the start."""
     units = _given(program, program.variables.names, units)
     slopes, constants, gradient = terms.measure(reach * units)
@@ -256,8 +245,9 @@ def _in_units(program: Program, terms: _Terms, units: np.ndarray, reach: float) 
     row_units = np.where(is_far, constants, row_units)
     row_units[pairs:rows] = _given(program, program.rows.names[pairs:], row_units[pairs:rows])
     sizes = (gradient * units)[gradient > 0]
-    # Between the largest term and a typical one, so that neither is lost to a tolerance.
-    objective_unit = float(np.sqrt(sizes.max() * np.median(sizes))) if len(sizes) else 1.0
+    if objective_unit is None:
+        # Between the largest term and a typical one, so that neither is lost to a tolerance.
+        objective_unit = float(np.sqrt(sizes.max() * np.median(sizes))) if len(sizes) else 1.0
     objective_unit = program.given_units.get("", objective_unit)
 
     symbols = program.variables.values

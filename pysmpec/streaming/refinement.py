@@ -21,6 +21,7 @@ from pysmpec.engines.strategy import Answer, find
 from pysmpec.equilibria.sharing import SHARED
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.judge import Measure
+from pysmpec.rewrites.scaling import FAR
 from pysmpec.run import EXACT, Record, Run, Snapshot
 from pysmpec.streaming.leaps import Leaps
 from pysmpec.streaming.reckoning import PICKED
@@ -251,8 +252,8 @@ class Refinement:
 
     def _is_slight(self, gain: float, share: float) -> bool:
         assert self._best is not None
-        unit = abs(self._station.scaled.program.objective_unit)
-        return gain <= share * max(unit, abs(self._best.cost))
+        unit, cost = abs(self._station.scaled.program.objective_unit), abs(self._best.cost)
+        return gain <= share * np.clip(unit, cost, FAR * cost)  # The unit may be far too large.
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:
         return np.max([self._station.units, self._steps, abs(x)], axis=0)
