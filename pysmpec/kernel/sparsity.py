@@ -26,6 +26,27 @@ class Probes(NamedTuple):
     places: np.ndarray  #: Of each entry, in the products laid end to end.
 
 
+class Room(NamedTuple):
+    """The pattern of a Hessian to which outer products are added, outside the kernel."""
+
+    pattern: tuple[np.ndarray, np.ndarray]
+    places: np.ndarray  #: Of the kernel's entries in it.
+
+    def joined(self, entries: np.ndarray, products: np.ndarray | None = None) -> np.ndarray:
+        """The kernel's entries, plus those of a dense matrix."""
+        whole = np.zeros(len(self.pattern[0])) if products is None else products[self.pattern]
+        whole[self.places] += entries
+        return whole
+
+
+def room_for(probes: Probes, gradients: Marks) -> Room:
+    """With room for the outer product of each row of ``gradients``."""
+    size, (rows, columns) = gradients.shape[1], sparse.tril(gradients.T @ gradients).coords
+    own = probes.rows * size + probes.columns
+    keys = np.union1d(own, rows.astype(np.int64) * size + columns)
+    return Room((keys // size, keys % size), np.searchsorted(keys, own))
+
+
 def probes_for(moves: Marks | None, bends: Marks, leaders: int) -> Probes:
     """For ``moves' bends moves``, or for a full matrix if ``moves`` is None."""
     if moves is not None:

@@ -33,6 +33,8 @@ class Equations(NamedTuple):
     equalities: ca.SX
     objective: ca.SX
     rows: ca.SX  #: Functions whose least value over the scenarios is wanted.
+    #: A cost, and the objective's slope in it. The Hessian then leaves out that slope's own change.
+    inner: tuple[ca.SX, ca.SX] | None = None
 
     @property
     def variables(self) -> ca.SX:
@@ -80,13 +82,11 @@ def build(
     is_monotone: bool = False,
     is_curved: bool = True,
     moves: Marks | None = None,
-    coupled: ca.SX | None = None,
     is_unique: bool = False,
 ) -> System:
     """Unless it ``is_curved``, the system gives no Hessian, and is quicker to build.
 
-    The Hessian is full, unless ``moves`` marks which variables move with each of the leader's. Its
-    pattern has room for the square of each gradient of ``coupled``.
+    The Hessian is full, unless ``moves`` marks which variables move with each of the leader's.
     """
     unknowns, leader = equations.unknowns, equations.leader
     n, pairs = unknowns.numel(), equations.first.numel()
@@ -103,10 +103,12 @@ def build(
     direction, curvature, probes = ca.SX.sym("direction", 0), ca.SX(0, 0), no_probes()
     if is_curved:
         check_grace()
-        slope = ca.gradient(equations.objective + ca.sum1(multipliers * sides), variables)
+        (cost, factor), frozen = equations.inner or (equations.objective, 1), ca.SX.sym("factor")
+        slope = ca.gradient(frozen * cost + ca.sum1(multipliers * sides), variables)
         direction = ca.SX.sym("direction", variables.numel())
-        curvature = ca.sparsify(ca.jtimes(ca.densify(slope), variables, direction))
-        probes = _probes(equations, column([slope]), moves, coupled)
+        curvature = ca.jtimes(ca.densify(slope), variables, direction)
+        curvature = ca.sparsify(ca.substitute(curvature, frozen, ca.SX(factor)))
+        probes = _probes(equations, column([slope]), moves)
 
     recorder = Recorder(column([inputs, multipliers, direction]))
     outputs = [sides, by_unknown, by_leader, gradient, equations.objective, equations.rows]
@@ -171,15 +173,10 @@ def work_of(system: System) -> int:
     return 100 + len(system.newton_tape.factors) + 30 * n + elimination
 
 
-def _probes(
-    equations: Equations, slope: ca.SX, moves: Marks | None, coupled: ca.SX | None
-) -> Probes:
+def _probes(equations: Equations, slope: ca.SX, moves: Marks | None) -> Probes:
     variables, bends = equations.variables, sparse.csr_array((0, 0))
     if moves is not None:
-        # Phi bends the first sides.
-        squared = incidence(
-            column([equations.first, *[coupled] * (coupled is not None)]), variables
-        )
+        squared = incidence(equations.first, variables)  # Phi bends the first sides.
         bends = incidence(slope, variables) + squared.T @ squared
     return probes_for(moves, bends, equations.leader.numel())
 

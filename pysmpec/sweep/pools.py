@@ -38,7 +38,8 @@ def make_pool(
         # A start for all travels once.
         own = start[rows] if isinstance(start, np.ndarray) and start.ndim > 1 else start
         tables = instance.data[rows], instance.probabilities[rows], own
-        return reduction.system, reduction.audit, *tables, reduction.held, rows.start or 0
+        first = rows.start or 0
+        return reduction.system, reduction.audit, *tables, reduction.held, reduction.tail, first
 
     if remote and run.client is not None:
         return Remote(Cluster(Shards, arguments, len(instance), run.client, run.clock))

@@ -9,10 +9,11 @@ from scipy import sparse
 from pysmpec.basics.algebra import column, constant, depends, incidence, pick
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.holds import Mean
+from pysmpec.ipopt.nlp import Pattern
 from pysmpec.ipopt.parts import Symbolic
 from pysmpec.kernel import system
 from pysmpec.kernel.influence import Influence, influence
-from pysmpec.kernel.sparsity import Marks, disjoint
+from pysmpec.kernel.sparsity import Marks, Room, disjoint, room_for
 from pysmpec.kernel.system import Equations, System
 from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.instance import Instance
@@ -20,6 +21,7 @@ from pysmpec.program.judge import audit
 from pysmpec.program.program import Program
 from pysmpec.program.second_stage import with_conditions
 from pysmpec.program.vector import Vector
+from pysmpec.sweep.tail import Tail
 
 _MANY = 64  # Scenarios, from which the kernel audits them much faster than CasADi.
 
@@ -87,7 +89,19 @@ class Reduction:
             )
             values = np.r_[start[program.shared :][:solved], start[: program.shared]]
             self.influence = influence(self._equations, values, few)
-        self.system = self._build(self._equations)
+        #: What a sweep adds to the kernel's Hessian, and the pattern of their sum.
+        self.tail: Tail | None = None
+        if self.influence.moves is not None and program.shared > plain.shared:
+            assert instance.risk is not None
+            cost = ca.substitute(plain.objective, hinged, program.hinge_values(smooth))
+            # The objective rises by one if the cost and the threshold both do.
+            inner = cost, 1 - ca.gradient(self._equations.objective, leader[-1])
+            self.system = self._build(self._equations._replace(inner=inner))
+            room = room_for(self.system.probes, self._marks(self._equations.objective))
+            self.tail = Tail(instance.risk, room)
+        else:
+            self.system = self._build(self._equations)
+        self.pattern: Pattern = self.tail.room.pattern if self.tail else self.system.probes[:2]
         self.work = system.work_of(self.system)
 
         def table(outputs: ca.SX) -> Tabulator:
@@ -124,10 +138,7 @@ class Reduction:
 
     @cached_property
     def row_marks(self) -> Marks:
-        """Which of the leader's variables each row depends on, through the followers or not."""
-        if (moves := self.influence.moves) is None:
-            return sparse.csr_array(np.ones((len(self.rows), self.system.leaders)))
-        return sparse.csr_array(incidence(self.rows.values, self._equations.variables) @ moves)
+        return self._marks(self.rows.values)
 
     @cached_property
     def row_colours(self) -> np.ndarray:
@@ -146,24 +157,33 @@ class Reduction:
         rows, (unknowns, leader, _, data, *_) = self.original.held.values, self._equations
         if not self.original.holds:
             return None
-        # The rounding of a margin bends it along the gradients of its rows.
-        rounded = [h for h in self.original.holds if len(h.rows) > 1 or not isinstance(h.how, Mean)]
-        coupled = column(ca.sumsqr(pick(rows, list(each.rows))) for each in rounded)
-        table = Tabulator(unknowns, leader, data, rows, is_often_used=True)
-        return table, self._weighted(rows, coupled)
+        return Tabulator(unknowns, leader, data, rows, is_often_used=True), self._weighted(rows)
 
-    def _weighted(self, rows: ca.SX, coupled: ca.SX | None = None) -> System:
+    @cached_property
+    def held_room(self) -> Room:
+        """The rounding of a margin bends it along the gradients of its rows."""
+        assert self.held is not None
+        rounded = [h for h in self.original.holds if len(h.rows) > 1 or not isinstance(h.how, Mean)]
+        rows = column(ca.sumsqr(pick(self.original.held.values, list(h.rows))) for h in rounded)
+        return room_for(self.held[1].probes, self._marks(rows))
+
+    def _marks(self, rows: ca.SX) -> Marks:
+        """Which of the leader's variables each row depends on, through the followers or not."""
+        if (moves := self.influence.moves) is None:
+            return sparse.csr_array(np.ones((rows.numel(), self.system.leaders)))
+        return sparse.csr_array(incidence(rows, self._equations.variables) @ moves)
+
+    def _weighted(self, rows: ca.SX) -> System:
         weights, equations = ca.SX.sym("weight", rows.numel()), self._equations
         return self._build(
             equations._replace(
                 data=column([equations.data, weights]),
                 objective=ca.dot(weights, rows),
                 rows=column([]),
-            ),
-            coupled,
+            )
         )
 
-    def _build(self, equations: Equations, coupled: ca.SX | None = None) -> System:
+    def _build(self, equations: Equations) -> System:
         program = self.program
         own = slice(program.shared, program.shared + equations.unknowns.numel())
         # Only a pair's bounds hold at every equilibrium. The others bind the leader.
@@ -178,7 +198,6 @@ class Reduction:
             self._is_monotone,
             self._is_curved,
             self.influence.moves,
-            coupled,
             self._is_unique,
         )
 

@@ -20,6 +20,7 @@ from pysmpec.kernel.tabulator import Tabulator
 from pysmpec.program.judge import Measure, largest
 from pysmpec.sweep.halting import under
 from pysmpec.sweep.predictor import Predictor, Start
+from pysmpec.sweep.tail import Tail
 
 _SHARD_WORK = 1.5e7  # Some tens of milliseconds, so that the clock is read often.
 _SHARP_MU = 1e-10  # Below this, the slopes of phi are those of a minimum, but for rounding.
@@ -181,6 +182,7 @@ class Shards:
         weights: np.ndarray,
         start: Start,
         held: tuple[Tabulator, System] | None = None,
+        tail: Tail | None = None,
         offset: int = 0,
         threads: int = 1,
         clock: Clock | None = None,
@@ -199,12 +201,20 @@ class Shards:
         size = max(size - size % LANES, LANES)
         self._shards = [slice(begin, begin + size) for begin in range(0, len(data), size)]
         self._held, self._offset = held, offset  # The latter is our first scenario's number.
+        self._tail = tail
         self._answered: dict[int, bytes] = {}  # The request that each shard's values answer.
 
     def sweep(self, request: Request) -> Sums:
+        tail, roots = self._tail if request.curved else None, dict[int, np.ndarray]()
+
         def one(shard: slice) -> Sums:
             arrays = self._system, self._local[shard], self._data[shard], self._weights[shard]
-            if self._is_answered(shard, request):
+            if tail:
+                self._solve(shard, request)
+                each = np.zeros((len(self._data[shard]), 2 + len(request.leader)))
+                sums = sum_over(*arrays, request, each, self._clock)
+                roots[shard.start] = tail.root(each[:, 2:], self._weights[shard], request.mu)
+            elif self._is_answered(shard, request):
                 sums = sum_over(*arrays, request, clock=self._clock)
             else:
                 with self._answering(shard, request):
@@ -212,6 +222,9 @@ class Shards:
             return sums if self._solved[shard].all() else sums._replace(value=np.nan)
 
         sums = total(self._map(one), [shard.start for shard in self._shards])
+        if tail:
+            hessian = tail.whole(sums.hessian, [roots[shard.start] for shard in self._shards])
+            sums = sums._replace(hessian=hessian)
         if self._clock:  # Newton's method takes far longer to fail than to succeed.
             self._clock.spend(self._effort * (1 if np.isfinite(sums.value) else 10))
         return sums

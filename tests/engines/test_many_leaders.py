@@ -1,5 +1,7 @@
 """Models with many leader's variables, whose derivatives are sparse."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -55,8 +57,8 @@ def symmetric(pattern, entries, size):
     return lower + np.tril(lower, -1).T
 
 
-def held(m):
-    m.floor = pyo.Constraint(expr=m.sales[3] + m.sales[8] >= 40)
+def held(m, goods=(3, 8)):
+    m.floor = pyo.Constraint(expr=sum(m.sales[i] for i in goods) >= 20 * len(goods))
     return {"hold": {m.floor: pysmpec.CVaR(0.5)}}
 
 
@@ -65,23 +67,27 @@ def held(m):
     [
         lambda: stall(lambda _: {}),
         lambda: stall(held),
+        lambda: stall(lambda m: held(m, range(GOODS))),
+        lambda: stall(lambda _: {"risk": pysmpec.CVaR(0.6, 0.7)}),
+        lambda: replace(families.shop(GOODS, 100, stock=90), risk=pysmpec.CVaR(0.8)),
         lambda: families.shop(120, 3, stock=90, crowding=0.02),
     ],
-    ids=["in twos", "held", "fading"],
+    ids=["in twos", "held", "a held total", "averse", "averse among many", "fading"],
 )
 def test_sparse_derivatives_match_finite_differences(make):
     instance, stage = scaled(Lowering(read(make())).instance), Stage.at(0.05)
     reduction = Reduction(instance, Clock())
     system, tables = reduction.system, (instance.data, instance.probabilities)
-    assert system.probes.products < system.leaders / 3
-    pool = Shards(system, reduction.audit, *tables, system.start, reduction.held)
+    for each in (system, *(reduction.held or ())[1:]):
+        assert each.probes.products < system.leaders / 3
+    pool = Shards(system, reduction.audit, *tables, system.start, reduction.held, reduction.tail)
     watched, rows = Watched(reduction), np.arange(len(reduction.rows))
     assert watched.add(rows, instance.data[1 + rows % 2]) == len(rows) >= GOODS
     x = reduction.program.inside(reduction.program.start, 0.3)[: system.leaders]
     x *= np.random.default_rng(0).uniform(0.9, 1.1, len(x))
     margins = Margins(reduction, pool, instance.probabilities)
     request = Request(x, np.zeros(0), stage.mu, stage.eps, 1e-14)
-    leader = LeaderNlp(pool, system.probes[:2], margins, watched, request, False)
+    leader = LeaderNlp(pool, reduction.pattern, margins, watched, request, False)
     none, wide = np.zeros(len(watched)), Stage(1.0, 1.0, 0.0)
     multipliers = Penalised(leader, none, none, wide).multipliers(x)  # So the Hessian is exact.
     nlp = Penalised(leader, none, multipliers, wide)

@@ -270,7 +270,7 @@ class Implicit:
         return LeaderNlp(*self._nlp_arguments())
 
     def _nlp_arguments(self) -> tuple[Any, ...]:
-        pattern, watched = self._reduction.system.probes[:2], self._master.watched
+        pattern, watched = self._reduction.pattern, self._master.watched
         return self._pool, pattern, self._margins(), watched, self._request, self._is_dear
 
     def _exact(self, x: np.ndarray) -> Request:

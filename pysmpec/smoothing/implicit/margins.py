@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logsumexp, softmax
 
 from pysmpec.basics.holds import Chance, Hold, Mean
-from pysmpec.ipopt.nlp import Pattern
+from pysmpec.kernel.sparsity import Room
 from pysmpec.sweep.reduction import Reduction
 from pysmpec.sweep.shards import Pool, Pull, Request
 
@@ -34,7 +34,7 @@ class Margins:
 
     def __init__(self, reduction: Reduction, pool: Pool, probabilities: np.ndarray) -> None:
         self._holds, self._pool, self._probabilities = reduction.original.holds, pool, probabilities
-        self._pattern = (reduction.held[1] if reduction.held else reduction.system).probes[:2]
+        self._reduction = reduction
         self._kept: dict[Hold, np.ndarray] = {}
 
     def are_kinked(self, mu: float) -> bool:
@@ -42,14 +42,16 @@ class Margins:
         return mu < _FINE_MU and any(isinstance(each.how, Chance) for each in self._holds)
 
     def __call__(self, request: Request) -> list[Margin]:
-        table = self._pool.held(request) if self._holds else np.zeros(0)
+        if not self._holds:
+            return []
+        table, room = self._pool.held(request), self._reduction.held_room
         if not np.isfinite(table).all():
-            gradient, hessian = np.nan * request.leader, np.nan * self._pattern[0]
+            gradient, hessian = np.nan * request.leader, np.nan * room.pattern[0]
             return [Margin(np.nan, gradient, hessian, 0.0)] * len(self._holds)
         for hold in self._holds:
             if isinstance(hold.how, Chance) and hold not in self._kept:
                 self._kept[hold] = hold.kept(hold.slacks(table), self._probabilities)
-        given = table, self._pool, self._probabilities, request, self._pattern
+        given = table, self._pool, self._probabilities, request, room
         return [_margin(hold, self._kept.get(hold), *given) for hold in self._holds]
 
 
@@ -60,7 +62,7 @@ def _margin(
     pool: Pool,
     probabilities: np.ndarray,
     request: Request,
-    pattern: Pattern,
+    room: Room,
 ) -> Margin:
     width, own = max(request.mu, 1e-11), table[:, hold.rows]
     slacks = own[:, 0] if len(hold.rows) == 1 else -width * logsumexp(-own / width, axis=1)
@@ -93,10 +95,11 @@ def _margin(
     shares = np.zeros((len(which), table.shape[1]))
     shares[:, hold.rows] = softmax(-own[which] / width, axis=1) if len(hold.rows) > 1 else 1
     sums, slopes = pool.pull(Pull(request, which, shares, weights[which]))
-    hessian, bends = sums.hessian, bends[which]
+    products, bends = None, bends[which]
     if request.curved and bends.any():
         centre = sums.gradient if isinstance(hold.how, Chance) else bends @ slopes / bends.sum()
-        hessian = hessian - ((slopes - centre).T * bends @ (slopes - centre))[pattern]
+        products = (centre - slopes).T * bends @ (slopes - centre)
+    hessian = room.joined(sums.hessian, products)
     return Margin(float(value), sums.gradient, hessian, sums.stiffness)
 
 

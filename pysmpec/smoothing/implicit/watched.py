@@ -101,14 +101,13 @@ class Watched:
         reduction, leaders = self._reduction, self._reduction.system.leaders
         self._copy, self._row = np.array(list(self._places), int).reshape(-1, 2).T
         self.rows = np.r_[self.rows[: self._holds], self._row]
-        systems = [reduction.held[1]] if reduction.held else []
+        self.hessian_patterns: list[Pattern] = [reduction.held_room.pattern] if self._holds else []
         self._entries = sparse.coo_array((0, leaders))
         if self._places:
             self._entries = reduction.row_marks[self._row].tocoo()
-            systems.append(reduction.row_system)
+            self.hessian_patterns.append(reduction.row_system.probes[:2])
         rows, columns = np.indices((self._holds, leaders)).reshape(2, -1)
         self.jacobian_pattern: Pattern = (
             np.r_[rows, self._holds + self._entries.row],
             np.r_[columns, self._entries.col],
         )
-        self.hessian_patterns: list[Pattern] = [each.probes[:2] for each in systems]
