@@ -13,7 +13,7 @@ dependencies:
   - pandas>=2.2.2
   - pyomo>=6.10.1
   - rich>=13
-  - scipy>=1.15
+  - scipy>=1.15.3
   - threadpoolctl>=3.5
   # extras
   - dask-core>=2025.1
