@@ -178,20 +178,24 @@ def test_the_proof_finds_what_the_search_missed(tmp_path):
 
 @pytest.mark.parametrize("status", [Status.TIME_LIMIT, Status.INTERRUPTED])
 def test_a_stop_keeps_the_point_and_the_bound(status, monkeypatch):
-    clocks, begin = [], Clock.__init__
-    monkeypatch.setattr(Clock, "__init__", lambda c, *a: (begin(c, *a), clocks.append(c))[0])
+    clock = Clock(120)  # The proof takes many minutes, so a missed stop must not wait for it.
+    monkeypatch.setattr("pysmpec.solving.Clock", lambda _: clock)
     monkeypatch.setattr("pysmpec.proofs.ledger._QUIET", 0)
+
+    rows = []
 
     def stop(row):
         if np.isfinite(row.get("bound", np.inf)):
-            vars(clocks[0]).update(
-                {"_interrupted": True} if status == "interrupted" else {"_deadline": 0}
+            rows.append(row)
+            vars(clock).update(
+                {"_interrupted": True} if status == "interrupted" else {"_deadline": -np.inf}
             )
 
     case = Random.draw(1, pairs=9, scenarios=6, leaders=3)
     result = solve(case.problem(), engine="global", starts=1, gap=0, progress=stop)
     assert (result.status, result.residual <= 1e-6) == (status, True)
     assert -np.inf < result.bound < result.objective
+    assert len(rows) < 100
 
 
 def test_the_default_engine_gives_a_bound_only_where_it_is_free():
