@@ -5,7 +5,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pysmpec.basics.algebra import Evaluator, column, derivative, incidence, nonzeros, pattern
 from pysmpec.basics.clock import check_grace
@@ -19,6 +19,8 @@ from pysmpec.kernel.tape import Recorder, Tape
 _SMALL = 32
 #: From this share of nonzeros on, a large matrix fills in, and is quicker held dense.
 _DENSE = 0.15
+#: A row is long with so many times more entries than the root of the matrix's size.
+_LONG = 5
 
 
 class Equations(NamedTuple):
@@ -128,7 +130,7 @@ def build(
         order = fixed_order(*matrix, columns[own], np.sign(values[own]))
     check_grace()
     nothing = np.zeros(0, np.uint32)
-    entries, compressed = len(keys), Columns(nothing, nothing, nothing, nothing, 0)
+    entries, compressed = len(keys), Columns(nothing, nothing, nothing, nothing, 0, 0)
     if order is None:
         places, entries, compressed = _layout(n, rows, columns)
     tables = _table(by_unknown, slots[1]), _table(by_leader, slots[2])
@@ -169,7 +171,7 @@ def work_of(system: System) -> int:
     n = system.unknowns
     elimination = system.order.operations or n**3 // (3 if n <= _SMALL else 12)
     if len(system.columns.order):  # Pivoting fills in, and then the fill sets the work.
-        elimination = max(40 * system.entries, system.columns.capacity**2 // (16 * n))
+        elimination = max(40 * system.entries, system.columns.fill**2 // (16 * n))
     return 100 + len(system.newton_tape.factors) + 30 * n + elimination
 
 
@@ -192,18 +194,27 @@ def _table(matrix: ca.SX, slots: np.ndarray) -> np.ndarray:
 def _layout(n: int, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, int, Columns]:
     if n <= _SMALL or len(rows) > _DENSE * n * n:
         nothing, capacity = np.zeros(0, np.uint32), int(n > _SMALL)
-        return rows * n + columns, n * n, Columns(nothing, nothing, nothing, nothing, capacity)
+        return rows * n + columns, n * n, Columns(nothing, nothing, nothing, nothing, capacity, 0)
     # Whatever the pivots, L and U fit within the Cholesky factor of A'A (George and Ng), so we
-    # take the order that keeps that factor small.
-    ones = sparse.csc_array((np.ones(len(rows)), (rows, columns)), (n, n))
-    normal = (ones.T @ ones + sparse.eye_array(n)).tocsc()
-    bound = splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    keys, places = np.unique(bound.perm_c[columns].astype(int) * n + rows, return_inverse=True)
+    # take the order that keeps that factor small. A long row, such as a total, would fill A'A and
+    # hide the rest. As in COLAMD, the order ignores it, and the pivoting leaves it for last.
+    marks = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (n, n))
+    is_long = np.diff(marks.indptr) > _LONG * n**0.5
+    likely = _cholesky(marks[~is_long], "MMD_AT_PLUS_A")
+    sequence = np.argsort(likely.perm_c)
+    bound = _cholesky(marks[:, sequence], "NATURAL") if is_long.any() else likely
+    keys, places = np.unique(likely.perm_c[columns].astype(int) * n + rows, return_inverse=True)
     arrays = (
-        np.argsort(bound.perm_c),
+        sequence,
         np.searchsorted(keys, n * np.arange(n + 1)),
         keys % n,
         np.bincount(keys % n, minlength=n),
     )
     order, starts, indices, lengths = (array.astype(np.uint32) for array in arrays)
-    return places, len(keys), Columns(order, starts, indices, lengths, 2 * int(bound.nnz) + 2 * n)
+    capacity, fill = 2 * (bound.nnz + n), 2 * (likely.nnz + n + n * is_long.sum())
+    return places, len(keys), Columns(order, starts, indices, lengths, int(capacity), int(fill))
+
+
+def _cholesky(marks: Marks, ordering: str) -> SuperLU:
+    normal = (marks.T @ marks + sparse.eye_array(marks.shape[1])).tocsc()
+    return splu(normal, ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})

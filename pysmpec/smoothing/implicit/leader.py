@@ -11,6 +11,7 @@ from pysmpec.smoothing.implicit.watched import Watched
 from pysmpec.sweep.shards import Pool, Request
 
 _STALE = 0.05
+_FULL_ROW = 16
 _MOST_DEAD_ENDS = 150
 _MOST_EXACT_SWEEPS = 4
 
@@ -41,6 +42,8 @@ class LeaderNlp:
         self._dead_ends = 0
         self._rows: tuple[np.ndarray, np.ndarray] | None = None
         self._pattern = pattern
+        # Whether a Hessian is too dear to sum at points where Ipopt may never ask for it.
+        self._is_thrifty = is_dear or len(pattern[0]) > _FULL_ROW * len(request.leader)
         self.tolerance = 1e-6 if is_dear else 1e-9  #: The least gradient that is worth seeking.
         #: The last point that Ipopt accepted.
         self.accepted = request.leader
@@ -56,7 +59,7 @@ class LeaderNlp:
     def sums(self, x: np.ndarray) -> Sums:
         self._move(x)
         if self._sums is None:
-            self._sums = self._sweep(self._request.curved and not (self.is_dear and self._curved))
+            self._sums = self._sweep(self._request.curved and not (self._is_thrifty and self._curved))
         return self._sums
 
     @property
@@ -102,9 +105,8 @@ class LeaderNlp:
         assert self._curved is not None
         point, old = self._curved
         predicted = _times(self._pattern, old.hessian, x - point)
-        if np.linalg.norm(gradient - old.gradient - predicted) <= _STALE * np.linalg.norm(
-            predicted
-        ):
+        miss, allowed = gradient - old.gradient - predicted, _STALE * np.linalg.norm(predicted)
+        if np.array_equal(x, point) or (self.is_dear and np.linalg.norm(miss) <= allowed):
             return old.hessian
         return self._sweep(curved=True).hessian
 
