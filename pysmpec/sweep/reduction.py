@@ -21,7 +21,7 @@ from pysmpec.program.judge import audit
 from pysmpec.program.program import Program
 from pysmpec.program.second_stage import with_conditions
 from pysmpec.program.vector import Vector
-from pysmpec.sweep.tail import Tail
+from pysmpec.sweep.tail import Tail, hinge_width
 
 _MANY = 64  # Scenarios, from which the kernel audits them much faster than CasADi.
 
@@ -58,9 +58,11 @@ class Reduction:
             )
         )
         mu, positive = ca.SX.sym("mu"), ca.SX.sym("positive", self.recourse)
+        width = hinge_width(plain)
+        widths = [mu] * self.recourse + [width * mu]
 
         def smooth(k: int, hinge: ca.SX) -> ca.SX:
-            rounded = (hinge + ca.sqrt(hinge**2 + 4 * mu**2)) / 2
+            rounded = (hinge + ca.sqrt(hinge**2 + 4 * widths[k] ** 2)) / 2
             # Where y is positive, a row keeps the hinge from going negative.
             return rounded + positive[k] * (hinge - rounded) if k < self.recourse else rounded
 
@@ -98,7 +100,7 @@ class Reduction:
             inner = cost, 1 - ca.gradient(self._equations.objective, leader[-1])
             self.system = self._build(self._equations._replace(inner=inner))
             room = room_for(self.system.probes, self._marks(self._equations.objective))
-            self.tail = Tail(instance.risk, room)
+            self.tail = Tail(instance.risk, width, room)
         else:
             self.system = self._build(self._equations)
         self.pattern: Pattern = self.tail.room.pattern if self.tail else self.system.probes[:2]

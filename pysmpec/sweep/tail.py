@@ -1,7 +1,7 @@
-"""The curvature that CVaR's rounded hinge adds to the objective.
+"""CVaR's rounded hinge, where the leader has many variables.
 
-It lies along the gradient of each scenario's cost, and so links all the leader's variables. Left to
-the kernel it would take one product for each of them, where the rest of a sparse model needs a few.
+Its curvature lies along the gradient of each scenario's cost, and so links them all. Left to the
+kernel it would take one product for each, where the rest of a sparse model needs a few.
 """
 
 from collections.abc import Sequence
@@ -9,12 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysmpec.basics.algebra import incidence
 from pysmpec.basics.risk import CVaR
 from pysmpec.kernel.sparsity import Room
+from pysmpec.program.program import Program
+
+_FEW = 16
+
+
+def hinge_width(program: Program) -> float:
+    """In multiples of mu. Each term of a scaled cost is about one, so a cost of many is large. A
+    narrow hinge would then see only the worst scenario, and the first steps would go astray."""
+    terms = incidence(program.objective, program.variables.values).nnz
+    return max(min(program.shared, terms) / _FEW, 1.0)
 
 
 class Tail(NamedTuple):
     risk: CVaR
+    width: float
     room: Room
 
     def root(self, gradients: np.ndarray, weights: np.ndarray, mu: float) -> np.ndarray:
@@ -25,7 +37,7 @@ class Tail(NamedTuple):
         scale, by_cost = self.risk.weight / (1 - self.risk.alpha), 1 - gradients[:, -1]
         rise = (by_cost - 1 + self.risk.weight) / scale
         near = np.flatnonzero((rise > 0) & (rise < 1))
-        bends = 2 * scale * (rise * (1 - rise))[near] ** 1.5 / mu
+        bends = 2 * scale * (rise * (1 - rise))[near] ** 1.5 / (self.width * mu)
         rows = gradients[near] / by_cost[near, None]
         rows[:, -1] = -1
         rows *= np.sqrt(weights[near] * bends)[:, None]

@@ -14,6 +14,7 @@ import pysmpec
 from benchmarks import families
 from pysmpec.basics.clock import Clock
 from pysmpec.basics.schedule import Stage
+from pysmpec.kernel import linearise, lu_sparse
 from pysmpec.kernel.sparsity import probes_for
 from pysmpec.problem import read
 from pysmpec.program.blocks import Anatomy
@@ -160,3 +161,50 @@ def test_a_start_is_moved_onto_many_sparse_rows():
     territory = Territory(Lowering(read(problem)).instance.program, 1e-6)
     prices = territory.projected(np.random.default_rng(0).uniform(1, 14, 300))
     assert np.diff(prices).min() == pytest.approx(-0.5, abs=1e-8)
+
+
+def tariff(hours, scenarios, crowding=0.0, **extra):
+    """Each hour's use has its own noise, and falls with the price and with the mean use."""
+    m, rng = pyo.ConcreteModel(), np.random.default_rng(1)
+    m.hours = pyo.RangeSet(0, hours - 1)
+    m.price, m.use, m.total = pyo.Var(m.hours, bounds=(5, 400)), pyo.Var(m.hours), pyo.Var()
+    m.base = pyo.Param(m.hours, initialize=900, mutable=True)
+    m.spot = pyo.Param(initialize=70, mutable=True)
+
+    def demand(m, i):
+        wanted = m.base[i] - 4 * m.price[i] + 0.5 * m.price[(i + 1) % hours]
+        wanted -= crowding * m.total / hours if crowding else 0
+        return complements(m.use[i] >= 0, m.use[i] >= wanted)
+
+    m.demand = Complementarity(m.hours, rule=demand)
+    if crowding:
+        m.adding = pyo.Constraint(expr=m.total == sum(m.use.values()))
+    profit = sum((m.price[i] - m.spot) * m.use[i] for i in m.hours)
+    m.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
+    noise = rng.normal(size=(scenarios, 1)) + rng.normal(size=(scenarios, hours))
+    drawn = pysmpec.Scenarios({"base": 900 + 90 * noise, "spot": rng.uniform(40, 110, scenarios)})
+    return pysmpec.wait_and_see(m, drawn, leader=[m.price], **extra)
+
+
+def test_an_averse_leader_prices_no_hour_out_of_the_market():
+    problem = tariff(100, 2000, risk=pysmpec.CVaR(0.9))
+    result = pysmpec.solve(problem, starts=1)
+    neutral = pysmpec.solve(replace(problem, risk=None), starts=1)
+    assert (result.status, max(result["price"]) < 200) == ("converged", True)
+    near = pysmpec.solve(problem, starts=1, warm_start=neutral)
+    assert result.objective == pytest.approx(near.objective, rel=1e-5)
+
+
+def test_a_total_does_not_fill_the_factors():
+    instance = scaled(Lowering(read(tariff(200, 1, crowding=0.3))).instance)
+    system = Reduction(instance, Clock(), is_curved=False).system
+    columns, n = system.columns, system.unknowns
+    entries = np.random.default_rng(0).uniform(1, 2, system.entries)
+    is_total = columns.row_lengths[columns.rows] == n
+    entries[is_total] /= n  # As in scaled units.
+    factors, right = linearise.allocate(system, 1).factors, np.ones((n, 1))
+    lu_sparse.factor(columns, entries, factors, 0)
+    assert factors.marks[0, -1] < 5 * n
+    lu_sparse.solve(columns, factors, right, 0, False)
+    matrix = sparse.csc_array((entries, columns.rows, columns.starts))
+    assert matrix @ right[columns.order, 0] == pytest.approx(np.ones(n))

@@ -59,7 +59,9 @@ class LeaderNlp:
     def sums(self, x: np.ndarray) -> Sums:
         self._move(x)
         if self._sums is None:
-            self._sums = self._sweep(self._request.curved and not (self._is_thrifty and self._curved))
+            self._sums = self._sweep(
+                self._request.curved and not (self._is_thrifty and self._curved)
+            )
         return self._sums
 
     @property
