@@ -77,6 +77,7 @@ def shop(
     stock: float | None = None,
     total: float | None = None,
     crowding: float = 0.0,
+    risk: pysmpec.CVaR | None = None,
 ) -> pysmpec.Problem:
     """A price for each good, which also moves the demand for the one before it.
 
@@ -100,7 +101,7 @@ def shop(
         m.total = pyo.Constraint(expr=sum(m.sales.values()) <= total)
     m.revenue = pyo.Objective(expr=pyo.sum_product(m.price, m.sales), sense=pyo.maximize)
     drawn = pysmpec.Scenarios({"market": np.linspace(*markets, scenarios)})
-    return pysmpec.wait_and_see(m, drawn, leader=[m.price])
+    return pysmpec.wait_and_see(m, drawn, leader=[m.price], risk=risk)
 
 
 def _links(buses: int, rng: np.random.Generator) -> list[tuple[int, int]]:

@@ -121,6 +121,7 @@ def leaders() -> None:
         line("a stock of each good", lambda _: {"stock": 110}),
         line("a limit on all sales", lambda goods: {"total": 100 * goods}),
         line("each good crowds out the next", lambda _: {"crowding": 0.2}),
+        line("with CVaR", lambda _: {"risk": pysmpec.CVaR(0.9, 0.5)}),
     ]
     header = ["The shop", "100 prices, s", "1,000 prices, s", "Time, ratio", "Memory, ratio"]
     publish("benchmarks.md", "leaders", header, rows)

@@ -14,6 +14,7 @@ from pysmpec.program.judge import Judge
 from pysmpec.program.lowering import Lowering
 from pysmpec.run import Candidate
 
+FEASIBLE = "The point is feasible."
 _ENDINGS = {
     Status.CONVERGED: "Converged to a feasible point that no small step improves.",
     Status.INFEASIBLE: "No feasible point was found. That is local evidence, and no proof.",
@@ -104,4 +105,4 @@ def explanation(
         scaled = answer.instance
         name, position, _ = Judge(scaled.program).worst(scaled, found.point, relative=True)
         return [f"{name!r} is violated{where(position)}, by little, but its terms are tiny too."]
-    return ["The point is feasible."]
+    return [FEASIBLE]

@@ -25,6 +25,7 @@ from pysmpec.program.instance import Point
 from pysmpec.program.lowering import Lowering
 from pysmpec.results.attained import Attained, summarised
 from pysmpec.results.decisions import point_of
+from pysmpec.results.messages import FEASIBLE
 from pysmpec.results.report import Findings, described, optima_table
 from pysmpec.results.result import Result
 from pysmpec.run import Record, Run
@@ -193,6 +194,8 @@ class _Job:
             notes.append(_UNJUDGED.format(len(self.source)))
         else:
             stream.take_in(visit.whole.failing)
+            is_unfinished = status not in (Status.CONVERGED, Status.UNBOUNDED)
+            notes = [FEASIBLE] * (is_unfinished and visit.is_feasible) + notes
             notes += visit.whole.notes
         lowering, answer = self._responded(x, has_holds=False)
         best = replace(

@@ -70,7 +70,7 @@ def held(m, goods=(3, 8)):
         lambda: stall(held),
         lambda: stall(lambda m: held(m, range(GOODS))),
         lambda: stall(lambda _: {"risk": pysmpec.CVaR(0.6, 0.7)}),
-        lambda: replace(families.shop(GOODS, 100, stock=90), risk=pysmpec.CVaR(0.8)),
+        lambda: families.shop(GOODS, 100, stock=90, risk=pysmpec.CVaR(0.8)),
         lambda: families.shop(120, 3, stock=90, crowding=0.02),
     ],
     ids=["in twos", "held", "a held total", "averse", "averse among many", "fading"],

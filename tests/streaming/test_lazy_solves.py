@@ -292,3 +292,10 @@ def test_a_stop_before_the_first_pass_claims_nothing():
     assert (result.status, result.residual) == ("time_limit", np.inf)
     assert np.isnan(result.objective)
     assert "no time to judge this decision in all 5,000" in result.message
+
+
+def test_an_unfinished_solve_says_that_its_point_is_feasible(monkeypatch):
+    monkeypatch.setattr("pysmpec.streaming.refinement._MOST_ROUNDS", 0)
+    result = solve(lazy(shop()), starts=1)
+    assert (result.status, result.residual <= 1e-6) == ("iteration_limit", True)
+    assert result.message.count("The point is feasible.") == 1
