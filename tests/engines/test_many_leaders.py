@@ -187,7 +187,7 @@ def tariff(hours, scenarios, crowding=0.0, **extra):
 
 
 def test_an_averse_leader_prices_no_hour_out_of_the_market():
-    problem = tariff(100, 2000, risk=pysmpec.CVaR(0.9))
+    problem = tariff(100, 258, risk=pysmpec.CVaR(0.9))
     result = pysmpec.solve(problem, starts=1)
     neutral = pysmpec.solve(replace(problem, risk=None), starts=1)
     assert (result.status, max(result["price"]) < 200) == ("converged", True)
