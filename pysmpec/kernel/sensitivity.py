@@ -56,7 +56,7 @@ def differentiate(
     total, stiffness, by_leader = np.zeros(2 + leaders), 0.0, system.sides_by_leader
     products = np.zeros((system.probes.products if curved else 0, leaders))
     least, where = np.full(len(system.rows), np.inf), np.zeros(len(system.rows), np.int64)
-    residual, slopes = at.residual, at.slopes
+    residual, slopes, lost = at.residual, at.slopes, 0.0
     for first in range(0, count, LANES):
         if system.halted[0]:
             break
@@ -112,7 +112,13 @@ def differentiate(
         for j in range(2 + leaders):
             for k in range(width):
                 own[j, k] = own[j, k] if lanes[k] else 0.0
-            total[j] += dot(weight, own[j], width)
+            if j:
+                total[j] += dot(weight, own[j], width)
+        # Kahan's sum. Ipopt's line search forgives only a few roundings of the value, and stalls
+        # beside the optimum on those of a long sum.
+        before, term = total[0], dot(weight, own[0], width) + lost
+        total[0] += term
+        lost = term - (total[0] - before) if np.isfinite(total[0]) else 0.0
         for k in range(width):
             stiffness = max(stiffness, own[1, k])
             for j in range(each.shape[1] if len(each) else 0):

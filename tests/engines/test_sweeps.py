@@ -57,6 +57,16 @@ def test_the_worst_scenario_of_a_row_is_found_whether_it_lands_or_not():
         assert sums.where.tolist() == [199] * 4
 
 
+def test_a_long_sum_is_as_accurate_as_a_line_search_needs():
+    instance, reduction, request = prepared(families.market(3))
+    system, count = reduction.system, 2**16
+    local, data = np.tile(system.start, (1, 1)), np.array(instance.data)[:1]
+    assert solve_followers(system, local, data, request).all()
+    one = sum_over(system, local, data, np.ones(1), request).value
+    copies = local.repeat(count, axis=0), data.repeat(count, axis=0), np.full(count, 1 / count)
+    assert sum_over(system, *copies, request).value == pytest.approx(one, rel=1e-15, abs=0)
+
+
 def test_a_predictor_follows_the_data_and_keeps_to_what_it_saw():
     data = np.c_[np.random.default_rng(0).random((100, 2)) * [1, 1e9], np.full(100, 0.1)]
     local = data @ [[2.0], [1e-9], [0.0]] + 1
