@@ -54,7 +54,7 @@ def solve_lazily(warm_start: Any, run: Run, problem: Problem, in_memory: Work) -
         oracle, warm = job.oracle(), None
         if warm_start is not None:
             x = job.decision(warm_start, is_whole=False)
-            warm = Point(x, blank(len(oracle.sample.rows), oracle.solver.base.program.local))
+            warm = Point(x, blank(len(oracle.sample.rows), oracle.solver.base.program.per_scenario))
         correction = SampleCorrection(replace(run, client=None), oracle, len(job.source))
         status = correction.solve(warm)
         return job.solved(correction, status)
@@ -95,7 +95,7 @@ class _Job:
         program = self.lowering.program
         if program.data.numel() != self.source.width:
             raise DataError("These lazy scenarios repeat a Param. Give each one a single column.")
-        self._width = self.source.width + program.local + 1
+        self._width = self.source.width + program.per_scenario + 1
 
     def done(self, work: Callable[[_Job], Result], in_memory: Work) -> Result:
         """Scenarios that are no more than a sample are simply solved as such."""
@@ -135,8 +135,10 @@ class _Job:
         run, source, program = self._run, self.source, self.lowering.program
         # Shared bases keep a region's number for each scenario, and not its values.
         has_regions = Feature.REGIONS in self._search.needs
-        width = self._width - has_regions * program.local * 15 // 16
-        size = _rows(SETTINGS.chunk_scenarios, width + program.shared * (1 + len(program.held)))
+        width = self._width - has_regions * program.per_scenario * 15 // 16
+        size = _rows(
+            SETTINGS.chunk_scenarios, width + program.first_stage * (1 + len(program.held))
+        )
         params = matched(part_of(self._problem.scenarios, source.head), self._problem.model)[0]
         count = _rows(SETTINGS.sample_scenarios, self._width)
         passes = Passes(client_for(run.client), run.clock)
@@ -161,7 +163,7 @@ class _Job:
 
     def decision(self, given: Any, is_whole: bool) -> np.ndarray:
         point = point_of(self.lowering, given, is_whole)
-        return self._oracle.solver.steps.forth(point).shared
+        return self._oracle.solver.steps.forth(point).first_stage
 
     def solved(self, correction: SampleCorrection, status: Status) -> Result:
         evaluation, search = correction.evaluation, correction.search
@@ -212,7 +214,7 @@ class _Job:
             notes=merged([answer.best.notes, notes]),
             history=tuple(history or ()),
         )
-        decision = x[: lowering.program.shared] if is_evaluation else None
+        decision = x[: lowering.program.first_stage] if is_evaluation else None
         contents, subject = described(
             run, lowering, answer._replace(best=best), decision, self._findings(evaluation)
         )
@@ -242,7 +244,7 @@ class _Job:
         plain = lowering.instance
         if not has_holds:
             plain = replace(plain, program=replace(plain.program, holds=()))
-        point = Point(x[: plain.program.shared], blank(len(plain), plain.program.local))
+        point = Point(x[: plain.program.first_stage], blank(len(plain), plain.program.per_scenario))
         return lowering, respond(replace(self._run, client=None), plain, point)
 
     def _findings(self, evaluation: ChunkedEvaluation | None) -> Findings:

@@ -150,7 +150,7 @@ def evaluate(
 
     def work(run: Run, lowering: Lowering) -> Result:
         point = point_of(lowering, decision, is_whole=True)
-        return report(run, lowering, respond(run, lowering.instance, point), point.shared)
+        return report(run, lowering, respond(run, lowering.instance, point), point.first_stage)
 
     return _run(problem, options, work, partial(evaluate_lazily, decision), client)
 

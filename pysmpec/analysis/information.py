@@ -88,8 +88,10 @@ def value_of_information(problem: Problem, **options: Any) -> Information:
     means = {key: np.tensordot(weights, array, 1)[None] for key, array in scenarios.values.items()}
     mean_decision = mean_scenario = alone(problem, means, options)
     if mean_scenario.status == Status.CONVERGED:
-        shared = {k: options[k] for k in ("tolerance", "time_limit", "threads") if k in options}
-        mean_decision = uninterrupted(evaluate(problem, mean_scenario, **shared))
+        first_stage = {
+            k: options[k] for k in ("tolerance", "time_limit", "threads") if k in options
+        }
+        mean_decision = uninterrupted(evaluate(problem, mean_scenario, **first_stage))
     if _gain(sense, stochastic, mean_decision) > 0:  # The first solve missed a better optimum.
         restarted: dict[str, Any] = options | {"warm_start": mean_decision}
         again = uninterrupted(solve(problem, **restarted))

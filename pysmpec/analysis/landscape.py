@@ -34,7 +34,7 @@ def evaluate_many(
     """
     lowering = Lowering(read(problem))
     declared, program = lowering.model.structure, lowering.program
-    names = program.variables.names[: program.shared]
+    names = program.variables.names[: program.first_stage]
     chosen = (
         declared.leader
         if over is None
@@ -49,7 +49,7 @@ def evaluate_many(
         )
 
     centre, places = (
-        point_of(lowering, result, is_whole=True).shared,
+        point_of(lowering, result, is_whole=True).first_stage,
         list(map(names.index, wanted)),
     )
     axes, points = {}, points or (301 if len(wanted) == 1 else 61)
@@ -70,9 +70,9 @@ def evaluate_many(
         for values in product(*axes.values()):
             centre[places] = values
             point = instance.converted(
-                steps.forth(Point(centre, blank(len(sample), program.local))), steps.instance
+                steps.forth(Point(centre, blank(len(sample), program.per_scenario))), steps.instance
             )
-            found = oracle.evaluate(point.shared)
+            found = oracle.evaluate(point.first_stage)
             heights.append(found.measure.objective if found.is_feasible else np.nan)
     return axes, instance.program.objective_unit * np.reshape(
         heights, list(map(len, axes.values()))

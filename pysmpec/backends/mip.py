@@ -23,7 +23,7 @@ class Mixed(NamedTuple):
     matrix: sparse.csr_array
     rows: Range
     bounds: Range
-    steps: np.ndarray  #: Each variable is a multiple of its step, unless that is zero.
+    integrality: np.ndarray  #: Each variable is a multiple of its step, unless that is zero.
     pairs: np.ndarray  #: Rows of two variables, of which one must be zero.
     #: Gives each nonlinear term, with its row, in SCIP's variables.
     curved: Callable[[Sequence[Any]], Iterable[tuple[int, Any]]] | None = None
@@ -39,14 +39,16 @@ class Mixed(NamedTuple):
     def solve(self, clock: Clock, limits: Limits, start: np.ndarray | None = None) -> Outcome:
         """A stop of the clock shows in the status, so that the point and the bound are kept."""
         sizes = self._sizes
-        steps = np.where(sizes > FAR, 0, self.steps)  # A relaxation, by less than the tolerance.
+        integrality = np.where(
+            sizes > FAR, 0, self.integrality
+        )  # A relaxation, by less than the tolerance.
         if not self.is_linear:
             rest = self.pairs, self.curved, clock, limits, start
-            return scip.minimise(self._linear, steps, sizes, *rest)
-        units = np.where(steps > 0, steps, sizes)
-        program, back = self._linear.scaled(units, sizes)[0].substituted(steps > 0)
+            return scip.minimise(self._linear, integrality, sizes, *rest)
+        units = np.where(integrality > 0, integrality, sizes)
+        program, back = self._linear.scaled(units, sizes)[0].substituted(integrality > 0)
         start = None if start is None else np.clip(start / units, *program.bounds)
-        outcome = highs.minimise_mixed(program, steps > 0, clock, limits, start)
+        outcome = highs.minimise_mixed(program, integrality > 0, clock, limits, start)
         return outcome._replace(x=units * back(outcome.x))
 
     def minimise(self, clock: Clock, limits: Limits, start: np.ndarray | None = None) -> Outcome:
@@ -76,7 +78,7 @@ class Mixed(NamedTuple):
         matrix: Any,
         rows: Range,
         bounds: Range,
-        steps: Any = 0.0,
+        integrality: Any = 0.0,
         cost: Any = 0.0,
         sizes: Any = 1.0,
     ) -> "Mixed":
@@ -88,20 +90,20 @@ class Mixed(NamedTuple):
             matrix=sparse.vstack([old, matrix], format="csr"),
             rows=(np.r_[self.rows[0], rows[0]], np.r_[self.rows[1], rows[1]]),
             bounds=(np.r_[self.bounds[0], bounds[0]], np.r_[self.bounds[1], bounds[1]]),
-            steps=np.r_[self.steps, np.broadcast_to(steps, added)],
+            integrality=np.r_[self.integrality, np.broadcast_to(integrality, added)],
             sizes=np.r_[self._sizes, np.broadcast_to(sizes, added)],
         )
 
     def settled(self, x: np.ndarray, whole: np.ndarray | slice = slice(None)) -> "Mixed":
         """With each pair on its branch at ``x``, and the integers among ``whole`` fixed there."""
-        (lower, upper), steps = map(np.array, self.bounds), self.steps.copy()
+        (lower, upper), integrality = map(np.array, self.bounds), self.integrality.copy()
         zeros = self.pairs[np.arange(len(self.pairs)), x[self.pairs].argmin(axis=1)]
         upper[zeros] = 0
         fixed = np.arange(len(x))[whole]
-        fixed = fixed[steps[fixed] > 0]
-        lower[fixed] = upper[fixed] = np.round(x[fixed] / steps[fixed]) * steps[fixed]
-        steps[fixed] = 0
-        return self._replace(bounds=(lower, upper), steps=steps, pairs=self.pairs[:0])
+        fixed = fixed[integrality[fixed] > 0]
+        lower[fixed] = upper[fixed] = np.round(x[fixed] / integrality[fixed]) * integrality[fixed]
+        integrality[fixed] = 0
+        return self._replace(bounds=(lower, upper), integrality=integrality, pairs=self.pairs[:0])
 
     def has_ray(self, x: np.ndarray) -> bool:
         """Whether the cost falls without limit on the branch of this feasible point.

@@ -96,7 +96,7 @@ class Factored:
 
 
 #: A row for each scenario, and a column for each per-scenario variable.
-Local = np.ndarray | Factored
+PerScenario = np.ndarray | Factored
 
 
 def blank(rows: int, columns: int) -> Factored:
@@ -104,32 +104,32 @@ def blank(rows: int, columns: int) -> Factored:
     return Factored((), (rows, columns))
 
 
-def is_blank(table: Local) -> bool:
+def is_blank(table: PerScenario) -> bool:
     return isinstance(table, Factored) and not table.factors
 
 
-def widened(table: Local, more: Callable[[], np.ndarray], count: int) -> Local:
+def widened(table: PerScenario, more: Callable[[], np.ndarray], count: int) -> PerScenario:
     """The table with ``count`` more columns. A blank one stays blank."""
     return (
         blank(len(table), table.shape[1] + count) if is_blank(table) else np.hstack([table, more()])
     )
 
 
-def compact(table: Factored) -> Local:
+def compact(table: Factored) -> PerScenario:
     """The table itself where it saves much room, and else its values."""
     arrays = (array for each in table.factors for array in (each.parameters, each.maps))
     held = sum(array.size for array in arrays if array is not None)
     return table if 2 * held < np.prod(table.shape) else table[:]
 
 
-def rows_of(table: Local, rows: np.ndarray | slice) -> Local:
+def rows_of(table: PerScenario, rows: np.ndarray | slice) -> PerScenario:
     if isinstance(table, np.ndarray):
         return table[rows]
     count = len(range(len(table))[rows]) if isinstance(rows, slice) else len(rows)
     return Factored(tuple(each.taken(rows) for each in table.factors), (count, table.shape[1]))
 
 
-def columns_of(table: Local, columns: np.ndarray) -> Local:
+def columns_of(table: PerScenario, columns: np.ndarray) -> PerScenario:
     """These columns, each of which is asked for once."""
     if isinstance(table, np.ndarray):
         return table[:, columns]
@@ -145,10 +145,10 @@ def columns_of(table: Local, columns: np.ndarray) -> Local:
     return Factored(tuple(factors), (len(table), len(columns)))
 
 
-def stacked(tables: Sequence[Local]) -> Local:
+def stacked(tables: Sequence[PerScenario]) -> PerScenario:
     """The rows of one table after another."""
 
-    def layout(table: Local) -> Any:
+    def layout(table: PerScenario) -> Any:
         factors = table.factors if isinstance(table, Factored) else ()
         return [(f.columns.tolist(), f.parameters.shape[1], f.maps is None) for f in factors]
 
@@ -166,14 +166,14 @@ def stacked(tables: Sequence[Local]) -> Local:
     return Factored(tuple(factors), (sum(map(len, tables)), tables[0].shape[1]))
 
 
-def alike_together(table: Local) -> np.ndarray:
+def alike_together(table: PerScenario) -> np.ndarray:
     """An order of the rows in which neighbours mostly share a map."""
     factors = table.factors if isinstance(table, Factored) else ()
     choices = [each.choice for each in factors if each.choice is not None]
     return np.argsort(choices[0], kind="stable") if choices else np.arange(len(table))
 
 
-def means_of(table: Local, weights: np.ndarray) -> np.ndarray:
+def means_of(table: PerScenario, weights: np.ndarray) -> np.ndarray:
     """Each column's weighted sum, over the rows that have any weight."""
     rows = np.flatnonzero(weights) if not weights.all() else slice(None)
     if isinstance(table, np.ndarray):

@@ -19,8 +19,8 @@ class Breakpoints:
     name, engine = "a mixed program in each scenario", "implicit"
 
     def __init__(self, run: Run, structure: Structure, block: Block) -> None:
-        self._run, self._local = run, block.local
-        self._program = structure.program.within(block.local)
+        self._run, self._per_scenario = run, block.per_scenario
+        self._program = structure.program.within(block.per_scenario)
         layout = layout_of(Structure(structure.instance.with_program(self._program)))
         assert layout is not None
         self._segment_mip = SegmentMip(run, layout)
@@ -33,21 +33,21 @@ class Breakpoints:
     def refusal(structure: Structure, block: Block) -> str | None:
         if not block.reacts_to_second_stage or block.form is None:
             return "it is no second stage with affine followers behind it"
-        part = structure.instance.with_program(structure.program.within(block.local))
+        part = structure.instance.with_program(structure.program.within(block.per_scenario))
         if layout_of(Structure(part)) is None:
             return "its followers are not monotone blocks that each see one number"
         return None
 
     def solve(
-        self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None
+        self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
     ) -> BlockResponse:
         segment_mip, part = self._segment_mip, instance.with_program(self._program)
         segments, is_exact = segment_mip.segments(part.data)
         ends = [
-            segment_mip.optimise(part.subset([k]), [each.of(k) for each in segments], shared)
+            segment_mip.optimise(part.subset([k]), [each.of(k) for each in segments], first_stage)
             for k in range(len(part))
         ]
-        leading = segment_mip.leading(shared, np.vstack([end.later for end in ends]))
+        leading = segment_mip.leading(first_stage, np.vstack([end.later for end in ends]))
         holds = np.isfinite(leading).all(axis=1)
         grades = np.where(
             holds, Grade.FEASIBLE, [_GRADES.get(end.status, Grade.FAILED) for end in ends]
@@ -61,14 +61,14 @@ class Breakpoints:
             parameters = basis_cache.form.parameters(leading[holds], part.data[holds])
             if holds.any():
                 own = basis_cache.values(parameters, basis_cache.locate(parameters), slice(-1))
-                values[np.ix_(holds, leading.shape[1] + block.local)] = own
-        local = values[:, np.argsort(segment_mip.layout.order)[len(shared) :]]
+                values[np.ix_(holds, leading.shape[1] + block.per_scenario)] = own
+        per_scenario = values[:, np.argsort(segment_mip.layout.order)[len(first_stage) :]]
         cut = sum(end.status == Status.ITERATION_LIMIT for end in ends)
         notes = note(Code.SECOND_STAGE_BUDGET, cut, when=cut)
         if not is_exact:
             notes += note(Code.SECOND_STAGE_LINEARISED)
-            breaker = TieBreaker(self._run, part, shared, local)
+            breaker = TieBreaker(self._run, part, first_stage, per_scenario)
             breaker.improve(np.arange(len(part)))
-            local, grades = breaker.local, breaker.grades
+            per_scenario, grades = breaker.per_scenario, breaker.grades
         proven = frozenset([Grade.INFEASIBLE] * is_exact)
-        return BlockResponse(Factor(self._local, local), grades, notes, None, proven)
+        return BlockResponse(Factor(self._per_scenario, per_scenario), grades, notes, None, proven)

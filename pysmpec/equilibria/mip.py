@@ -25,10 +25,10 @@ class MixedIntegerRecourse:
     name, engine = "a mixed-integer program in each scenario", "implicit"
 
     def __init__(self, run: Run, structure: Structure, block: Block) -> None:
-        self._run, self._local = run, block.local
-        program = _given_the_decision(structure.program.within(block.local))
+        self._run, self._per_scenario = run, block.per_scenario
+        program = _given_the_decision(structure.program.within(block.per_scenario))
         example = np.r_[
-            structure.instance.data[0], structure.program.start[: structure.program.shared]
+            structure.instance.data[0], structure.program.start[: structure.program.first_stage]
         ]
         self._form = Formulation(program, example)
         if not self._form.is_linear:
@@ -46,11 +46,11 @@ class MixedIntegerRecourse:
         return None if block.has_integers else "it has no integer variables"
 
     def solve(
-        self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None
+        self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
     ) -> BlockResponse:
         form, clock, count = self._form, self._run.clock, len(instance)
-        data = np.c_[instance.data, np.tile(shared, (count, 1))]
-        local, statuses = np.full((count, len(self._local)), np.nan), []
+        data = np.c_[instance.data, np.tile(first_stage, (count, 1))]
+        per_scenario, statuses = np.full((count, len(self._per_scenario)), np.nan), []
         has_ray = False
         for k in range(count):
             clock.spend(3e-3 + 1e-4 * form.width * (1 if form.is_linear else 10))
@@ -60,8 +60,8 @@ class MixedIntegerRecourse:
             statuses.append(outcome.status)
             has_ray = has_ray or mixed.is_unbounded(outcome)
             if np.isfinite(outcome.x).all():
-                local[k] = form.point(mixed.on_vertex(outcome.x)[1], 1).local[0]
-        ends, has_point = np.array(statuses), np.isfinite(local).all(axis=1)
+                per_scenario[k] = form.point(mixed.on_vertex(outcome.x)[1], 1).per_scenario[0]
+        ends, has_point = np.array(statuses), np.isfinite(per_scenario).all(axis=1)
         grades = np.select(
             [ends == Status.INFEASIBLE, ~has_point, ends == Status.UNBOUNDED],
             [Grade.INFEASIBLE, Grade.FAILED, Grade.UNBOUNDED],
@@ -75,11 +75,11 @@ class MixedIntegerRecourse:
             )
         notes = note(Code.SECOND_STAGE_BUDGET, cut, when=cut and Grade.UNBOUNDED not in grades)
         proven = frozenset([Grade.INFEASIBLE, *[Grade.UNBOUNDED] * has_ray])
-        return BlockResponse(Factor(self._local, local), grades, notes, fault, proven)
+        return BlockResponse(Factor(self._per_scenario, per_scenario), grades, notes, fault, proven)
 
 
 def _given_the_decision(program: Program) -> Program:
-    """With the shared variables as more data, so that a product with one of them is linear."""
-    later = np.arange(program.shared, len(program.variables))
-    data = column([program.data, program.variables[: program.shared].values])
+    """With the first-stage variables as more data, so that a product with one of them is linear."""
+    later = np.arange(program.first_stage, len(program.variables))
+    data = column([program.data, program.variables[: program.first_stage].values])
     return replace(program.reordered(later, 0), data=data)

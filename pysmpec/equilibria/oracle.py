@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from pysmpec.backends.algebra import depends
-from pysmpec.core.factored import Factored, Local, compact
+from pysmpec.core.factored import Factored, PerScenario, compact
 from pysmpec.core.notes import INEXACT, Code, Notes, has, merged, note
 from pysmpec.core.status import Status
 from pysmpec.equilibria import SOLVERS
@@ -43,7 +43,7 @@ class Assignment(NamedTuple):
 
 
 class Solved(NamedTuple):
-    local: Local
+    per_scenario: PerScenario
     grades: frozenset[int]  #: Those that some scenario has.
     proven: frozenset[int]  #: As in BlockResponse.
     notes: Notes
@@ -95,18 +95,21 @@ class Oracle:
         return [] if rows is None else [Bases(self._run, self.structure, rows)]
 
     def evaluate(
-        self, shared: np.ndarray, guess: Local | None = None, instance: Instance | None = None
+        self,
+        first_stage: np.ndarray,
+        guess: PerScenario | None = None,
+        instance: Instance | None = None,
     ) -> Evaluation:
         """The response in the scenarios of ``instance``, by default all. It keeps a better guess.
 
         Its status is ``converged`` where the decision is feasible, however good or bad that is.
         """
         instance = self.structure.instance if instance is None else instance
-        found = self._best_in_each_scenario(shared, guess, instance)
+        found = self._best_in_each_scenario(first_stage, guess, instance)
         if found.is_feasible or found.is_proven or not instance.program.holds or self._is_forced:
             return found
         # The best equilibria of the scenarios, each on its own, may not meet the held constraints.
-        others = [(Point(shared, guess), ())] if isinstance(guess, np.ndarray) else []
+        others = [(Point(first_stage, guess), ())] if isinstance(guess, np.ndarray) else []
         splits, is_refuted = self._with_ties_shared(found.point, guess, instance)
         found = replace(found, is_proven=is_refuted and found.status == Status.INFEASIBLE)
         for point, notes in [*others, *((each, note(Code.TIES_SHARED)) for each in splits)]:
@@ -127,15 +130,15 @@ class Oracle:
         return self._tie_breaking[rows]
 
     def priced(
-        self, instance: Instance, shared: np.ndarray, prices: np.ndarray, floors: np.ndarray
+        self, instance: Instance, first_stage: np.ndarray, prices: np.ndarray, floors: np.ndarray
     ) -> Choice:
         """A Pricing, given the scenarios and the decision."""
         pricer, data = self._pricer, np.c_[instance.data, prices, floors]
         other = replace(instance, program=pricer.structure.program, data=data)
-        point = Point(shared, pricer.solved(shared, None, other).local)
+        point = Point(first_stage, pricer.solved(first_stage, None, other).per_scenario)
         costs, _, gaps = pricer._checker.table(other, point).T
         costs = np.where(gaps <= self._run.options.tolerance / 10, costs, np.inf)
-        return Choice(costs, self._checker.held(instance, point), point.local)
+        return Choice(costs, self._checker.held(instance, point), point.per_scenario)
 
     @cached_property
     def _pricer(self) -> "Oracle":
@@ -150,32 +153,36 @@ class Oracle:
     def _choice(self, instance: Instance, point: Point) -> Choice:
         checker = self._checker
         return Choice(
-            checker.table(instance, point)[:, 0], checker.held(instance, point), point.local
+            checker.table(instance, point)[:, 0], checker.held(instance, point), point.per_scenario
         )
 
     def _with_ties_shared(
-        self, point: Point, guess: Local | None, instance: Instance
+        self, point: Point, guess: PerScenario | None, instance: Instance
     ) -> tuple[list[Point], bool]:
         """Equilibria that may meet the holds, and whether it is proven that none does."""
         if self.structure.is_coupled:
             return [], False
-        known, x = [self._choice(instance, point)], point.shared
+        known, x = [self._choice(instance, point)], point.first_stage
         start, is_exact = guess if isinstance(guess, np.ndarray) else None, True
         for other in filter(None, map(self.tie_breaking, failing_rows(instance, known[0].held))):
             solved = other.solved(x, start, instance)
-            known.append(self._choice(instance, Point(x, solved.local)))
+            known.append(self._choice(instance, Point(x, solved.per_scenario)))
             is_exact &= Feature.OPTIMAL in other.provides and not has(solved.notes, *INEXACT)
             is_exact &= solved.grades == {Grade.FEASIBLE}
         price, is_convex = partial(self.priced, instance, x), self.has_convex_ties
         if (split := shares(instance, known, price, is_convex, self._run.clock)) is None:
             return [], is_exact and -1e20 < best_margin(instance, known) < -1e-9
-        mixed = before = np.asarray(point.local)
+        mixed = before = np.asarray(point.per_scenario)
         for share, choice in zip(*split, strict=True):
-            moves = share[:, None] * (np.asarray(choice.local) - before) if share.any() else 0
+            moves = (
+                share[:, None] * (np.asarray(choice.per_scenario) - before) if share.any() else 0
+            )
             mixed = mixed + np.nan_to_num(moves)
         # A mix of two equilibria can miss a row that is curved, though one of them meets it.
         return [
-            Point(x, each) for each in (*(c.local for c in known[1:]), mixed) if each is not None
+            Point(x, each)
+            for each in (*(c.per_scenario for c in known[1:]), mixed)
+            if each is not None
         ], False
 
     @property
@@ -186,14 +193,18 @@ class Oracle:
             b.kind == Kind.UNIQUE for b in blocks
         )
 
-    def solved(self, shared: np.ndarray, guess: np.ndarray | None, instance: Instance) -> Solved:
+    def solved(
+        self, first_stage: np.ndarray, guess: np.ndarray | None, instance: Instance
+    ) -> Solved:
         """Each scenario's own best equilibrium, before the residual check."""
         found = [
-            solver.solve(instance, shared, None if guess is None else guess[:, each.block.local])
+            solver.solve(
+                instance, first_stage, None if guess is None else guess[:, each.block.per_scenario]
+            )
             for solver, each in zip(self.solvers, self._assignments, strict=True)
         ]
-        shape = len(instance), instance.program.local
-        local = compact(Factored(tuple(each.values for each in found), shape))
+        shape = len(instance), instance.program.per_scenario
+        per_scenario = compact(Factored(tuple(each.values for each in found), shape))
         grades = np.array(
             [np.full(len(instance), Grade.FEASIBLE), *(each.grades for each in found)], np.int8
         )
@@ -202,18 +213,18 @@ class Oracle:
         is_own = self.structure.program.tie_break is None
         has_exact = any(Feature.EXACT in each.provides for each in self._assignments)
         if guess is not None and guess.size and is_own and has_exact:
-            tie_break = TieBreaker(self._run, instance, shared, np.array(local))
+            tie_break = TieBreaker(self._run, instance, first_stage, np.array(per_scenario))
             takes = np.flatnonzero(np.isfinite(guess).all(axis=1))
             takes = takes[tie_break.offer(takes, guess[takes])] if len(takes) else takes
             if len(takes):
                 if instance.has_second_stage and Grade.FAILED in grades[:, takes]:
                     notes += note(Code.SECOND_STAGE_GUESSED)
-                local, grades[:, takes] = (
-                    tie_break.local,
+                per_scenario, grades[:, takes] = (
+                    tie_break.per_scenario,
                     np.minimum(grades[:, takes], Grade.FEASIBLE),
                 )
         return Solved(
-            local,
+            per_scenario,
             frozenset(
                 g
                 for g in (Grade.UNBOUNDED, Grade.FEASIBLE, Grade.INFEASIBLE, Grade.FAILED)
@@ -227,13 +238,15 @@ class Oracle:
         )
 
     def _best_in_each_scenario(
-        self, shared: np.ndarray, guess: Local | None, instance: Instance
+        self, first_stage: np.ndarray, guess: PerScenario | None, instance: Instance
     ) -> Evaluation:
         known = guess if isinstance(guess, np.ndarray) else None
-        local, grades, proven, notes, fault = self.solved(shared, known, instance)
-        point, is_answered = Point(shared, local), max(grades) <= Grade.FEASIBLE
+        per_scenario, grades, proven, notes, fault = self.solved(first_stage, known, instance)
+        point, is_answered = Point(first_stage, per_scenario), max(grades) <= Grade.FEASIBLE
         # A region has tested its own rows, and the final residual check goes through them all.
-        is_tested = is_answered and isinstance(local, Factored) and Feature.EXACT in self.provides
+        is_tested = (
+            is_answered and isinstance(per_scenario, Factored) and Feature.EXACT in self.provides
+        )
         measure = (self._light_checker if is_tested else self._checker).measure(instance, point)
         is_feasible = measure.is_feasible(self._run.options.tolerance)
         if is_feasible:
@@ -274,20 +287,25 @@ class Oracle:
         program = self.structure.program
         if program.hinges.numel():
             return self._checker
-        local, is_local = program.local_symbols, np.arange(len(program.lower)) >= program.shared
+        per_scenario, is_per_scenario = (
+            program.per_scenario_symbols,
+            np.arange(len(program.lower)) >= program.first_stage,
+        )
 
         def own(rows: Vector, *others: Vector) -> np.ndarray:
-            return ~np.any([depends(each.values, local) for each in (rows, *others)], axis=0)
+            return ~np.any([depends(each.values, per_scenario) for each in (rows, *others)], axis=0)
 
-        pairs = own(program.first, program.second)
+        pairs = own(program.g, program.h)
         return ResidualCheck(
             replace(
                 program,
-                integers=program.integers.intersection(program.variables.names[: program.shared]),
-                lower=np.where(is_local, -np.inf, program.lower),
-                upper=np.where(is_local, np.inf, program.upper),
-                first=program.first[pairs],
-                second=program.second[pairs],
+                integers=program.integers.intersection(
+                    program.variables.names[: program.first_stage]
+                ),
+                lower=np.where(is_per_scenario, -np.inf, program.lower),
+                upper=np.where(is_per_scenario, np.inf, program.upper),
+                g=program.g[pairs],
+                h=program.h[pairs],
                 equalities=program.equalities[own(program.equalities)],
                 inequalities=program.inequalities[own(program.inequalities)],
             )

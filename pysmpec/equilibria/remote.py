@@ -22,7 +22,9 @@ def oracle_for(run: Run, structure: Structure) -> Oracle:
 
 
 class _Remote(Oracle):
-    def solved(self, shared: np.ndarray, guess: np.ndarray | None, instance: Instance) -> Solved:
+    def solved(
+        self, first_stage: np.ndarray, guess: np.ndarray | None, instance: Instance
+    ) -> Solved:
         run, packed = self._run, pack(instance.program)
         options = Options(tolerance=run.options.tolerance, threads=1)
 
@@ -32,14 +34,14 @@ class _Remote(Oracle):
             return packed, options, part.data, part.probabilities, own
 
         cluster = Cluster(_RemotePart, arguments, len(instance), run.client, run.clock)
-        parts: list[Solved] = cluster.ask(_RemotePart.solved, shared)
+        parts: list[Solved] = cluster.ask(_RemotePart.solved, first_stage)
         faults = (
             each.fault._replace(scenario=offset + each.fault.scenario)
             for each, offset in zip(parts, cluster.offsets, strict=True)
             if each.fault
         )
         return Solved(
-            stacked([each.local for each in parts]),
+            stacked([each.per_scenario for each in parts]),
             frozenset().union(*(each.grades for each in parts)),
             frozenset().union(*(each.proven for each in parts)),
             merged(each.notes for each in parts),
@@ -59,9 +61,9 @@ class _RemotePart:
         self._arguments = packed, options, data, weights, guess
 
     @turn()
-    def solved(self, shared: np.ndarray) -> Solved:
+    def solved(self, first_stage: np.ndarray) -> Solved:
         packed, options, data, weights, guess = self._arguments
         run, instance = Run(options, Clock()), Instance(unpack(packed), data, weights)
         structure = Structure(instance)
         with run.ipopt.single_threaded():
-            return Oracle(run, structure).solved(np.array(shared), guess, instance)
+            return Oracle(run, structure).solved(np.array(first_stage), guess, instance)

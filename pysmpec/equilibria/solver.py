@@ -64,6 +64,6 @@ class EquilibriumSolver(Protocol):
     def provides(block: Block) -> Feature: ...
 
     def solve(
-        self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None
+        self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
     ) -> BlockResponse:
         """``guess`` has values of the block's variables that are worth starting from."""

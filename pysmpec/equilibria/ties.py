@@ -18,7 +18,7 @@ from pysmpec.backends.algebra import column, pick
 from pysmpec.backends.limits import Limits
 from pysmpec.backends.mip import Mixed
 from pysmpec.core.clock import Clock
-from pysmpec.core.factored import Local
+from pysmpec.core.factored import PerScenario
 from pysmpec.core.holds import ROUNDING, Chance, Hold, Mean
 from pysmpec.core.risk import is_averse
 from pysmpec.core.status import Status
@@ -37,7 +37,7 @@ class Choice(NamedTuple):
 
     costs: np.ndarray
     held: np.ndarray  #: A column for each held row.
-    local: Local | None = None  #: Its values, where they are at hand.
+    per_scenario: PerScenario | None = None  #: Its values, where they are at hand.
 
 
 #: Breaks each scenario's ties for its cost less its held rows, at a price for each of those. Among
@@ -123,7 +123,7 @@ def _where(takes: np.ndarray, new: Choice, own: Choice) -> Choice:
         np.where(takes, new.costs, own.costs),
         np.where(takes[:, None], new.held, own.held),
     )
-    return Choice(costs, held, new.local)
+    return Choice(costs, held, new.per_scenario)
 
 
 class _Master:
@@ -174,18 +174,18 @@ class _Master:
             self._add_tail(-self._output(0), tail)
         for hold in holds:
             self._add_hold(hold)
-        clock.spend(2e-3 + 2e-5 * size + 1e-2 * self._mixed.steps.any())
+        clock.spend(2e-3 + 2e-5 * size + 1e-2 * self._mixed.integrality.any())
 
     def solution(self) -> np.ndarray | None:
         mixed, limits = self._mixed, Limits(_MOST_NODES)
         if not len(mixed.cost):
             return mixed.cost if np.all(mixed.rows[0] <= _NEGLIGIBLE) else None
-        if np.count_nonzero(mixed.steps) > _MOST_BINARIES:
+        if np.count_nonzero(mixed.integrality) > _MOST_BINARIES:
             # So long a knapsack is whole in its relaxation, but for a few items.
-            relaxed = mixed._replace(steps=0 * mixed.steps).solve(self._clock, limits).x
+            relaxed = mixed._replace(integrality=0 * mixed.integrality).solve(self._clock, limits).x
             if np.isnan(relaxed).any():
                 return None
-            is_whole = (mixed.steps > 0) & (abs(relaxed - relaxed.round()) < 1e-9)
+            is_whole = (mixed.integrality > 0) & (abs(relaxed - relaxed.round()) < 1e-9)
             lower, upper = (np.where(is_whole, relaxed.round(), end) for end in mixed.bounds)
             mixed = mixed._replace(bounds=(lower, upper))
         x = mixed.solve(self._clock, limits).x

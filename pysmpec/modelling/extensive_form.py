@@ -142,15 +142,15 @@ class _Builder:
         for scope in copies or self._scopes:
             z = self._mirror.add(pyo.Var, pair.source, scope.key, "_recourse", 0.0)
             z.setlb(0)
-            side = scope(pair.second.slack) + z
+            side = scope(pair.h.slack) + z
             if copies:
-                self._add(Pair(pair.source, Side(scope(pair.first.slack)), Side(side)), scope)
+                self._add(Pair(pair.source, Side(scope(pair.g.slack)), Side(side)), scope)
             else:
                 self._add(Row(pair.source, 0, side, None), scope, "_cover")
             recourse.append(z)
             sides.append(side)
         if not copies:
-            first = Side(self._common(pair.first.slack))
+            first = Side(self._common(pair.g.slack))
             self._add(Pair(pair.source, first, Side(pyo.quicksum(sides))), self._common)
         return recourse
 

@@ -11,7 +11,7 @@ import numpy as np
 from pysmpec.backends.algebra import column, depends, pick
 from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.core.clock import heeding
-from pysmpec.core.factored import Local, widened
+from pysmpec.core.factored import PerScenario, widened
 from pysmpec.core.holds import Chance, Hold
 from pysmpec.modelling.followers import Statement
 from pysmpec.modelling.origins import traced
@@ -42,7 +42,7 @@ class Lowering:
         #: The values of the leader's other variables, by name. A given decision replaces them.
         self.unused = unused_values(structure)
         self._leading = {id(v) for v in (*leader, *later)}
-        self._shared = sum(not structure.varies(v) for v in self.variables)
+        self._first_stage = sum(not structure.varies(v) for v in self.variables)
 
         self._symbols = ca.SX.sym("v", len(self.variables))
         self._data = ca.SX.sym("p", len(template.uncertain))
@@ -65,16 +65,22 @@ class Lowering:
             model.ties == "worst",
         )
 
-    def point(self, shared: np.ndarray, local: Local) -> Point:
+    def point(self, first_stage: np.ndarray, per_scenario: PerScenario) -> Point:
         """The point with these values of the user's variables, and the best of the added ones."""
         if not self._added:
-            return Point(shared, local)
+            return Point(first_stage, per_scenario)
         needs = column(self._needs)
-        later, first = (pick(self._symbols, part) for part in np.s_[self._shared :, : self._shared])
+        later, first = (
+            pick(self._symbols, part) for part in np.s_[self._first_stage :, : self._first_stage]
+        )
         table, data = Tabulator(later, first, self._data, needs), self.instance.data
         return Point(
-            shared,
-            widened(local, lambda: np.maximum(table(local, shared, data), 0), len(self._added)),
+            first_stage,
+            widened(
+                per_scenario,
+                lambda: np.maximum(table(per_scenario, first_stage, data), 0),
+                len(self._added),
+            ),
         )
 
     def feasible_set(self, follower: Statement) -> tuple[np.ndarray, Vector, np.ndarray]:
@@ -123,7 +129,7 @@ class Lowering:
         variable_origins, origins = traced(self.model)
         return Program(
             variables=Vector.joined([own, Vector.of(self._added)]),
-            shared=self._shared,
+            first_stage=self._first_stage,
             lower=lower,
             upper=upper,
             start=np.array([*map(_start, self.variables), *[0.0] * len(self._added)]),
@@ -133,8 +139,8 @@ class Lowering:
             equalities=Vector.of(self._equalities),
             inequalities=Vector.of(self._inequalities),
             penalised=np.array(self._penalised, dtype=bool),
-            first=first,
-            second=second,
+            g=first,
+            h=second,
             hinges=hinges,
             **self._held(),
             box_tops=tuple(self._box_tops),

@@ -63,19 +63,19 @@ class Pair:
     """``0 <= first ⊥ second >= 0``."""
 
     source: Any
-    first: Side
-    second: Side
+    g: Side
+    h: Side
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
-        return self.first.slack, self.second.slack
+        return self.g.slack, self.h.slack
 
     @property
     def limits(self) -> list[Limit]:
-        return [side.limit for side in (self.first, self.second) if side.limit]
+        return [side.limit for side in (self.g, self.h) if side.limit]
 
     def swapped(self) -> "Pair":
-        return replace(self, first=self.second, second=self.first)
+        return replace(self, g=self.h, h=self.g)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,11 +157,11 @@ def simplified(pair: Condition, known: Known) -> list[Condition]:
     if isinstance(pair, Box):
         return _simplified_box(pair, known)
     for each in (pair, pair.swapped()):
-        constant, other = known(each.first.slack), each.second.slack
+        constant, other = known(each.g.slack), each.h.slack
         if constant is None:
             continue
         if constant < -_ZERO:
-            return [Row(pair.source, 0, each.first.slack, None), Row(pair.source, 0, other, None)]
+            return [Row(pair.source, 0, each.g.slack, None), Row(pair.source, 0, other, None)]
         return [_signed(pair.source, other, positive=constant <= _ZERO, negative=False)]
     return [pair]
 

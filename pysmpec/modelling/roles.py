@@ -131,7 +131,7 @@ def _rank(side: Side, leading: set[int]) -> int:
 def _oriented(pairs: Sequence[Pair | Box], leading: set[int]) -> list[Pair | Box]:
     return [
         pair.swapped()
-        if isinstance(pair, Pair) and _rank(pair.second, leading) > _rank(pair.first, leading)
+        if isinstance(pair, Pair) and _rank(pair.h, leading) > _rank(pair.g, leading)
         else pair
         for pair in pairs
     ]
@@ -192,7 +192,7 @@ def _refuse_meaningless_recourse(
             raise ModelError(
                 f"{name!r} is a box, so here-and-now recourse could push either way. {remedy}."
             )
-        ranks = _rank(pair.first, leading), _rank(pair.second, leading)
+        ranks = _rank(pair.g, leading), _rank(pair.h, leading)
         if ranks[0] == ranks[1] and not stated:  # A Follower's pairs have their variable first.
             found = "one on each side" if ranks[0] else "none"
             remedy = (
@@ -204,7 +204,7 @@ def _refuse_meaningless_recourse(
                 f"Recourse goes on the side opposite a bare follower variable, and {name!r} has "
                 f"{found}. Write it as complements(y >= 0, expression >= 0), {remedy}."
             )
-        if any(map(template.is_uncertain, leaves([pair.first.slack]))):
+        if any(map(template.is_uncertain, leaves([pair.g.slack]))):
             raise ModelError(
                 f"{name!r} bounds its variable by an uncertain Param, but here-and-now followers "
                 "act before the scenario is known. Use a certain bound, or wait_and_see."

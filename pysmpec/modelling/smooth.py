@@ -76,9 +76,9 @@ def _equation(pair: Pair | Box, block: Any) -> Expr:
 
 def _loosen(plain: roles.InformationStructure, pair: Pair | Box) -> None:
     """The regularised second side may be a little negative, so a bound that repeats it must go."""
-    if isinstance(pair, Box) or pair.second.limit is None:
+    if isinstance(pair, Box) or pair.h.limit is None:
         return
-    variable, _, is_ceiling = pair.second.limit
+    variable, _, is_ceiling = pair.h.limit
     for limit in plain.template.limits(variable):
         if limit.is_ceiling == is_ceiling and plain.is_implied(limit):
             lower, upper = variable.lower, variable.upper

@@ -115,13 +115,13 @@ class Affine:
         """Whether it has rows of the leader's that the followers could break."""
         return self.matrix[:, [-1]].nnz > 1
 
-    def placed(self, shared: np.ndarray, data: np.ndarray) -> Affine:
-        """For a program among whose shared variables and data its own have these places."""
+    def placed(self, first_stage: np.ndarray, data: np.ndarray) -> Affine:
+        """For a program among whose first-stage variables and data its own have these places."""
         (leading, given), computed = self._linear, self._computed
         return replace(
             self,
-            seen=shared[self.seen],
-            _linear=(shared[leading], data[given]),
+            seen=first_stage[self.seen],
+            _linear=(first_stage[leading], data[given]),
             _computed=computed and (computed[0], data[computed[1]]),
         )
 
@@ -165,17 +165,17 @@ class Affine:
 
 
 def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
-    """``gradient`` is the cost's, in the local variables. ``sample`` has some scenarios' data.
+    """``gradient`` is the cost's, in the block's variables. ``sample`` has some scenarios' data.
 
     None if the rows are not affine, or if a large dense matrix of theirs varies throughout.
     """
-    z, n = part.local_symbols, part.local
+    z, n = part.per_scenario_symbols, part.per_scenario
     rows, equalities, is_elastic, is_two_sided, is_follower_equality = _rows(part)
     slopes = derivative(rows.values, z)
     entries, (at, by) = nonzeros(slopes), pattern(slopes)
     if depends(entries, z).any() or passes_through(rows.values, z, JUMPS).any():
         return None
-    x = pick(part.variables.values, slice(part.shared))
+    x = pick(part.variables.values, slice(part.first_stage))
     inputs, start = column([x, part.data]), part.inside(part.start, 0.1)
     varies = depends(entries, inputs)
     if varies.sum() > max(_DENSE * n, _MOST_ENTRIES / (len(rows) + n + 1) / 3):
@@ -194,7 +194,9 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
         gradient = ca.substitute(gradient, z, ca.SX.zeros(n)) if n else gradient
 
     # Scaling shrinks a row whose limit is huge. Here it must be able to bind.
-    typical = np.nan_to_num(Evaluator([inputs], entries)(np.r_[start[: part.shared], sample[0]]))
+    typical = np.nan_to_num(
+        Evaluator([inputs], entries)(np.r_[start[: part.first_stage], sample[0]])
+    )
     norms = np.zeros(len(rows))
     np.maximum.at(norms, at, np.where(varies, 1, abs(typical)))
     norms = np.where((norms > 0) & (norms < _TINY_ROW), norms, 1)
@@ -219,12 +221,15 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
 
     uses = incidence(computed, inputs).tocsc()
     is_used = np.diff(uses.indptr) > 0
-    leading, given = linear[linear < part.shared], linear[linear >= part.shared] - part.shared
-    seen = np.union1d(leading, np.flatnonzero(is_used[: part.shared]))
-    read = np.flatnonzero(is_used[part.shared :])
+    leading, given = (
+        linear[linear < part.first_stage],
+        linear[linear >= part.first_stage] - part.first_stage,
+    )
+    seen = np.union1d(leading, np.flatnonzero(is_used[: part.first_stage]))
+    read = np.flatnonzero(is_used[part.first_stage :])
     own = column([pick(x, seen), column([]) if is_quadratic else z])
     tabulate = Tabulator(own, column([]), pick(part.data, read), computed, is_often_used=True)
-    probe = np.r_[np.maximum(abs(start[seen]), 1), start[part.shared :]][: own.numel()]
+    probe = np.r_[np.maximum(abs(start[seen]), 1), start[part.first_stage :]][: own.numel()]
     sizes = np.ones(first + computed.numel())
     sizes[1 + len(leading) : first] = abs(sample[:, given]).max(axis=0)
     if computed.numel():
@@ -256,16 +261,16 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
     )
     moves = np.zeros(forms.shape[1], dtype=bool)
     moves[1 : 1 + len(leading)] = moves[len(sizes) :] = True
-    moves[first : len(sizes)] = uses[:, : part.shared].sum(axis=1) > 0
+    moves[first : len(sizes)] = uses[:, : part.first_stage].sum(axis=1) > 0
     return Affine(
         matrix=matrix,
         varying=varying,
         hessian=hessian,
-        pairs=len(part.first),
+        pairs=len(part.g),
         equalities=equalities,
         is_follower_equality=np.append(is_follower_equality, False),
         is_two_sided=np.append(is_two_sided, False),
-        is_following=np.append(part.is_following[part.shared :], False),
+        is_following=np.append(part.is_following[part.first_stage :], False),
         names=(*rows.names, "shortfall"),
         units=np.append(rows.units * norms, rows.units[is_elastic].max(initial=1)),
         is_quadratic=is_quadratic,
@@ -294,7 +299,7 @@ def _concave_directions(curvature: sparse.csr_array) -> np.ndarray:
 
 def _rows(part: Program) -> tuple[Vector, int, np.ndarray, np.ndarray, np.ndarray]:
     """The rows; how many are equalities; and which are elastic, two-sided, and the followers'."""
-    z, following = part.local_symbols, pick(part.variables.values, part.is_following)
+    z, following = part.per_scenario_symbols, pick(part.variables.values, part.is_following)
     bounds = part.bound_rows[depends(part.bound_rows.values, z)]
 
     def is_elastic(rows: Vector) -> np.ndarray:
@@ -304,10 +309,10 @@ def _rows(part: Program) -> tuple[Vector, int, np.ndarray, np.ndarray, np.ndarra
     kept, halves = part.equalities[~splits], part.equalities[splits]
     limits = Vector.joined([part.inequalities, bounds])
     opposite = Vector(-halves.values, halves.names, halves.units)
-    rows = Vector.joined([part.first, part.second, kept, limits, halves, opposite])
-    before, after = np.zeros(2 * len(part.first) + len(kept), bool), np.ones(2 * len(halves), bool)
+    rows = Vector.joined([part.g, part.h, kept, limits, halves, opposite])
+    before, after = np.zeros(2 * len(part.g) + len(kept), bool), np.ones(2 * len(halves), bool)
     is_follower_equality = np.zeros(len(rows), dtype=bool)
-    is_follower_equality[2 * len(part.first) : len(before)] = part.is_follower_equality[~splits]
+    is_follower_equality[2 * len(part.g) : len(before)] = part.is_follower_equality[~splits]
     is_two_sided = np.arange(len(rows)) >= len(rows) - len(after)
     return (
         rows,

@@ -1,6 +1,7 @@
 """Splits a scenario's problem into independent blocks, and finds what kind each is.
 
-Two local variables are in one block if a pair or a row holds both, or if the cost multiplies them.
+Two of a scenario's variables are in one block if a pair or a row holds both, or if the cost
+multiplies them.
 """
 
 from __future__ import annotations
@@ -39,10 +40,10 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    local: np.ndarray  #: Its variables, among the local ones.
-    #: Its rows, with no objective, and with just the shared variables and the data that it holds.
+    per_scenario: np.ndarray  #: Its variables, among the per-scenario ones.
+    #: Its rows, with no objective, and just the first-stage variables and data that it holds.
     part: Program
-    shared: np.ndarray  #: The places of those among the program's,
+    first_stage: np.ndarray  #: The places of those among the program's,
     data: np.ndarray  #: and of those.
     kind: Kind
     form: Affine | None  #: None unless its rows are affine in its variables.
@@ -52,15 +53,15 @@ class Block:
 
     @property
     def pairs(self) -> int:
-        return len(self.part.first)
+        return len(self.part.g)
 
     @property
     def has_second_stage(self) -> bool:
-        return not self.part.is_following[self.part.shared :].all()
+        return not self.part.is_following[self.part.first_stage :].all()
 
     @property
     def has_integers(self) -> bool:
-        return bool(self.part.steps[self.part.shared :].any())
+        return bool(self.part.integrality[self.part.first_stage :].any())
 
     @cached_property
     def is_too_varied(self) -> bool:
@@ -72,12 +73,12 @@ class Block:
         if form.size <= _SMALL or form.parameter_count <= _MANY_PARAMETERS:
             return False
         pairs, variables, _, _ = part.anchors
-        origins = (part.origins.get(part.first.names[k]) for k in pairs)
+        origins = (part.origins.get(part.g.names[k]) for k in pairs)
         is_own = [
             origin is not None and origin.component == part.variables.names[j]
             for origin, j in zip(origins, variables, strict=True)
         ]
-        diagonal = form.matrix[form.pairs + pairs, variables - part.shared]
+        diagonal = form.matrix[form.pairs + pairs, variables - part.first_stage]
         return any(is_own) and bool(np.all(diagonal[is_own] != 0))
 
     @property
@@ -109,16 +110,18 @@ class Structure:
     @cached_property
     def blocks(self) -> list[Block]:
         program = self.program
-        if not program.local:
+        if not program.per_scenario:
             return []
         if self.instance.has_recourse:
-            return [self._whole(np.arange(program.local), program, Kind.UNIQUE)]
-        sides, rest = program.incidence[: 2 * len(program.first)], 2 * len(program.first)
+            return [self._whole(np.arange(program.per_scenario), program, Kind.UNIQUE)]
+        sides, rest = program.incidence[: 2 * len(program.g)], 2 * len(program.g)
         pairs = sides[: rest // 2] + sides[rest // 2 :]
-        hessian = incidence(self._gradient, program.local_symbols) + sparse.eye_array(program.local)
+        hessian = incidence(self._gradient, program.per_scenario_symbols) + sparse.eye_array(
+            program.per_scenario
+        )
         links = sparse.vstack([pairs, program.incidence[rest:], hessian])
         graph = sparse.block_array([[None, links.T], [links, None]])
-        labels = connected_components(graph, directed=False)[1][: program.local]
+        labels = connected_components(graph, directed=False)[1][: program.per_scenario]
         order = np.argsort(labels, kind="stable")
         return list(map(self._block, np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)))
 
@@ -127,8 +130,8 @@ class Structure:
         """Those on which the held constraints depend."""
         program = self.program
         rows = pick(program.held.values, [k for each in program.holds for k in each.rows])
-        is_held = incidence(rows, program.local_symbols).sum(axis=0) > 0
-        return [each for each in self.blocks if is_held[each.local].any()]
+        is_held = incidence(rows, program.per_scenario_symbols).sum(axis=0) > 0
+        return [each for each in self.blocks if is_held[each.per_scenario].any()]
 
     @cached_property
     def is_coupled(self) -> bool:
@@ -140,9 +143,9 @@ class Structure:
 
     @cached_property
     def has_leaders_pair(self) -> bool:
-        """Whether some pair holds no local variable, and so restricts the decision itself."""
+        """Whether some pair holds no per-scenario variable, and so restricts the decision."""
         program = self.program
-        holds = program.incidence.sum(axis=1)[: 2 * len(program.first)].reshape(2, -1)
+        holds = program.incidence.sum(axis=1)[: 2 * len(program.g)].reshape(2, -1)
         return not self.instance.has_recourse and not holds.any(axis=0).all()
 
     @cached_property
@@ -175,10 +178,10 @@ class Structure:
 
     @cached_property
     def uncertain_rows(self) -> Block | None:
-        """The leader's rows that hold data but no local variable, as a block of no variables."""
+        """The leader's rows that hold data and the decision alone, as a block of no variables."""
         program = self.program
         equalities, inequalities = (
-            depends(rows.values, program.data) & ~depends(rows.values, program.local_symbols)
+            depends(rows.values, program.data) & ~depends(rows.values, program.per_scenario_symbols)
             for rows in (program.equalities, program.inequalities)
         )
         if not (equalities.any() or inequalities.any()):
@@ -196,40 +199,59 @@ class Structure:
         """One block for several, each of which has a unique or a convex set of equilibria."""
         if len(blocks) == 1:
             return blocks[0]
-        local = np.sort(np.concatenate([each.local for each in blocks]))
+        per_scenario = np.sort(np.concatenate([each.per_scenario for each in blocks]))
         kind = Kind.UNIQUE if all(each.is_plain for each in blocks) else Kind.CONVEX
-        return self._whole(local, self.program.within(local, 0), kind)
+        return self._whole(per_scenario, self.program.within(per_scenario, 0), kind)
 
     @staticmethod
-    def _whole(local: np.ndarray, part: Program, kind: Kind, form: Affine | None = None) -> Block:
-        return Block(local, part, np.arange(part.shared), np.arange(part.data.numel()), kind, form)
+    def _whole(
+        per_scenario: np.ndarray, part: Program, kind: Kind, form: Affine | None = None
+    ) -> Block:
+        return Block(
+            per_scenario,
+            part,
+            np.arange(part.first_stage),
+            np.arange(part.data.numel()),
+            kind,
+            form,
+        )
 
     @cached_property
     def _gradient(self) -> ca.SX:
-        return ca.densify(ca.gradient(self.program.preference, self.program.local_symbols))
+        return ca.densify(ca.gradient(self.program.preference, self.program.per_scenario_symbols))
 
     @cached_property
     def _inputs(self) -> sparse.csr_array:
-        """For each local variable, the shared ones and the data in its rows and its gradient."""
-        program, pairs = self.program, len(self.program.first)
-        inputs = column([pick(program.variables.values, slice(program.shared)), program.data])
+        """For each per-scenario variable, the decisions and data in its rows and its gradient."""
+        program, pairs = self.program, len(self.program.g)
+        inputs = column([pick(program.variables.values, slice(program.first_stage)), program.data])
         rows, holders = incidence(program.rows.values, inputs).tocsr(), program.incidence.tocsr()
         # A pair goes with its variables, whichever side holds them.
         other = np.r_[pairs : 2 * pairs, :pairs, 2 * pairs : rows.shape[0]]
         return (holders.T @ (rows + rows[other]) + incidence(self._gradient, inputs)).tocsr()
 
-    def _block(self, local: np.ndarray) -> Block:
+    def _block(self, per_scenario: np.ndarray) -> Block:
         """The work for one block must not grow with the size of the others."""
-        program, inputs = self.program, np.unique(self._inputs[local].indices).astype(int)
-        shared, data = inputs[inputs < program.shared], inputs[inputs >= program.shared]
-        data -= program.shared
-        part = replace(program.within(local, 0, shared), data=pick(program.data, data))
+        program, inputs = self.program, np.unique(self._inputs[per_scenario].indices).astype(int)
+        first_stage, data = (
+            inputs[inputs < program.first_stage],
+            inputs[inputs >= program.first_stage],
+        )
+        data -= program.first_stage
+        part = replace(program.within(per_scenario, 0, first_stage), data=pick(program.data, data))
         sample = self._sample[:, data]
-        form = affine(part, pick(self._gradient, local), sample)
-        block = Block(local, part, shared, data, Kind.GENERAL, form and form.placed(shared, data))
+        form = affine(part, pick(self._gradient, per_scenario), sample)
+        block = Block(
+            per_scenario,
+            part,
+            first_stage,
+            data,
+            Kind.GENERAL,
+            form and form.placed(first_stage, data),
+        )
         if not part.is_following.any():
             return replace(block, kind=Kind.CHOICE)
-        chosen = pick(part.local_symbols, ~part.is_following[part.shared :])
+        chosen = pick(part.per_scenario_symbols, ~part.is_following[part.first_stage :])
         if depends(part.conditions, chosen).any():
             return replace(block, reacts_to_second_stage=True)
         if not block.is_square:
@@ -250,7 +272,7 @@ class Structure:
                 return replace(block, kind=Kind.LINEAR, weights=weights)
         table = table if len(block.data) == table.shape[1] else table[:, block.data]
         has_duals = len(part.anchors.pairs) < block.pairs or part.is_follower_equality.any()
-        if not (is_monotone and has_duals and part.local > _SMALL):
+        if not (is_monotone and has_duals and part.per_scenario > _SMALL):
             unknowns = pick(part.variables.values, part.is_following)
             if form is not None or is_affine(part.conditions, unknowns):
                 verdict = uniqueness.classify(replace(self.instance, program=part, data=table))

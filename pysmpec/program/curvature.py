@@ -57,16 +57,20 @@ class Curvature:
     def is_negative(self, point: Point, data: np.ndarray) -> np.ndarray:
         """For each scenario. One in which a derivative is undefined shows nothing."""
         found, count = np.zeros(len(data), dtype=bool), len(self._places[0])
-        width = 2 * count + self._size * min(self._size, _LANCZOS_STEPS) + point.local.shape[1]
+        width = (
+            2 * count + self._size * min(self._size, _LANCZOS_STEPS) + point.per_scenario.shape[1]
+        )
         for part in slices(len(data) if count else 0, max(_CHUNK_ENTRIES // width, 1)):
             check_grace()
-            local = point.local[part]
-            entries, scales = self._equilibrated(self._table(local, point.shared, data[part]))
+            per_scenario = point.per_scenario[part]
+            entries, scales = self._equilibrated(
+                self._table(per_scenario, point.first_stage, data[part])
+            )
             # Gershgorin's discs settle most scenarios.
             signed = np.where(np.equal(*self._places), entries, -abs(entries))
             if len(rest := np.flatnonzero(self._row_sums(signed).min(axis=1) < -_ROUNDING)):
                 project = self.projection(
-                    Point(point.shared, local[rest]), data[part][rest], scales[rest]
+                    Point(point.first_stage, per_scenario[rest]), data[part][rest], scales[rest]
                 )
                 found[part][rest] = self._least_eigenvalues(entries[rest], project) < -_ROUNDING
         return found
@@ -75,7 +79,7 @@ class Curvature:
         self, point: Point, data: np.ndarray, scales: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Projects each scenario's direction, in ``scales`` times the units, on the equalities."""
-        entries = np.nan_to_num(self._rows(point.local, point.shared, data))
+        entries = np.nan_to_num(self._rows(point.per_scenario, point.first_stage, data))
         entries *= scales[:, self._row_places[1]]
         matrix = _block_diagonal(entries, self._row_places, (self._height, self._size))
         norms = np.sqrt(matrix.multiply(matrix).sum(axis=1))

@@ -19,13 +19,13 @@ _LARGE = 20_000  # Entries of a matrix, from which its zeros are worth skipping.
 
 class LeaderFeasibleSet:
     def __init__(self, program: Program, tolerance: float) -> None:
-        self.lower, self.upper = (bound[: program.shared] for bound in program.box)
+        self.lower, self.upper = (bound[: program.first_stage] for bound in program.box)
         equalities, inequalities = (
             rows[~program.varies(rows)] for rows in (program.equalities, program.inequalities)
         )
         rows, x = (
             Vector.joined([equalities, inequalities]),
-            program.variables[: program.shared].values,
+            program.variables[: program.first_stage].values,
         )
         self._rows, self._x = rows.values, x
         self.is_equality = np.arange(len(rows)) < len(equalities)
@@ -34,7 +34,7 @@ class LeaderFeasibleSet:
         self._table = Tabulator(x, column([]), column([]), rows.values, is_often_used=True)
         self._tolerances = np.clip(0.1 * tolerance / rows.units, 2e-13, 1e-9)
         self._linear = None if self.is_curved.any() else self._slopes(0.0).toarray()
-        self._at, self._nlps = np.zeros(program.shared), dict[int, Symbolic]()
+        self._at, self._nlps = np.zeros(program.first_stage), dict[int, Symbolic]()
 
     def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows' values and slopes."""

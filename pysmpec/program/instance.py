@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysmpec.backends.algebra import depends
-from pysmpec.core.factored import Local
+from pysmpec.core.factored import PerScenario
 from pysmpec.core.risk import CVaR, is_averse
 from pysmpec.program.program import Program
 
@@ -16,21 +16,25 @@ from pysmpec.program.program import Program
 class Point(NamedTuple):
     """Values in the Program's units."""
 
-    shared: np.ndarray
-    local: Local
+    first_stage: np.ndarray
+    per_scenario: PerScenario
 
     @property
     def reach(self) -> float:
         """The size of its largest value, in some thousands of its scenarios."""
-        local = self.local[:: max(len(self.local) // 4096, 1)]
-        return max(float(np.nan_to_num(abs(part)).max(initial=0)) for part in (self.shared, local))
+        per_scenario = self.per_scenario[:: max(len(self.per_scenario) // 4096, 1)]
+        return max(
+            float(np.nan_to_num(abs(part)).max(initial=0))
+            for part in (self.first_stage, per_scenario)
+        )
 
     def nudged(self) -> Point:
         """A start moved a little, since Newton's method never leaves a maximum it begins on."""
-        shared, local = (
-            part + 1e-3 * np.cos(np.arange(len(part))) for part in (self.shared, self.local[0])
+        first_stage, per_scenario = (
+            part + 1e-3 * np.cos(np.arange(len(part)))
+            for part in (self.first_stage, self.per_scenario[0])
         )
-        return Point(shared, np.broadcast_to(local, self.local.shape))
+        return Point(first_stage, np.broadcast_to(per_scenario, self.per_scenario.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,7 @@ class Instance:
     data: np.ndarray  #: A row for each scenario.
     probabilities: np.ndarray
     risk: CVaR | None = None
-    has_roles: bool = True  #: False for a plain MPEC, whose variables are all shared.
+    has_roles: bool = True  #: False for a plain MPEC, whose variables are all first-stage.
     is_pessimistic: bool = False  #: Whether the worst equilibrium counts, and not the best.
     is_sample: bool = False  #: Whether its structure must also hold in scenarios that it lacks.
 
@@ -54,7 +58,7 @@ class Instance:
 
     @property
     def has_second_stage(self) -> bool:
-        return not self.program.is_following[self.program.shared :].all()
+        return not self.program.is_following[self.program.first_stage :].all()
 
     @property
     def is_unbounded_by_any_scenario(self) -> bool:
@@ -66,18 +70,18 @@ class Instance:
     @property
     def size(self) -> int:
         """The number of variables in the extensive form."""
-        return self.program.shared + len(self) * self.program.local
+        return self.program.first_stage + len(self) * self.program.per_scenario
 
-    def at(self, shared: np.ndarray) -> Point:
-        """A point with these shared values, and the model's own local ones."""
-        local = self.program.start[self.program.shared :]
-        return Point(shared, np.broadcast_to(local, (len(self), len(local))))
+    def at(self, first_stage: np.ndarray) -> Point:
+        """A point with these first-stage values, and the model's own per-scenario ones."""
+        per_scenario = self.program.start[self.program.first_stage :]
+        return Point(first_stage, np.broadcast_to(per_scenario, (len(self), len(per_scenario))))
 
     def converted(self, point: Point, source: Instance) -> Point:
         """A point of ``source``, which differs only in its units, in this instance's."""
         ratios = source.program.variables.units / self.program.variables.units
-        shared, local = np.split(ratios, [self.program.shared])
-        return Point(point.shared * shared, point.local * local)
+        first_stage, per_scenario = np.split(ratios, [self.program.first_stage])
+        return Point(point.first_stage * first_stage, point.per_scenario * per_scenario)
 
     def with_program(self, program: Program) -> Instance:
         """A part of the problem in the same scenarios. Its best is the best at any risk."""
@@ -102,16 +106,18 @@ class Instance:
             return np.zeros(len(self), dtype=int)
         return KDTree(other.data / spread).query(self.data / spread, eps=1)[1]
 
-    def decided(self, shared: np.ndarray, give: float) -> Instance:
-        """What is left to solve once the shared variables are within ``give`` of these values."""
-        program, n = self.program, self.program.shared
-        margin = give * np.maximum(abs(shared), 1)
+    def decided(self, first_stage: np.ndarray, give: float) -> Instance:
+        """What is left to solve once the first stage is within ``give`` of these values."""
+        program, n = self.program, self.program.first_stage
+        margin = give * np.maximum(abs(first_stage), 1)
         rows = {name: getattr(program, name) for name in ("equalities", "inequalities")}
-        is_open = {name: depends(row.values, program.local_symbols) for name, row in rows.items()}
+        is_open = {
+            name: depends(row.values, program.per_scenario_symbols) for name, row in rows.items()
+        }
         decided = replace(
             program,
-            lower=np.concatenate([shared - margin, program.lower[n:]]),
-            upper=np.concatenate([shared + margin, program.upper[n:]]),
+            lower=np.concatenate([first_stage - margin, program.lower[n:]]),
+            upper=np.concatenate([first_stage + margin, program.upper[n:]]),
             holds=(),
             penalised=program.penalised[is_open["inequalities"]],
             **{name: row[is_open[name]] for name, row in rows.items()},

@@ -40,7 +40,7 @@ class _Value(NamedTuple):
 
 
 def is_monotone(part: Program, data: np.ndarray) -> bool:
-    z, pairs = pick(part.variables.values, part.is_following), len(part.first)
+    z, pairs = pick(part.variables.values, part.is_following), len(part.g)
     inputs = column([part.variables.values, part.data])
     if (lifted := _lifted(part.conditions, inputs, part.is_following)) is None:
         return False
@@ -63,7 +63,7 @@ def is_monotone(part: Program, data: np.ndarray) -> bool:
 
     everything = column([inputs, symbols])
     by_variable, by_curve = jacobian(conditions, everything), jacobian(curves, inputs)
-    own, weights = np.flatnonzero(part.is_following), part.first.units * part.second.units
+    own, weights = np.flatnonzero(part.is_following), part.g.units * part.h.units
     is_fixed = not depends(nonzeros(derivative(conditions, z)), inputs).any()
     random = np.random.default_rng(0)
     for _ in range(2):

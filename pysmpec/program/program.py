@@ -44,13 +44,13 @@ class Program:
     """Minimise the mean of ``objective`` over scenarios of ``data``, such that in each::
 
         lower <= variables <= upper,   equalities == 0,   inequalities >= 0,
-        0 <= first ⊥ second >= 0.
+        0 <= g ⊥ h >= 0.
 
-    The first ``shared`` variables are the same in every scenario; the rest are local to one.
+    The first ``first_stage`` variables are the same in every scenario, and the rest are its own.
     """
 
     variables: Vector
-    shared: int
+    first_stage: int
     lower: np.ndarray
     upper: np.ndarray
     start: np.ndarray
@@ -60,8 +60,8 @@ class Program:
     equalities: Vector
     inequalities: Vector
     penalised: np.ndarray  #: Which inequalities the stages move into the penalty.
-    first: Vector
-    second: Vector
+    g: Vector
+    h: Vector
     #: At a solution, each of the last variables equals ``max(hinge, 0)``, as recourse does.
     hinges: ca.SX
     #: Rows that need not be positive in every scenario. The ``holds`` say how they must be.
@@ -71,7 +71,7 @@ class Program:
     tie_break: ca.SX | None = None
     #: The pairs that hold the upper bound of a box, whose first side is its multiplier.
     box_tops: tuple[int, ...] = ()
-    #: The local variables that the leader decides, by name.
+    #: The per-scenario variables that the leader decides, by name.
     second_stage: frozenset[str] = frozenset()
     integers: frozenset[str] = frozenset()  #: The variables that are whole in the user's units.
     #: For each variable of the followers, by name.
@@ -82,12 +82,12 @@ class Program:
     given_units: Mapping[str, float] = field(default_factory=dict)
 
     @property
-    def local(self) -> int:
-        return len(self.variables) - self.shared
+    def per_scenario(self) -> int:
+        return len(self.variables) - self.first_stage
 
     @property
-    def local_symbols(self) -> ca.SX:
-        return pick(self.variables.values, slice(self.shared, None))
+    def per_scenario_symbols(self) -> ca.SX:
+        return pick(self.variables.values, slice(self.first_stage, None))
 
     @property
     def holds_only_means(self) -> bool:
@@ -99,18 +99,20 @@ class Program:
 
     @cached_property
     def rows(self) -> Vector:
-        return Vector.joined([self.first, self.second, self.equalities, self.inequalities])
+        return Vector.joined([self.g, self.h, self.equalities, self.inequalities])
 
     @cached_property
     def is_following(self) -> np.ndarray:
-        """Which variables are local, and not the leader's."""
+        """Which variables are per scenario, and not the leader's."""
         chosen = np.array([name in self.second_stage for name in self.variables.names], dtype=bool)
-        return (np.arange(len(chosen)) >= self.shared) & ~chosen
+        return (np.arange(len(chosen)) >= self.first_stage) & ~chosen
 
     @cached_property
     def stage(self) -> np.ndarray:
         """The ``DecisionStage`` of each variable."""
-        return np.repeat([DecisionStage.FIRST, DecisionStage.SECOND], [self.shared, self.local])
+        return np.repeat(
+            [DecisionStage.FIRST, DecisionStage.SECOND], [self.first_stage, self.per_scenario]
+        )
 
     @cached_property
     def owner(self) -> np.ndarray:
@@ -138,14 +140,14 @@ class Program:
     @cached_property
     def is_primal_row(self) -> np.ndarray:
         """Which of the ``rows`` are the constraints and bounds of a Follower."""
-        origins, pairs = map(self.origins.get, self.rows.names), len(self.first)
+        origins, pairs = map(self.origins.get, self.rows.names), len(self.g)
         is_primal = [each and each.is_primal == (k >= pairs) for k, each in enumerate(origins)]
         return np.array(is_primal, dtype=bool)
 
     @cached_property
     def condition_rows(self) -> np.ndarray:
         """The ``rows`` of the followers' equilibrium: the pairs' sides, then their equalities."""
-        sides = 2 * len(self.first)
+        sides = 2 * len(self.g)
         return np.r_[:sides, sides + np.flatnonzero(self.is_follower_equality)]
 
     @cached_property
@@ -153,14 +155,14 @@ class Program:
         return pick(self.rows.values, self.condition_rows)
 
     @cached_property
-    def steps(self) -> np.ndarray:
+    def integrality(self) -> np.ndarray:
         """For an integer variable, the number one in its unit; and else zero."""
         names, units = self.variables.names, self.variables.units
         return np.array([name in self.integers for name in names], dtype=bool) / units
 
     def rounded(self, values: np.ndarray) -> np.ndarray:
         """Values of the first variables, or of all, with the integers whole."""
-        steps = self.steps[: values.shape[-1]]
+        steps = self.integrality[: values.shape[-1]]
         return np.where(
             steps > 0, np.round(values / np.where(steps > 0, steps, 1)) * steps + 0.0, values
         )
@@ -184,43 +186,41 @@ class Program:
         first, those that hold a second-stage variable count last, and none that adds nothing.
         """
         unknowns, rows = pick(self.variables.values, self.is_following), self.equalities
-        own, wanted = depends(rows.values, unknowns), unknowns.numel() - len(self.first)
+        own, wanted = depends(rows.values, unknowns), unknowns.numel() - len(self.g)
         if own.sum() <= wanted or self.hinges.numel():
             return own
         is_follower_equality = own & np.array([name in self.origins for name in rows.names], bool)
         if is_follower_equality.sum() >= wanted:
             return is_follower_equality
         random = np.random.default_rng(0)
-        mixed = (
-            self.first.values + constant(1 + random.random(len(self.first))) * self.second.values
-        )
+        mixed = self.g.values + constant(1 + random.random(len(self.g))) * self.h.values
         point = self.inside(self.start + random.random(len(self.start)), 0.1)
         slopes = jacobian(column([mixed, rows.values]), self.variables.values, self.data)
         matrix = slopes(point, 1 + random.random(self.data.numel()))[:, self.is_following]
-        chosen = pick(self.local_symbols, ~self.is_following[self.shared :])
+        chosen = pick(self.per_scenario_symbols, ~self.is_following[self.first_stage :])
         order = np.flatnonzero(own)
         order = order[
             np.lexsort([depends(rows.values, chosen)[order], ~is_follower_equality[order]])
         ]
-        adds = independent(matrix[np.r_[: len(self.first), len(self.first) + order]].toarray())
+        adds = independent(matrix[np.r_[: len(self.g), len(self.g) + order]].toarray())
         others = ~is_follower_equality[order]
-        order = order[others][np.argsort(~adds[len(self.first) :][others], kind="stable")]
+        order = order[others][np.argsort(~adds[len(self.g) :][others], kind="stable")]
         is_follower_equality[order[: wanted - is_follower_equality.sum()]] = True
         return is_follower_equality
 
     def within(
-        self, local: np.ndarray, objective: Any = None, shared: np.ndarray | None = None
+        self, per_scenario: np.ndarray, objective: Any = None, first_stage: np.ndarray | None = None
     ) -> Program:
-        """The part that concerns these local variables. Others must not share a row with them.
+        """The part that concerns these per-scenario variables. No others may share their rows.
 
-        It keeps all the shared variables, or else those that are listed.
+        It keeps all the first-stage variables, or else those that are listed.
         """
-        shared = np.arange(self.shared) if shared is None else shared
-        kept = np.r_[shared, self.shared + local]
+        first_stage = np.arange(self.first_stage) if first_stage is None else first_stage
+        kept = np.r_[first_stage, self.first_stage + per_scenario]
         touched = np.zeros(len(self.rows), dtype=bool)
-        touched[self.incidence[:, local].indices] = True
+        touched[self.incidence[:, per_scenario].indices] = True
         first, second, equalities, inequalities = np.split(
-            touched, np.cumsum([len(self.first), len(self.first), len(self.equalities)])
+            touched, np.cumsum([len(self.g), len(self.g), len(self.equalities)])
         )
         pairs, is_plain = first | second, not (self.integers or self.holds)
         is_plain &= self.tie_break is None and bool(pairs.all())  # No pair is the leader's own.
@@ -233,12 +233,12 @@ class Program:
         return replace(
             self,
             variables=self.variables[kept],
-            shared=len(shared),
+            first_stage=len(first_stage),
             lower=self.lower[kept],
             upper=self.upper[kept],
             start=self.start[kept],
             integers=self.integers.intersection(
-                self.variables.names[k] for k in self.shared + local
+                self.variables.names[k] for k in self.first_stage + per_scenario
             ),
             objective=ca.SX(objective),
             held=self.held[:0],
@@ -247,28 +247,28 @@ class Program:
             equalities=self.equalities[equalities],
             inequalities=self.inequalities[inequalities],
             penalised=self.penalised[inequalities],
-            first=self.first[pairs],
-            second=self.second[pairs],
+            g=self.g[pairs],
+            h=self.h[pairs],
             box_tops=tuple(np.flatnonzero(np.isin(np.flatnonzero(pairs), self.box_tops)).tolist()),
         )
 
     @cached_property
     def incidence(self) -> sparse.csc_array:
-        """Which rows hold which local variables."""
-        return incidence(self.rows.values, self.local_symbols)
+        """Which rows hold which per-scenario variables."""
+        return incidence(self.rows.values, self.per_scenario_symbols)
 
-    def reordered(self, order: np.ndarray, shared: int) -> Program:
+    def reordered(self, order: np.ndarray, first_stage: int) -> Program:
         return replace(
             self,
             variables=self.variables[order],
-            shared=shared,
+            first_stage=first_stage,
             lower=self.lower[order],
             upper=self.upper[order],
             start=self.start[order],
         )
 
-    def with_locals(self, added: Vector, lower: float = -np.inf) -> Program:
-        """The program with more local variables, which start at zero."""
+    def with_per_scenario(self, added: Vector, lower: float = -np.inf) -> Program:
+        """The program with more per-scenario variables, which start at zero."""
         return replace(
             self,
             variables=Vector.joined([self.variables, added]),
@@ -287,11 +287,11 @@ class Program:
 
     def varies(self, vector: Vector) -> np.ndarray:
         """Which entries may differ by scenario."""
-        return depends(vector.values, column([self.local_symbols, self.data]))
+        return depends(vector.values, column([self.per_scenario_symbols, self.data]))
 
     def substituted(self, old: ca.SX, new: ca.SX) -> Program:
         """The program with ``new`` for the symbols ``old`` in every expression."""
-        names = ("equalities", "inequalities", "first", "second", "held")
+        names = ("equalities", "inequalities", "g", "h", "held")
         vectors = [getattr(self, name) for name in names]
         wholes = self.objective, self.preference, self.hinges
         objective, preference, hinges, *values = ca.substitute(
@@ -307,12 +307,12 @@ class Program:
     @cached_property
     def anchors(self) -> Anchors:
         symbols = self.variables.values
-        slopes = derivative(self.first.values, symbols)
+        slopes = derivative(self.g.values, symbols)
         pairs, variables = pattern(slopes)
-        plain = np.bincount(pairs, minlength=len(self.first))[pairs] == 1
-        plain &= ~depends(nonzeros(slopes), symbols) & ~depends(self.first.values, self.data)[pairs]
-        both = Evaluator([symbols, self.data], column([self.first.values, nonzeros(slopes)]))
-        offset, slope = np.split(both(0.0, 0.0), [len(self.first)])
+        plain = np.bincount(pairs, minlength=len(self.g))[pairs] == 1
+        plain &= ~depends(nonzeros(slopes), symbols) & ~depends(self.g.values, self.data)[pairs]
+        both = Evaluator([symbols, self.data], column([self.g.values, nonzeros(slopes)]))
+        offset, slope = np.split(both(0.0, 0.0), [len(self.g)])
         plain &= slope != 0
         pairs, variables, slope = pairs[plain], variables[plain], slope[plain]
         return Anchors(pairs, variables, -offset[pairs] / slope + 0.0, slope > 0)
@@ -333,22 +333,22 @@ class Program:
         return np.clip(values, lower + gap, upper - gap)
 
     def with_risk(self, risk: CVaR | None) -> Program:
-        """Add CVaR's threshold as the last shared variable, and its excess as the last hinge."""
+        """Add CVaR's threshold to the first stage, and its excess as the last hinge."""
         if risk is None or not is_averse(risk):
             return self
         threshold, excess = ca.SX.sym("threshold"), ca.SX.sym("excess")
-        at, units = [self.shared, len(self.variables)], np.array([abs(self.objective_unit)])
+        at, units = [self.first_stage, len(self.variables)], np.array([abs(self.objective_unit)])
         parts = [
-            self.variables[: self.shared],
+            self.variables[: self.first_stage],
             Vector(threshold, ("CVaR threshold",), units),
-            self.variables[self.shared :],
+            self.variables[self.first_stage :],
             Vector(excess, ("CVaR excess",), units),
         ]
         tail = Vector(excess - self.objective + threshold, ("CVaR tail",), units)
         return replace(
             self.with_inequalities(tail),
             variables=Vector.joined(parts),
-            shared=self.shared + 1,
+            first_stage=self.first_stage + 1,
             lower=np.insert(self.lower, at, [-np.inf, 0]),
             upper=np.insert(self.upper, at, np.inf),
             start=np.insert(self.start, at, 0),

@@ -30,8 +30,10 @@ UNDEFINED = Residuals(np.inf, np.inf, np.inf)
 
 
 def tabulator(program: Program, outputs: ca.SX, is_often_used: bool = False) -> Tabulator:
-    shared = pick(program.variables.values, slice(program.shared))
-    return Tabulator(program.local_symbols, shared, program.data, outputs, is_often_used)
+    first_stage = pick(program.variables.values, slice(program.first_stage))
+    return Tabulator(
+        program.per_scenario_symbols, first_stage, program.data, outputs, is_often_used
+    )
 
 
 def with_risk_variables(instance: Instance, point: Point, threshold: float | None = None) -> Point:
@@ -46,7 +48,9 @@ def with_risk_variables(instance: Instance, point: Point, threshold: float | Non
     if threshold is None:
         threshold = quantile(costs, instance.probabilities, instance.risk.alpha)
     excess = np.maximum(costs - threshold, 0)
-    return Point(np.append(point.shared, threshold), np.column_stack([point.local, excess]))
+    return Point(
+        np.append(point.first_stage, threshold), np.column_stack([point.per_scenario, excess])
+    )
 
 
 def violations(program: Program) -> tuple[tuple[str, ...], ca.SX, ca.SX]:
@@ -65,10 +69,10 @@ def audit(program: Program) -> ca.SX:
 
 def _conditions(program: Program) -> tuple[tuple[str, ...], ca.SX, ca.SX, ca.SX]:
     """Their names; what must not be positive, in both units; and the values that they hold."""
-    first, second, equalities = program.first, program.second, program.equalities
+    first, second, equalities = program.g, program.h, program.equalities
     limits = Vector.joined([program.inequalities, program.bound_rows])
     if program.integers:
-        own = program.variables[program.steps > 0]
+        own = program.variables[program.integrality > 0]
         counts, names = own.values * constant(own.units), [f"{n} (integrality)" for n in own.names]
         # In scaled units, a count of 1e12 is whole only to its last digits.
         misses = ca.fabs(counts - ca.floor(counts + 0.5)) - 1e-15 * ca.fabs(counts)
@@ -117,7 +121,7 @@ class ResidualCheck:
         """The columns of ``audit``, with a row for each scenario."""
         if self._is_unanswered(point):
             return np.tile([np.nan, np.inf, np.inf], (len(instance.data), 1))
-        return self._audit(point.local, point.shared, instance.data)
+        return self._audit(point.per_scenario, point.first_stage, instance.data)
 
     def measure(self, instance: Instance, point: Point) -> Residuals:
         costs, residuals, relatives = self.table(instance, point).T
@@ -130,7 +134,7 @@ class ResidualCheck:
 
     def held(self, instance: Instance, point: Point) -> np.ndarray:
         """The held rows, with a row for each scenario."""
-        return self._held(point.local, point.shared, instance.data)
+        return self._held(point.per_scenario, point.first_stage, instance.data)
 
     @cached_property
     def _held(self) -> Tabulator:
@@ -155,7 +159,7 @@ class ResidualCheck:
         if not names:
             return None, scenario, 0.0
         here = slice(scenario, scenario + 1)
-        (row,) = each(point.local[here], point.shared, instance.data[here])
+        (row,) = each(point.per_scenario[here], point.first_stage, instance.data[here])
         return names[np.argmax(row)], scenario, largest(row)
 
     def failure_probabilities(
@@ -168,13 +172,15 @@ class ResidualCheck:
         total = np.zeros(len(names))
         for begin in range(0, len(instance), _CHUNK):
             part = slice(begin, begin + _CHUNK)
-            holds = each(point.local[part], point.shared, instance.data[part]) <= tolerance
+            holds = (
+                each(point.per_scenario[part], point.first_stage, instance.data[part]) <= tolerance
+            )
             total += instance.probabilities[part] @ ~holds
         return {name: float(p) for name, p in zip(names, total, strict=True) if p}
 
     def _is_unanswered(self, point: Point) -> bool:
         """As after an early stop, when a large model must not take seconds more to check."""
-        return self._program.local > 0 and is_blank(point.local)
+        return self._program.per_scenario > 0 and is_blank(point.per_scenario)
 
     def _each(self, relative: bool = False) -> tuple[tuple[str, ...], Tabulator]:
         names, *both = violations(self._program)

@@ -26,9 +26,9 @@ class Snapshot(NamedTuple):
     """Where a local solve stands."""
 
     measure: Residuals
-    expected: np.ndarray  #: The shared variables, then the local ones' expected values.
+    expected: np.ndarray  #: The first-stage variables, then the per-scenario ones' expected values.
     instance: Instance
-    local: Any = None  #: The local variables themselves, where they are at hand.
+    per_scenario: Any = None  #: The per-scenario variables themselves, where they are at hand.
 
 
 class Record(NamedTuple):
@@ -64,7 +64,9 @@ class Evaluation:
     #: The biactive pairs, where their multipliers suggest a gain that one flip did not give.
     doubtful: np.ndarray | None = None
     history: tuple[Record, ...] = ()
-    is_answered: bool = False  #: Whether its local variables are the response to its decision.
+    is_answered: bool = (
+        False  #: Whether its per-scenario variables are the response to its decision.
+    )
     is_proven: bool = False  #: Whether its status holds globally, and not just nearby.
     notes: Notes = ()
     fault: Fault | None = None
@@ -96,7 +98,9 @@ class Evaluation:
 
 def record_of(found: Evaluation, instance: Instance, moves: int, seconds: float) -> Record:
     """The row of the history for an exact point, which has no smoothing and no penalty."""
-    expected = np.r_[found.point.shared, means_of(found.point.local, instance.probabilities)]
+    expected = np.r_[
+        found.point.first_stage, means_of(found.point.per_scenario, instance.probabilities)
+    ]
     return Record(EXACT, Snapshot(found.measure, expected, instance), moves, seconds)
 
 
@@ -104,10 +108,10 @@ class Unfinished(Stop):
     """A stop in the midst of a local solve, with the way to its latest point."""
 
     def __init__(
-        self, status: Status, shared: np.ndarray, finish: Callable[[], Evaluation]
+        self, status: Status, first_stage: np.ndarray, finish: Callable[[], Evaluation]
     ) -> None:
         super().__init__(status)
-        self.shared, self.finish = shared, finish
+        self.first_stage, self.finish = first_stage, finish
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,7 @@ _ELASTIC_COST = 1e4  # In scaled units.
 
 
 def _chosen(program: Program) -> np.ndarray:
-    return program.shared + np.flatnonzero(~program.is_following[program.shared :])
+    return program.first_stage + np.flatnonzero(~program.is_following[program.first_stage :])
 
 
 def is_convex(scaled: Instance) -> bool:
@@ -91,7 +91,7 @@ def with_conditions(program: Program) -> Program:
     elastic = Vector(ca.SX.sym("elastic"), ("(shortfall)",), np.ones(1))
     rows = program.inequalities
     loosened = replace(
-        program.with_locals(elastic, lower=0),
+        program.with_per_scenario(elastic, lower=0),
         inequalities=replace(rows, values=rows.values + constant(binds) * elastic.values),
         second_stage=program.second_stage | set(elastic.names),
     )
@@ -123,9 +123,9 @@ def _with_conditions(program: Program, cost: ca.SX) -> Program:
     origins = {name: ComponentOrigin(LEADER, name, True) for name in balances.names}
     origins |= {name: ComponentOrigin(LEADER, name, False) for name in own.names}
     return replace(
-        unbounded.with_locals(duals),
-        first=Vector.joined([program.first, floors, duals[: len(slacks)]]),
-        second=Vector.joined([program.second, stationarity[has_floor], slacks]),
+        unbounded.with_per_scenario(duals),
+        g=Vector.joined([program.g, floors, duals[: len(slacks)]]),
+        h=Vector.joined([program.h, stationarity[has_floor], slacks]),
         equalities=Vector.joined([program.equalities, stationarity[~has_floor]]),
         inequalities=program.inequalities[~binds],
         penalised=program.penalised[~binds],

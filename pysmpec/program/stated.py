@@ -15,7 +15,7 @@ class StatedProblem(NamedTuple):
     variable that has only an upper bound.
     """
 
-    primal: np.ndarray  #: Among the block's local variables,
+    primal: np.ndarray  #: Among the block's per-scenario variables,
     multipliers: np.ndarray  #: as are these.
     primal_rows: np.ndarray  #: Among the block's ``rows``,
     dual_rows: np.ndarray  #: as are these.
@@ -27,14 +27,14 @@ def stated_problem(part: Program) -> StatedProblem | None:
 
     Several such followers solve one problem, whose objective is the sum of theirs.
     """
-    columns = np.flatnonzero(part.is_following[part.shared :])
+    columns = np.flatnonzero(part.is_following[part.first_stage :])
     rows = part.condition_rows
-    column_owners, row_owners = part.owner[part.shared + columns], part.row_owner[rows]
+    column_owners, row_owners = part.owner[part.first_stage + columns], part.row_owner[rows]
     if not all(owner.is_optimiser for owner in (*column_owners, *row_owners)):
         return None
     holds = part.incidence.tocsr()[rows][:, columns]
     at, by = holds.nonzero()
-    is_primal, is_primal_row = part.is_primal[part.shared + columns], part.is_primal_row[rows]
+    is_primal, is_primal_row = part.is_primal[part.first_stage + columns], part.is_primal_row[rows]
     # A constraint that holds a multiplier makes an equilibrium, which need optimise nothing.
     if (row_owners[at] != column_owners[by]).any() or (is_primal_row[at] & ~is_primal[by]).any():
         return None

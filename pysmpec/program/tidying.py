@@ -28,11 +28,11 @@ def tidied(
             for part, own in zip(point, found.point, strict=True):
                 if isinstance(part, np.ndarray) and isinstance(own, np.ndarray):
                     part[(own < 1e-12) & (own > -1e-12)] = 0
-            lower, upper = (end[: len(point.shared)] for end in plain.program.box)
-            np.clip(point.shared, lower, upper, out=point.shared)
+            lower, upper = (end[: len(point.first_stage)] for end in plain.program.box)
+            np.clip(point.first_stage, lower, upper, out=point.first_stage)
         if plain.program.integers and found.is_feasible:
             point = with_whole_integers(plain.program, point)
-        point = point if decision is None else Point(decision, point.local)
+        point = point if decision is None else Point(decision, point.per_scenario)
         if is_unanswered(found):
             return point, np.full((len(plain), 3), np.nan)
         table = checker.table(plain, point)
@@ -43,14 +43,17 @@ def tidied(
 
 def is_unanswered(found: Evaluation) -> bool:
     """Whether a stop left a decision with nothing of what follows it, and so nothing to check."""
-    local = found.point.local
-    return found.status in STOPS and is_blank(local) and local.shape[1] > 0
+    per_scenario = found.point.per_scenario
+    return found.status in STOPS and is_blank(per_scenario) and per_scenario.shape[1] > 0
 
 
 def with_whole_integers(program: Program, point: Point) -> Point:
     """Scaling and back leaves an integer a rounding error off."""
-    local, places = point.local, np.flatnonzero(program.steps[program.shared :])
+    per_scenario, places = (
+        point.per_scenario,
+        np.flatnonzero(program.integrality[program.first_stage :]),
+    )
     if len(places):
-        local = np.array(local)
-        local[:, places] = local[:, places].round() + 0.0
-    return Point(program.rounded(point.shared), local)
+        per_scenario = np.array(per_scenario)
+        per_scenario[:, places] = per_scenario[:, places].round() + 0.0
+    return Point(program.rounded(point.first_stage), per_scenario)

@@ -46,21 +46,21 @@ class Verdict(NamedTuple):
 
 
 def classify(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
-    """``followers`` marks their variables, which by default are local and not the leader's."""
+    """``followers`` marks their variables, which by default are all but the leader's."""
     program, is_follower_equality = scaled.program, scaled.program.is_follower_equality
     if followers is None:
         followers = program.is_following
     # A box is as regular as its level and its mapping are, though its multiplier makes it singular.
-    tops = np.isin(np.arange(len(program.first)), program.box_tops)
+    tops = np.isin(np.arange(len(program.g)), program.box_tops)
     followers = followers.copy()
     followers[program.anchors.variables[tops[program.anchors.pairs]]] = False
-    program = replace(program, first=program.first[~tops], second=program.second[~tops])
-    unknowns, pairs = pick(program.variables.values, followers), len(program.first)
+    program = replace(program, g=program.g[~tops], h=program.h[~tops])
+    unknowns, pairs = pick(program.variables.values, followers), len(program.g)
     own = depends(program.equalities.values, unknowns)
     own &= is_follower_equality | (not scaled.program.is_following.any() or scaled.has_recourse)
     if pairs + own.sum() != unknowns.numel():
         return Verdict("unknown", None, "the followers have more conditions than variables")
-    sides = column([program.first.values, program.second.values, program.equalities[own].values])
+    sides = column([program.g.values, program.h.values, program.equalities[own].values])
     is_sparse = pairs > _SOME_MINORS_UP_TO and not own.any()
     is_sparse = is_sparse and incidence(sides, unknowns).nnz < pairs**2 / 10
     if unknowns.numel() > _LARGEST_DENSE and not is_sparse:
@@ -68,7 +68,7 @@ def classify(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     inputs = column([program.variables.values, program.data])
     slopes = jacobian(sides, inputs)
     # Monotonicity depends on the pairs' units, so try both ours and the user's.
-    weights = [np.ones(pairs), program.first.units * program.second.units]
+    weights = [np.ones(pairs), program.g.units * program.h.units]
 
     def grade(at: np.ndarray, weights: list[np.ndarray], exactly: bool) -> int:
         check_grace()
@@ -89,7 +89,7 @@ def classify(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
         return np.r_[program.inside(program.start + random.normal(size=count), 0.01), data]
 
     # Where B is affine and A is fixed, monotonicity at a box's corners holds throughout it.
-    fixed = column([program.first.values, program.equalities[own].values])
+    fixed = column([program.g.values, program.equalities[own].values])
     is_fixed = not depends(nonzeros(derivative(fixed, unknowns)), inputs).any()
     is_affine = not depends(nonzeros(derivative(entries, inputs)), inputs).any()
     lower, upper = program.box

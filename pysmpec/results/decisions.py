@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pysmpec.core.errors import DataError, ModelError, listing
-from pysmpec.core.factored import Local, blank
+from pysmpec.core.factored import PerScenario, blank
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.modelling.stochastic import variables_in
 from pysmpec.modelling.unused import is_allowed
@@ -25,8 +25,8 @@ def point_of(lowering: Lowering, decision: Any, is_whole: bool) -> Point:
     """
     program, model, instance = lowering.program, lowering.model, lowering.instance
     names = program.variables.names[: len(lowering.variables)]
-    shared = program.start[: program.shared].copy()
-    local: Local = blank(len(instance), len(names) - len(shared))
+    first_stage = program.start[: program.first_stage].copy()
+    per_scenario: PerScenario = blank(len(instance), len(names) - len(first_stage))
     if isinstance(decision, Result):
         values = contents_of(decision).values
         known = {
@@ -38,19 +38,21 @@ def point_of(lowering: Lowering, decision: Any, is_whole: bool) -> Point:
         given = {name: float(value) for name, value in known.items() if np.isfinite(value)}
         if (
             len(decision.scenario_names) == len(model.data)
-            and 0 < np.prod(local.shape) <= _MOST_GUESSED
+            and 0 < np.prod(per_scenario.shape) <= _MOST_GUESSED
         ):
             columns = dict(values.columns(*VARIABLE_ROLES))
-            later = [columns.get(name, ()) for name in names[len(shared) :]]
+            later = [columns.get(name, ()) for name in names[len(first_stage) :]]
             if all(len(each) == len(model.data) for each in later):
-                local = np.column_stack(later)[model.support]
+                per_scenario = np.column_stack(later)[model.support]
     else:
         given = dict(_entries(lowering, decision))
-    missing = [name for name in names[: len(shared)] if name not in given]
-    if missing and (is_whole or len(missing) == len(shared)):
+    missing = [name for name in names[: len(first_stage)] if name not in given]
+    if missing and (is_whole or len(missing) == len(first_stage)):
         both = " A here-and-now decision includes the followers'." * model.structure.is_here_and_now
         raise DataError(f"The decision has no value for {listing(missing)}. Give one each.{both}")
-    shared[:] = [given.get(name, value) for name, value in zip(names, shared, strict=False)]
+    first_stage[:] = [
+        given.get(name, value) for name, value in zip(names, first_stage, strict=False)
+    ]
     for variable in (v for v in model.structure.leader if is_whole and v.name in lowering.unused):
         value = given.get(variable.name, lowering.unused[variable.name])
         if is_allowed(variable, value):
@@ -60,7 +62,7 @@ def point_of(lowering: Lowering, decision: Any, is_whole: bool) -> Point:
                 f"The decision sets {variable.name!r} to {value}, which its domain and bounds do "
                 "not allow. Correct it, or leave it out, as nothing in the model uses it."
             )
-    return lowering.point(shared, local)
+    return lowering.point(first_stage, per_scenario)
 
 
 def _entries(lowering: Lowering, decision: Any) -> Iterator[tuple[str, float]]:

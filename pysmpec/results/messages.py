@@ -82,14 +82,16 @@ def explanation(
     """What is wrong with a point that did not converge. ``table`` is the residual check's."""
     found, where = answer.best, lowering.model.where
     if found.status == Status.UNBOUNDED and not found.fault:
-        shared, local = found.point
-        sizes = np.r_[abs(shared), abs(local[:: max(len(local) // 4096, 1)]).max(axis=0)]
+        first_stage, per_scenario = found.point
+        sizes = np.r_[
+            abs(first_stage), abs(per_scenario[:: max(len(per_scenario) // 4096, 1)]).max(axis=0)
+        ]
         far = lowering.program.variables.names[np.argmax(sizes)]
         return [f"The objective keeps improving as {far!r} runs away. Is a bound missing?"]
     if found.fault:
         return [f"{found.fault.what}{where(found.fault.scenario)}: {found.fault.why}."]
     name, position, violation = checker.worst(lowering.instance, point, table=table)
-    if np.isnan(point.local[position]).any():
+    if np.isnan(point.per_scenario[position]).any():
         return [f"No equilibrium of the followers was found{where(position)}."]
     if np.isinf(violation):
         return [f"{name!r} is undefined{where(position)}. Give its variables bounds or a start."]

@@ -11,7 +11,7 @@ from pyomo.core.base.component_namer import index_repr
 
 from pysmpec.backends.algebra import column, depends, derivative, is_affine, nonzeros
 from pysmpec.core.errors import ModelError
-from pysmpec.core.factored import Factored, Local, blank, columns_of, combined, placed
+from pysmpec.core.factored import Factored, PerScenario, blank, columns_of, combined, placed
 from pysmpec.modelling.followers.block import is_table
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.program.instance import Point
@@ -27,10 +27,10 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
     roles = {id(v): "second_stage" for v in structure.second_stage}
     roles |= {id(v): "leader" for v in structure.leader}
     other = "follower" if structure.has_roles else "leader"
-    first, local = len(template.uncertain) + program.shared, point.local
+    first, per_scenario = len(template.uncertain) + program.first_stage, point.per_scenario
     leaves_in_order = [*template.uncertain, *lowering.variables]
     places = {id(leaf): k for k, leaf in enumerate(leaves_in_order)}
-    known = [*data.T, *point.shared[:, None]]
+    known = [*data.T, *point.first_stage[:, None]]
     symbols = column([program.data, program.variables.values])
 
     def current(leaf: Any) -> float:
@@ -45,7 +45,9 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
             current(m) if k < 0 else known[k] if k < first else 0
             for m, k in zip(members, at, strict=True)
         ]
-        evaluate = partial(_stacked, columns, len(data) if any(varies) else 1, local, at - first)
+        evaluate = partial(
+            _stacked, columns, len(data) if any(varies) else 1, per_scenario, at - first
+        )
 
         def formulas() -> ca.SX:
             return column(
@@ -92,7 +94,7 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
     def translated(expressions: Sequence[Any], follower: Any) -> ca.SX:
         return column(lowering.translate(each, follower) for each in expressions)
 
-    def bound_duals(formulas: Callable[[], ca.SX], varies: bool) -> Local:
+    def bound_duals(formulas: Callable[[], ca.SX], varies: bool) -> PerScenario:
         return evaluated(formulas(), varies)
 
     for follower in (each for each in lowering.model.followers if each.bound_duals):
@@ -108,10 +110,10 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
         yield Quantity(name, True, names, roles_of, varies, evaluate, formulas)
 
     if structure.is_here_and_now and structure.pairs:
-        names, count = program.first.names, len(program.first)
-        evaluate = partial(np.asarray, point.local)
+        names, count = program.g.names, len(program.g)
+        evaluate = partial(np.asarray, point.per_scenario)
         recourse = tuple(f"recourse of {name}" for name in names)
-        roles_of, formulas = ("recourse",) * count, partial(ca.SX, program.local_symbols)
+        roles_of, formulas = ("recourse",) * count, partial(ca.SX, program.per_scenario_symbols)
         yield Quantity("(recourse)", True, recourse, roles_of, (True,) * count, evaluate, formulas)
 
 
@@ -134,33 +136,37 @@ def _with_siblings(params: list[Any]) -> list[Any]:
     return [members[index] for index in component.index_set() if index in members]
 
 
-def _stacked(columns: Sequence[Any], rows: int, local: Local, places: np.ndarray) -> Local:
-    """A member with a place among the local variables takes its column from those."""
+def _stacked(
+    columns: Sequence[Any], rows: int, per_scenario: PerScenario, places: np.ndarray
+) -> PerScenario:
+    """A member with a place among the per-scenario variables takes its column from those."""
     own, others = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
-    is_factored = isinstance(local, Factored) and 0 < len(own) == len(set(places[own]))
+    is_factored = isinstance(per_scenario, Factored) and 0 < len(own) == len(set(places[own]))
     table = np.empty((rows, len(others) if is_factored else len(columns)), order="F")
     for k, j in enumerate(others.tolist()):
         table[:, k if is_factored else j] = columns[j]
-    if is_factored and isinstance(part := columns_of(local, places[own]), Factored):
+    if is_factored and isinstance(part := columns_of(per_scenario, places[own]), Factored):
         return placed(part, own, table)
     for j in own.tolist():
-        table[:, j] = local[:, places[j]]
+        table[:, j] = per_scenario[:, places[j]]
     return table
 
 
 def _evaluated(
     program: Program, point: Point, data: np.ndarray, values: Any, varies: bool
-) -> Local:
+) -> PerScenario:
     """What is linear in the variables of one block stays as small as those are."""
-    shared, local = point
-    symbols, inputs = program.local_symbols, column([program.variables.values, program.data])
-    if varies and isinstance(local, Factored) and is_affine(values, symbols):
+    first_stage, per_scenario = point
+    symbols, inputs = program.per_scenario_symbols, column([program.variables.values, program.data])
+    if varies and isinstance(per_scenario, Factored) and is_affine(values, symbols):
         slopes = derivative(values, symbols)
         if not depends(nonzeros(slopes), inputs).any():
-            rest = ca.substitute(values, symbols, ca.SX.zeros(program.local))
+            rest = ca.substitute(values, symbols, ca.SX.zeros(program.per_scenario))
             rows = data if depends(rest, program.data).any() else data[:1]
-            offsets = tabulator(program, rest)(blank(len(rows), program.local), shared, rows)
-            if table := combined(local, ca.evalf(slopes).full(), offsets):
+            offsets = tabulator(program, rest)(
+                blank(len(rows), program.per_scenario), first_stage, rows
+            )
+            if table := combined(per_scenario, ca.evalf(slopes).full(), offsets):
                 return table
-    lanes = (local, data) if varies else (local[:1], data[:1])
-    return tabulator(program, values)(lanes[0], shared, lanes[1])
+    lanes = (per_scenario, data) if varies else (per_scenario[:1], data[:1])
+    return tabulator(program, values)(lanes[0], first_stage, lanes[1])

@@ -47,7 +47,7 @@ class Findings(NamedTuple):
 def report(
     run: Run, lowering: Lowering, answer: Answer, decision: np.ndarray | None = None
 ) -> Result:
-    """``decision`` gives the shared variables exactly, where the user fixed them."""
+    """``decision`` gives the first-stage variables exactly, where the user fixed them."""
     return Result(*described(run, lowering, answer, decision))
 
 
@@ -172,7 +172,7 @@ def _findings(
         attained(checker, plain, point, tolerance),
         float(plain.probabilities[failing].sum()),
         checker.failure_probabilities(plain, point, tolerance) if failing.any() else {},
-        0.0 if prices is None else float(plain.probabilities @ point.local @ prices),
+        0.0 if prices is None else float(plain.probabilities @ point.per_scenario @ prices),
     )
 
 
@@ -181,21 +181,23 @@ def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Poin
     model = lowering.model
     if isinstance(model.support, slice):
         return point
-    if is_blank(point.local):
-        return Point(point.shared, blank(len(model.data), point.local.shape[1]))
-    local = np.full((len(model.data), point.local.shape[1]), np.nan)
-    local[model.support] = point.local
+    if is_blank(point.per_scenario):
+        return Point(point.first_stage, blank(len(model.data), point.per_scenario.shape[1]))
+    per_scenario = np.full((len(model.data), point.per_scenario.shape[1]), np.nan)
+    per_scenario[model.support] = point.per_scenario
     if answer.best.is_feasible:
         impossible = model.probabilities == 0
         weights = np.full(impossible.sum(), 1 / impossible.sum())
         rest = replace(lowering.instance, data=model.data[impossible], probabilities=weights)
         rest = replace(rest, program=replace(rest.program, holds=()))
-        found = respond(run, rest, Point(point.shared, blank(len(rest), rest.program.local)))
-        local[impossible] = rest.converted(found.best.point, found.instance).local
+        found = respond(
+            run, rest, Point(point.first_stage, blank(len(rest), rest.program.per_scenario))
+        )
+        per_scenario[impossible] = rest.converted(found.best.point, found.instance).per_scenario
     return (
-        with_whole_integers(lowering.program, Point(point.shared, local))
+        with_whole_integers(lowering.program, Point(point.first_stage, per_scenario))
         if answer.best.is_feasible
-        else Point(point.shared, local)
+        else Point(point.first_stage, per_scenario)
     )
 
 
@@ -214,10 +216,12 @@ def optima_table(run: Run, lowering: Lowering, answer: Answer) -> Table:
     program, optima = answer.instance.program, without_plateaus(run, lowering.instance, answer)
     table: Table = {
         "objective": [each.measure.objective * program.objective_unit for each in optima],
-        "scenarios": [len(each.point.local) for each in optima],
+        "scenarios": [len(each.point.per_scenario) for each in optima],
     }
-    points = [each.point.shared * program.variables.units[: program.shared] for each in optima]
-    return _with_variables(table, lowering, points, program.shared)
+    points = [
+        each.point.first_stage * program.variables.units[: program.first_stage] for each in optima
+    ]
+    return _with_variables(table, lowering, points, program.first_stage)
 
 
 def _with_variables(

@@ -14,7 +14,7 @@ import numpy as np
 
 from pysmpec.core import memory
 from pysmpec.core.errors import DataError
-from pysmpec.core.factored import Factor, Factored, Local, is_whole
+from pysmpec.core.factored import Factor, Factored, PerScenario, is_whole
 from pysmpec.core.files import PathLike, replacing
 from pysmpec.core.risk import CVaR
 from pysmpec.core.status import Status
@@ -148,7 +148,7 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
         if not len(members) == len(roles) == len(varies):
             raise ValueError(f"the entry of {entry['name']} is incomplete")
         shape = count if any(varies) else 1, len(members)
-        table: Local
+        table: PerScenario
         if "factors" in entry:
             table = Factored(tuple(map(factor, entry["factors"])), shape)
             if table.factors and not is_whole(table):  # An early stop leaves it blank.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pysmpec.core.errors import ModelError, did_you_mean
-from pysmpec.core.factored import Local, means_of
+from pysmpec.core.factored import PerScenario, means_of
 from pysmpec.core.threads import slices
 from pysmpec.results.slices import is_slice, sliced
 
@@ -29,24 +29,24 @@ class Quantity:
     roles: tuple[str, ...]
     varies: tuple[bool, ...]  #: Whether each member may differ by scenario.
     #: Gives a column for each member, and a row for each scenario, or one row if none varies.
-    evaluate: Callable[[], Local]
+    evaluate: Callable[[], PerScenario]
     #: Gives the members as expressions of the Program, for lazy scenarios. It is not stored.
     formulas: Callable[[], Any] | None = None
 
 
-def held(table: Local) -> Callable[[], Local]:
+def held(table: PerScenario) -> Callable[[], PerScenario]:
     """A Quantity's ``evaluate`` for a table that is at hand. It can be pickled."""
     return partial(_itself, table)
 
 
-def _itself(table: Local) -> Local:
+def _itself(table: PerScenario) -> PerScenario:
     return table
 
 
 class Values:
     def __init__(self, quantities: Iterable[Quantity]) -> None:
         self.quantities = list(quantities)
-        self._last: tuple[Quantity, Local] | None = None
+        self._last: tuple[Quantity, PerScenario] | None = None
 
     def __getitem__(self, key: Any) -> Any:
         places, is_indexed = self.find(key)
@@ -114,7 +114,7 @@ class Values:
         own = (each for each in self.quantities if "alias" not in each.roles)
         return {name: (q, j) for q in own for j, name in enumerate(q.members)}
 
-    def _table(self, quantity: Quantity) -> Local:
+    def _table(self, quantity: Quantity) -> PerScenario:
         last = self._last
         if last is None or last[0] is not quantity:
             last = self._last = quantity, quantity.evaluate()

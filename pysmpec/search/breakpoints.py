@@ -39,13 +39,19 @@ class BreakpointSearch(Search):
         """Alternate between each scenario's best segments and the best decision within those."""
         segment_mip, layout = self._segment_mip, self._segment_mip.layout
         found = self._evaluate(
-            np.clip(start.point.shared, *(b[: layout.first] for b in self._instance.program.box))
+            np.clip(
+                start.point.first_stage,
+                *(b[: layout.first_stage] for b in self._instance.program.box),
+            )
         )
         if not found.is_feasible:
             return self.search(start, 0) if not start.is_near else None
         for _ in range(_MOST_ROUNDS):
             values = np.hstack(
-                [np.tile(found.point.shared, (len(self._instance), 1)), found.point.local]
+                [
+                    np.tile(found.point.first_stage, (len(self._instance), 1)),
+                    found.point.per_scenario,
+                ]
             )
             places = values[:, layout.order[: layout.combinations.shape[1]]] @ layout.combinations.T
             held = [
@@ -55,8 +61,8 @@ class BreakpointSearch(Search):
             if outcome.status != Status.CONVERGED:
                 return
             new = (
-                self._evaluate(outcome.first)
-                if abs(outcome.first - found.point.shared).max(initial=0) > 1e-10
+                self._evaluate(outcome.first_stage)
+                if abs(outcome.first_stage - found.point.first_stage).max(initial=0) > 1e-10
                 else found
             )
             if not (new.is_feasible and gains(new.measure.objective, 0, found.measure.objective)):
@@ -76,18 +82,18 @@ class BreakpointSearch(Search):
             self._segments if sample is whole else self._segment_mip.segments(sample.data)[0],
         )
         is_proven = self._is_exact and outcome.status in (Status.CONVERGED, Status.INFEASIBLE)
-        if not np.isfinite(outcome.first).all():
-            found = self._evaluate(start.point.shared)
+        if not np.isfinite(outcome.first_stage).all():
+            found = self._evaluate(start.point.first_stage)
             if is_proven and not found.is_feasible:
                 self._incumbent.offer(replace(found, status=Status.INFEASIBLE, is_proven=True))
         elif is_proven and sample is whole:
-            if (found := self._evaluate(outcome.first)).is_feasible:
+            if (found := self._evaluate(outcome.first_stage)).is_feasible:
                 self._incumbent.offer(replace(found, status=Status.CONVERGED, is_proven=True))
         else:
-            self.solve(Start(whole.at(outcome.first), is_near=True))
+            self.solve(Start(whole.at(outcome.first_stage), is_near=True))
 
-    def _evaluate(self, shared: np.ndarray) -> Evaluation:
-        began, found = self._run.clock.seconds, self._oracle.evaluate(shared).unfinished()
+    def _evaluate(self, first_stage: np.ndarray) -> Evaluation:
+        began, found = self._run.clock.seconds, self._oracle.evaluate(first_stage).unfinished()
         self._history.append(record_of(found, self._instance, 1, self._run.clock.seconds - began))
         self._run.announce(self._history[-1])
         return self._incumbent.offer(replace(found, method="pieces", history=tuple(self._history)))

@@ -31,8 +31,10 @@ def with_means(
     if any(isinstance(each.how, Chance) for each in instance.program.holds):
         return _Chances(run, instance, solve).solve(warm, searches)
     inner, forth, back = as_means(instance)
-    is_known = warm is not None and np.isfinite(np.asarray(warm.local)).all()
-    answer = solve(inner, warm and forth(warm if is_known else instance.at(warm.shared)), searches)
+    is_known = warm is not None and np.isfinite(np.asarray(warm.per_scenario)).all()
+    answer = solve(
+        inner, warm and forth(warm if is_known else instance.at(warm.first_stage)), searches
+    )
     found = _checked(run, instance, answer.best, back(answer.best.point))
     return Answer(instance, found, [found] * (found.status == Status.CONVERGED), answer.runs_to)
 
@@ -69,7 +71,7 @@ class _Chances:
 
     def _search(self, warm: Point | None, searches: bool) -> bool:
         """Return whether the best is proven."""
-        if warm is not None and np.isfinite(np.asarray(warm.local)).all():
+        if warm is not None and np.isfinite(np.asarray(warm.per_scenario)).all():
             self._with(self._kept(self._checker.held(self._instance, warm)), warm)
         before = self._run.clock.effort
         free = self._with(np.zeros(self._shape), warm, searches)
@@ -82,10 +84,10 @@ class _Chances:
             return all(each.is_proven for each in ends)
         end = self._run.clock.effort + _BUDGET
         self._settle(free.point, searches)
-        if searches and self._instance.program.shared > 1:
+        if searches and self._instance.program.first_stage > 1:
             self._settle(self._with(np.ones(self._shape), None).point, False)
         # A kept set pins the decision in a corner. A smaller one lets it move sideways.
-        easing = 0.25 * (self._instance.program.shared > 1)
+        easing = 0.25 * (self._instance.program.first_stage > 1)
         while easing > self._instance.probabilities.min() / 2 and self._run.clock.effort < end:
             held = self._best
             assert held is not None
@@ -119,7 +121,7 @@ class _Chances:
 
     def _ranks(self, point: Point) -> np.ndarray:
         """In place of the held rows: how little it costs to enforce them, or else their slacks."""
-        instance, x, tolerance = self._instance, point.shared, self._run.options.tolerance
+        instance, x, tolerance = self._instance, point.first_stage, self._run.options.tolerance
 
         def answer(kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found = self._oracle.evaluate(x, None, enforced(instance, kept)).point

@@ -17,13 +17,13 @@ _LARGEST, _SMALLEST = 1e-2, 1e-6
 def probe(oracle: Oracle, incumbent: Incumbent, start: Evaluation, seed: int) -> Evaluation:
     """Move to better neighbours, ever nearer, until there is none. Run this under a budget."""
     program, random = oracle.structure.program, np.random.default_rng(seed)
-    lower, upper = (bound[: program.shared] for bound in program.box)
-    here, size, axes = start, _LARGEST, np.eye(program.shared)
+    lower, upper = (bound[: program.first_stage] for bound in program.box)
+    here, size, axes = start, _LARGEST, np.eye(program.first_stage)
     while size >= _SMALLEST and len(axes):
-        if abs(here.point.shared).max() > DIVERGED:
+        if abs(here.point.first_stage).max() > DIVERGED:
             return here
         turned = np.linalg.qr(random.normal(size=axes.shape))[0][: len(axes) * (len(axes) > 1)]
-        x, cost = here.point.shared, here.measure.objective
+        x, cost = here.point.first_stage, here.measure.objective
         for direction in np.vstack([axes, -axes, turned, -turned]):
             point = np.clip(x + size * abs(x).max(initial=1) * direction, lower, upper)
             found = oracle.evaluate(point)

@@ -44,19 +44,21 @@ def find(run: Run, plain: Instance, warm: Point | None) -> Answer:
             return _found(run, plain, warm)
         except Stop as stop:
             status, program = stop.status, plain.program
-    start = program.start[: program.shared] if warm is None else warm.shared
-    start = np.clip(start, program.lower[: program.shared], program.upper[: program.shared])
+    start = program.start[: program.first_stage] if warm is None else warm.first_stage
+    start = np.clip(
+        start, program.lower[: program.first_stage], program.upper[: program.first_stage]
+    )
     engine = "implicit" if run.options.engine == "auto" else run.options.engine
     return Answer(plain, unanswered(plain, start, status, engine), [])
 
 
 def respond(run: Run, plain: Instance, decision: Point) -> Answer:
-    """What follows a decision. Its local variables are a guess. All are in the user's units."""
+    """What follows a decision. Its per-scenario values are a guess. All are in the user's units."""
     with run.clock.heeded():
         try:
             return _response(run, plain, decision)
         except Stop as stop:
-            return Answer(plain, unanswered(plain, decision.shared, stop.status), [])
+            return Answer(plain, unanswered(plain, decision.first_stage, stop.status), [])
 
 
 def _found(run: Run, plain: Instance, warm: Point | None) -> Answer:
@@ -92,8 +94,10 @@ def _response(run: Run, plain: Instance, decision: Point) -> Answer:
 
     def respond_in(instance: Instance, start: Point) -> Answer:
         structure = Structure(instance)
-        shared, guess = instance.converted(Point(decision.shared, start.local), base)
-        found = oracle_for(run, structure).evaluate(shared, guess)
+        first_stage, guess = instance.converted(
+            Point(decision.first_stage, start.per_scenario), base
+        )
+        found = oracle_for(run, structure).evaluate(first_stage, guess)
         if structure.is_coupled and (found.is_diverging or not (found.is_feasible or found.fault)):
             found = _coupled(here, instance, found)
         is_far = instance.has_second_stage and found.point.reach > FAR
@@ -117,13 +121,13 @@ def _response(run: Run, plain: Instance, decision: Point) -> Answer:
 
 def _coupled(run: Run, instance: Instance, apart: Evaluation) -> Evaluation:
     """The response in all scenarios at once, since the held constraints bind them."""
-    shared = apart.point.shared
-    if (fixed := within_box(instance, shared, shared)) is None:
+    first_stage = apart.point.first_stage
+    if (fixed := within_box(instance, first_stage, first_stage)) is None:
         return apart
     found = _solved(run, fixed.instance, None, True).best
     if not found.is_feasible:
         return replace(apart, status=found.status, is_proven=found.is_proven)
-    return replace(found, point=Point(shared, found.point.local), history=())
+    return replace(found, point=Point(first_stage, found.point.per_scenario), history=())
 
 
 def plan_of(plain: Instance) -> Plan:
@@ -243,8 +247,8 @@ def _refitted(
 def _cost_twice_as_far(run: Run, first: Answer, answer: Answer) -> float:
     """With those of the leader's variables doubled that were far off in the ``first`` answer."""
     instance, structure = answer.instance, _structure(answer)
-    x = answer.best.point.shared
-    x = np.where(abs(first.best.point.shared) > FAR, 2 * x, x)
+    x = answer.best.point.first_stage
+    x = np.where(abs(first.best.point.first_stage) > FAR, 2 * x, x)
     found = Oracle(run, structure).evaluate(x)
     is_sound = found.measure.relative <= run.options.tolerance
     return found.plain_cost(instance) if is_sound else np.inf
@@ -290,14 +294,20 @@ def _restored(plain: Instance, steps: Rewritten, answer: Answer) -> Answer:
 
     point = outer.converted(steps.back(base.converted(found.point, inner)), plain)
     ratios = (
-        inner.program.variables.units[: len(point.shared)]
-        / outer.program.variables.units[: len(point.shared)]
+        inner.program.variables.units[: len(point.first_stage)]
+        / outer.program.variables.units[: len(point.first_stage)]
     )
     optima = []
     for each in answer.optima:
-        count = len(plain) if len(each.point.local) == len(base) else len(each.point.local)
+        count = (
+            len(plain)
+            if len(each.point.per_scenario) == len(base)
+            else len(each.point.per_scenario)
+        )
         optima.append(
-            restored(each, Point(each.point.shared[: len(ratios)] * ratios, np.empty((count, 0))))
+            restored(
+                each, Point(each.point.first_stage[: len(ratios)] * ratios, np.empty((count, 0)))
+            )
         )
     if found.fault is not None:
         alike = (plain.data == base.data[found.fault.scenario]).all(axis=1)

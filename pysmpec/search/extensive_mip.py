@@ -37,7 +37,9 @@ class ExtensiveMip(Search):
         run.clock.spend(1e-2 + 2e-5 * mixed.matrix.nnz)
         status, x, _ = outcome = mixed.minimise(run.clock, Limits(_MOST_NODES))
         if np.isfinite(x).all():
-            point = form.point(mixed.on_vertex(x)[1] if mixed.steps.any() else x, len(instance))
+            point = form.point(
+                mixed.on_vertex(x)[1] if mixed.integrality.any() else x, len(instance)
+            )
             measure = ResidualCheck(instance.program).measure(instance, point)
             is_feasible = measure.is_feasible(run.options.tolerance)
             found = Evaluation(
@@ -54,7 +56,7 @@ class ExtensiveMip(Search):
             )
             run.announce(history[0])
         else:
-            found = self._oracle.evaluate(start.point.shared).unfinished()
+            found = self._oracle.evaluate(start.point.first_stage).unfinished()
             is_refuted = status == Status.INFEASIBLE and not found.is_feasible
             self._incumbent.offer(
                 replace(found, status=status, is_proven=True) if is_refuted else found

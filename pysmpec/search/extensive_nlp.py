@@ -98,7 +98,7 @@ class ExtensiveNlp(Search):
 
     @cached_property
     def _has_pairs(self) -> bool:
-        return self._run.options.schedule.polish and len(self._instance.program.first) > 0
+        return self._run.options.schedule.polish and len(self._instance.program.g) > 0
 
     @cached_property
     def _lifted(self) -> Lifted:
@@ -124,7 +124,7 @@ class ExtensiveNlp(Search):
         instance, oracle = self._instance, self._oracle
         if (
             instance.has_recourse
-            or not instance.program.shared
+            or not instance.program.first_stage
             or Smoothing.refusal(oracle.structure)
         ):
             yield from (

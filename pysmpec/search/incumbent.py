@@ -34,7 +34,7 @@ class Incumbent:
         self.found.append(candidate)
         if candidate.status == Status.CONVERGED:
             self.mention(candidate)
-        is_whole = len(candidate.point.local) == self._count
+        is_whole = len(candidate.point.per_scenario) == self._count
         if is_whole and ((held := self.best) is None or beats(candidate, held)):
             self.best = candidate
             # A solve that confirms a response may end a rounding error short of it.
@@ -42,7 +42,7 @@ class Incumbent:
                 held
                 and held.is_answered
                 and held.is_feasible
-                and is_near(held, candidate.point.shared)
+                and is_near(held, candidate.point.first_stage)
             )
             if held and is_confirmed and held.measure.objective < candidate.measure.objective:
                 self.best = replace(
@@ -73,16 +73,16 @@ class Incumbent:
         self.best = new if new.point is old.point else best(self._on_all)
 
     def mention(self, optimum: Evaluation) -> None:
-        """List a local optimum, whose local variables need not be known."""
+        """List a local optimum, whose per-scenario variables need not be known."""
         self.optima.append(optimum)
 
     def supersede(self, optimum: Evaluation) -> None:
         """Stop listing an optimum of a sample, since a larger sample has refined it."""
-        count = len(optimum.point.local)
+        count = len(optimum.point.per_scenario)
         self.optima = [
             each
             for each in self.optima
-            if len(each.point.local) != count or not is_near(each, optimum.point.shared)
+            if len(each.point.per_scenario) != count or not is_near(each, optimum.point.first_stage)
         ]
 
     def notice(self, record: Record) -> None:
@@ -172,7 +172,7 @@ class Incumbent:
 
     @property
     def _on_all(self) -> list[Evaluation]:
-        return [each for each in self.found if len(each.point.local) == self._count]
+        return [each for each in self.found if len(each.point.per_scenario) == self._count]
 
     @property
     def _is_contradicted(self) -> bool:

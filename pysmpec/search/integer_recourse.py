@@ -43,16 +43,18 @@ class IntegerRecourse(Search):
         """Alternate between each scenario's best integers and the best decision with those."""
         instance, form, clock = self._instance, self._form, self._run.clock
         program = instance.program
-        values = program.rounded(program.inside(np.r_[start.point.shared, start.point.local[0]], 0))
-        found = self._evaluate(values[: program.shared])
+        values = program.rounded(
+            program.inside(np.r_[start.point.first_stage, start.point.per_scenario[0]], 0)
+        )
+        found = self._evaluate(values[: program.first_stage])
         if not found.is_feasible:
             return self.search(start, 0) if not start.is_near else None
-        mixed = form.extensive(instance) if program.shared else None
+        mixed = form.extensive(instance) if program.first_stage else None
         for _ in range(_MOST_ROUNDS):
             new = found
             if mixed is not None and found.status != Status.UNBOUNDED:
                 held = form.columns(instance, found.point)
-                rest = mixed.settled(held, slice(program.shared, None))
+                rest = mixed.settled(held, slice(program.first_stage, None))
                 clock.spend(1e-2 + 2e-5 * mixed.matrix.nnz)
                 outcome = rest.minimise(clock, Limits(_MOST_NODES), held)
                 clock.check()
@@ -60,7 +62,9 @@ class IntegerRecourse(Search):
                     self._incumbent.offer(replace(found, status=Status.UNBOUNDED, is_proven=True))
                 if outcome.status != Status.CONVERGED:
                     return
-                new = self._evaluate(form.point(rest.on_vertex(outcome.x)[1], len(instance)).shared)
+                new = self._evaluate(
+                    form.point(rest.on_vertex(outcome.x)[1], len(instance)).first_stage
+                )
             if not (new.is_feasible and gains(new.measure.objective, 0, found.measure.objective)):
                 self._incumbent.offer(replace(found, status=Status.CONVERGED))
                 return
@@ -69,20 +73,20 @@ class IntegerRecourse(Search):
     def search(self, start: Start, others: int) -> None:
         """Decide for a sample, which takes in each scenario that its decision fails."""
         whole, form, clock = self._instance, self._form, self._run.clock
-        if not whole.program.shared:
+        if not whole.program.first_stage:
             return self.solve(start._replace(is_near=True))
         size = max(_SAMPLE_COLUMNS // form.width // (1 if form.is_linear else 4), 2)
         rare = extremes(whole.data)[: size // 4]
         for _ in range(_MOST_ROUNDS):
             sample = whole.sample(size, self._run.options.seed, rare)
-            shared, outcome = decide(self._run, form, sample)
-            if shared is None:
-                found = self._evaluate(start.point.shared)
+            first_stage, outcome = decide(self._run, form, sample)
+            if first_stage is None:
+                found = self._evaluate(start.point.first_stage)
                 if outcome.status == Status.INFEASIBLE and not found.is_feasible:
                     self._incumbent.offer(replace(found, status=outcome.status, is_proven=True))
                 clock.check()
                 return self.solve(start._replace(is_near=True))
-            found = self._evaluate(shared)
+            found = self._evaluate(first_stage)
             if found.is_feasible or found.fault is None or found.fault.scenario in rare:
                 break
             rare = np.append(rare, found.fault.scenario)
@@ -91,15 +95,15 @@ class IntegerRecourse(Search):
             is_proven = not has(found.notes, *INEXACT)
             self._incumbent.offer(replace(found, status=outcome.status, is_proven=is_proven))
         else:
-            self.solve(Start(whole.at(found.point.shared), is_near=True))
+            self.solve(Start(whole.at(found.point.first_stage), is_near=True))
 
-    def _evaluate(self, shared: np.ndarray) -> Evaluation:
+    def _evaluate(self, first_stage: np.ndarray) -> Evaluation:
         began = self._run.clock.seconds
         try:
-            found = self._oracle.evaluate(shared)
+            found = self._oracle.evaluate(first_stage)
         except Stop as stop:
             raise Unfinished(
-                stop.status, shared, lambda: self._oracle.evaluate(shared).unfinished()
+                stop.status, first_stage, lambda: self._oracle.evaluate(first_stage).unfinished()
             ) from None
         found = found if found.status == Status.UNBOUNDED else found.unfinished()
         self._history.append(record_of(found, self._instance, 1, self._run.clock.seconds - began))
@@ -114,4 +118,4 @@ def decide(run: Run, form: Formulation, sample: Instance) -> tuple[np.ndarray | 
     outcome = mixed.minimise(run.clock, Limits(_MOST_NODES))
     if not np.isfinite(outcome.x).all():
         return None, outcome
-    return form.point(mixed.on_vertex(outcome.x)[1], len(sample)).shared, outcome
+    return form.point(mixed.on_vertex(outcome.x)[1], len(sample)).first_stage, outcome

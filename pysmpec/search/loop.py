@@ -36,26 +36,26 @@ def run_steps(run: Run, plan: Plan, warm: Point | None, searches: bool) -> Answe
             step.run(state)
     except Stop as stop:
         ending = stop.status
-        incumbent.best = _best_so_far(run, plan, oracle, incumbent, stop, start.point.shared)
+        incumbent.best = _best_so_far(run, plan, oracle, incumbent, stop, start.point.first_stage)
     far, optima = incumbent.farthest, distinct(incumbent.optima)
     runs_to = far.plain_cost(instance) if far else np.inf
     return Answer(instance, incumbent.verdict(ending), optima, runs_to, plan.structure, far)
 
 
 def unanswered(
-    instance: Instance, shared: np.ndarray, status: Status, engine: str = "implicit"
+    instance: Instance, first_stage: np.ndarray, status: Status, engine: str = "implicit"
 ) -> Evaluation:
     """A decision alone, since the stop left no time to find what follows it."""
-    point = Point(shared, blank(len(instance), instance.program.local))
+    point = Point(first_stage, blank(len(instance), instance.program.per_scenario))
     return Evaluation(point, UNDEFINED, status, False, engine, notes=note(Code.STOPPED_EARLY))
 
 
 def _cold(instance: Instance, schedule: Schedule) -> Point:
     program = instance.program
-    start = instance.at(program.start[: program.shared])
+    start = instance.at(program.start[: program.first_stage])
     if instance.has_recourse:
-        recourse = schedule.recourse_start / program.variables.units[program.shared :]
-        start = Point(start.shared, np.broadcast_to(recourse, start.local.shape))
+        recourse = schedule.recourse_start / program.variables.units[program.first_stage :]
+        start = Point(start.first_stage, np.broadcast_to(recourse, start.per_scenario.shape))
     return start.nudged() if schedule.polish else start
 
 
@@ -69,11 +69,11 @@ def _best_so_far(
     run.clock.grant(0 if is_extensive else GRACE)
     with suppress(Stop):
         if isinstance(stop, Unfinished):
-            x = stop.shared[: len(x)]
+            x = stop.first_stage[: len(x)]
             incumbent.offer(stop.finish())
         if incumbent.best is None or not (incumbent.best.is_feasible or is_extensive):
             if incumbent.found:
-                x, history = best(incumbent.found).point.shared, best(incumbent.found).history
+                x, history = best(incumbent.found).point.first_stage, best(incumbent.found).history
             if not is_extensive:
                 incumbent.offer(replace(oracle.evaluate(x), history=history))
         if incumbent.best is not None:

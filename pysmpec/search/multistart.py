@@ -17,25 +17,34 @@ def blind(instance: Instance, count: int, seed: int) -> list[Point]:
     program = instance.program
     if instance.has_roles and not instance.has_second_stage:
         return list(map(instance.at, across(program, count, seed, _BLIND_REACH)))
-    points = across(replace(program, shared=len(program.variables)), count, seed, _BLIND_REACH)
-    shape = len(instance), program.local
-    return [Point(x[: program.shared], np.broadcast_to(x[program.shared :], shape)) for x in points]
+    points = across(replace(program, first_stage=len(program.variables)), count, seed, _BLIND_REACH)
+    shape = len(instance), program.per_scenario
+    return [
+        Point(x[: program.first_stage], np.broadcast_to(x[program.first_stage :], shape))
+        for x in points
+    ]
 
 
 def across(program: Program, count: int, seed: int, reach: float = _REACH) -> np.ndarray:
-    """Values for the shared variables, over their box or else within ``reach`` of their start."""
-    unit, (lower, upper) = _sobol(program, count, seed), (b[: program.shared] for b in program.box)
+    """Values for the first stage, over its box or else within ``reach`` of its start."""
+    unit, (lower, upper) = (
+        _sobol(program, count, seed),
+        (b[: program.first_stage] for b in program.box),
+    )
     is_box = upper - lower <= _WIDEST_BOX
     even = np.where(is_box, lower, 0) + unit * np.where(is_box, upper - lower, 0)
     # A stretched scale is even near the start, and still reaches far.
-    centre = np.clip(program.start[: program.shared], lower, upper)
+    centre = np.clip(program.start[: program.first_stage], lower, upper)
     low, high = (np.arcsinh(np.clip(end - centre, -reach, reach)) for end in (lower, upper))
     return np.where(is_box, even, centre + np.sinh(low + unit * (high - low)))
 
 
 def around(program: Program, count: int, seed: int, centre: np.ndarray) -> np.ndarray:
-    """Values for the shared variables, in a fifth of their box around a point."""
-    unit, (lower, upper) = _sobol(program, count, seed), (b[: program.shared] for b in program.box)
+    """Values for the first-stage variables, in a fifth of their box around a point."""
+    unit, (lower, upper) = (
+        _sobol(program, count, seed),
+        (b[: program.first_stage] for b in program.box),
+    )
     width = np.minimum(upper - lower, 4 * np.maximum(abs(centre), 1)) / 5
     return np.clip(centre + width * (unit - 0.5), lower, upper)
 
@@ -43,7 +52,7 @@ def around(program: Program, count: int, seed: int, centre: np.ndarray) -> np.nd
 def _sobol(program: Program, count: int, seed: int) -> np.ndarray:
     from scipy.stats import qmc
 
-    n, rng = program.shared, np.random.default_rng(seed)
+    n, rng = program.first_stage, np.random.default_rng(seed)
     if n > qmc.Sobol.MAXDIM:
         return rng.random((count, n))
     return qmc.Sobol(n, rng=rng).random_base2(int(np.ceil(np.log2(count))))[:count]

@@ -61,7 +61,7 @@ def require_regions(plan: Plan, options: Options) -> None:
 
 def _could_be_worse(run: Run, structure: Structure, found: Evaluation) -> bool:
     """In a few scenarios. Newton's method tells of a nonlinear monotone block's ties by itself."""
-    instance, program, x = structure.instance, structure.program, found.point.shared
+    instance, program, x = structure.instance, structure.program, found.point.first_stage
     blocks = [b for b in structure.blocks if b.may_tie and not b.has_second_stage]
     blocks = [b for b in blocks if b.kind == Kind.GENERAL or (b.form and not b.is_too_varied)]
     if not (blocks and instance.has_roles):
@@ -70,10 +70,10 @@ def _could_be_worse(run: Run, structure: Structure, found: Evaluation) -> bool:
     if all(
         each.is_monotone for each in blocks
     ):  # At the vertex of a tie, both sides of a pair are zero.
-        sums = tabulator(
-            program, column(b.part.first.values + b.part.second.values for b in blocks)
-        )
-        which = which[(sums(found.point.local[which], x, instance.data[which]) < 1e-7).any(axis=1)]
+        sums = tabulator(program, column(b.part.g.values + b.part.h.values for b in blocks))
+        which = which[
+            (sums(found.point.per_scenario[which], x, instance.data[which]) < 1e-7).any(axis=1)
+        ]
         if not len(which):
             return False
     which = which[:: -(-len(which) // _TESTED)]
@@ -82,7 +82,7 @@ def _could_be_worse(run: Run, structure: Structure, found: Evaluation) -> bool:
         replace(sample, program=replace(program, holds=(), tie_break=adverse(program, blocks)))
     )
     points = (
-        Point(x, found.point.local[which]),
+        Point(x, found.point.per_scenario[which]),
         Oracle(run, other).evaluate(x).point,
     )
     best, worst = (ResidualCheck(program).table(sample, each) for each in points)

@@ -56,7 +56,7 @@ class Plan(NamedTuple):
     def integer_searches(self) -> tuple[IntegerSearch, ...]:
         """They choose the leader's integer variables, unless the search does so itself."""
         program = self.structure.program
-        has_integers = program.steps[: program.shared].any()
+        has_integers = program.integrality[: program.first_stage].any()
         return (
             INTEGER_SEARCHES if has_integers and Ability.INTEGERS not in self.search.takes else ()
         )
@@ -108,7 +108,9 @@ def _steps(structure: Structure, options: Options, search: type[Search]) -> list
     is_plain = not structure.instance.has_recourse and all(b.is_plain for b in structure.blocks)
     takes_proposals = Ability.PROPOSALS in search.takes and options.engine in ("auto", "global")
     # Ipopt's extensive form knows no integers, no chance or CVaR, and no pessimism.
-    is_flat = program.holds_only_means and program.tie_break is None and not program.steps.any()
+    is_flat = (
+        program.holds_only_means and program.tie_break is None and not program.integrality.any()
+    )
     wanted: dict[steps.Step, bool] = {
         # A pessimist ends a clear margin short of a tie, where a nearer start would beat it.
         steps.WarmStart(): program.tie_break is None,

@@ -43,7 +43,10 @@ def without_plateaus(run: Run, plain: Instance, answer: Answer) -> list[Evaluati
     if answer.best.status in STOPS:
         return optima
     with suppress(Stop), run.clock.heeded(), run.clock.budget(_BUDGET):
-        costs, counts = [c.measure.objective for c in optima], [len(c.point.local) for c in optima]
+        costs, counts = (
+            [c.measure.objective for c in optima],
+            [len(c.point.per_scenario) for c in optima],
+        )
         join([(i, j) for i, j in pairs if _are_equal(costs[i], costs[j])])
         # Costs on different samples do not compare, so try those against each known plateau.
         join([(i, j) for i, j in pairs if counts[i] != counts[j] and first.count(j) > 1])
@@ -64,17 +67,19 @@ class _SampleCost:
         self._costs: dict[bytes, float] = {}
 
     def is_level(self, one: Evaluation, other: Evaluation) -> bool:
-        count = self._plain.program.shared
-        start, end = (c.point.shared[:count] * self._variables.units[:count] for c in (one, other))
+        count = self._plain.program.first_stage
+        start, end = (
+            c.point.first_stage[:count] * self._variables.units[:count] for c in (one, other)
+        )
         between = (start + share * (end - start) for share in _SHARES)
         return all(_are_equal(self._cost(start), self._cost(x)) for x in (*between, end))
 
-    def _cost(self, shared: np.ndarray) -> float:
-        if (key := shared.tobytes()) not in self._costs:
+    def _cost(self, first_stage: np.ndarray) -> float:
+        if (key := first_stage.tobytes()) not in self._costs:
             sample, steps, oracle = self._setting
-            point = steps.forth(Point(shared, blank(len(sample), sample.program.local)))
+            point = steps.forth(Point(first_stage, blank(len(sample), sample.program.per_scenario)))
             own = oracle.structure.instance.sample(_MOST_SCENARIOS, 0)
-            found = oracle.evaluate(own.converted(point, steps.instance).shared, None, own)
+            found = oracle.evaluate(own.converted(point, steps.instance).first_stage, None, own)
             self._costs[key] = found.measure.objective if found.is_feasible else np.nan
         return self._costs[key]
 

@@ -22,7 +22,9 @@ _MOST_EXTREMES = 64
 class Start(NamedTuple):
     point: Point
     is_near: bool = False  #: Whether its decision is thought to be close to a solution.
-    has_followers: bool = False  #: Whether its local variables are an equilibrium to stay with.
+    has_followers: bool = (
+        False  #: Whether its per-scenario variables are an equilibrium to stay with.
+    )
 
 
 class Answer(NamedTuple):

@@ -50,17 +50,21 @@ def distinct(candidates: Iterable[Evaluation]) -> list[Evaluation]:
     order = sorted(
         candidates,
         key=lambda c: (
-            -len(c.point.local),
+            -len(c.point.per_scenario),
             rank(c)[0],
             c.status != Status.CONVERGED,
             rank(c)[1],
         ),
     )
     for candidate in order:
-        if not any(is_near(other, candidate.point.shared) for other in kept):
+        if not any(is_near(other, candidate.point.first_stage) for other in kept):
             kept.append(candidate)
     return kept
 
 
-def is_near(candidate: Evaluation, shared: np.ndarray) -> bool:
-    return bool(np.all(abs(candidate.point.shared - shared) <= _SAME_POINT * (1 + abs(shared))))
+def is_near(candidate: Evaluation, first_stage: np.ndarray) -> bool:
+    return bool(
+        np.all(
+            abs(candidate.point.first_stage - first_stage) <= _SAME_POINT * (1 + abs(first_stage))
+        )
+    )

@@ -65,9 +65,9 @@ class LocalSearch:
 
     def run(self, state: State) -> None:
         instance, start = state.incumbent.instance, state.start
-        if is_blank(start.point.local):
-            start = state.start = start._replace(point=instance.at(start.point.shared))
-        if state.others and (instance.program.shared or instance.has_second_stage):
+        if is_blank(start.point.per_scenario):
+            start = state.start = start._replace(point=instance.at(start.point.first_stage))
+        if state.others and (instance.program.first_stage or instance.has_second_stage):
             state.search.search(start, state.others)
         else:
             state.search.solve(start)
@@ -84,12 +84,14 @@ class Proposals:
         if sample.size * _EFFORT_TO_BUILD > BUDGET / 2:
             return
         is_whole = sample is incumbent.instance
-        held = held if is_whole else oracle.evaluate(held.point.shared, None, sample)
+        held = held if is_whole else oracle.evaluate(held.point.first_stage, None, sample)
         extensive = ExtensiveNlp(run, oracle, incumbent, sample)
-        extensive.propose(Point(state.cold.shared, state.cold.local[: len(sample)]), held.point)
+        extensive.propose(
+            Point(state.cold.first_stage, state.cold.per_scenario[: len(sample)]), held.point
+        )
         if not is_whole and extensive.ends:
             if beats(end := best(extensive.ends), held.unfinished()):
-                _follow(state, end.point.shared)
+                _follow(state, end.point.first_stage)
             for end in extensive.ends:
                 incumbent.supersede(end)
 
@@ -138,12 +140,12 @@ class Polish:
         """Minimise the violation of the worst scenarios, with the followers' variables free too."""
         sample = _sample(state)
         extensive = ExtensiveNlp(state.run, state.oracle, state.incumbent, sample)
-        cold = Point(state.start.point.shared, state.cold.local[: len(sample)])
+        cold = Point(state.start.point.first_stage, state.cold.per_scenario[: len(sample)])
         with state.run.clock.budget(_FINISHING_BUDGET / 6):
             extensive.restore(cold, state.others)
         is_whole, ends = sample is state.incumbent.instance, extensive.ends
         if not is_whole and ends and best(ends).is_feasible:
-            _follow(state, best(ends).point.shared)
+            _follow(state, best(ends).point.first_stage)
 
 
 class DirectSearch:
@@ -162,12 +164,14 @@ def respond_to_best(oracle: Oracle, incumbent: Incumbent) -> None:
     instance, held = incumbent.instance, incumbent.held
     passed, incumbent.passed = incumbent.passed, None
     if passed is not None and instance.program.tie_break is None:
-        measure, expected, _, local = passed.snapshot
+        measure, expected, _, per_scenario = passed.snapshot
         is_better = gains(measure.objective, measure.relative, held.measure.objective)
         if is_better or not held.is_feasible:
-            incumbent.offer(oracle.evaluate(expected[: len(held.point.shared)], local).unfinished())
+            incumbent.offer(
+                oracle.evaluate(expected[: len(held.point.first_stage)], per_scenario).unfinished()
+            )
     while not ((held := incumbent.held).is_answered or held.is_diverging):
-        if not (instance.program.local and instance.has_roles):
+        if not (instance.program.per_scenario and instance.has_roles):
             return
         found = oracle.evaluate(*held.point)
         if found.is_diverging and oracle.structure.is_coupled:  # It ignored the held rows.
@@ -184,7 +188,7 @@ def respond_to_best(oracle: Oracle, incumbent: Incumbent) -> None:
 def _sample(state: State) -> Instance:
     """As many scenarios as are cheap in an extensive form, with the worst so far among them."""
     instance, held = state.incumbent.instance, state.incumbent.held
-    size = max(_SAMPLE_VARIABLES // max(instance.program.local, 1), 1)
+    size = max(_SAMPLE_VARIABLES // max(instance.program.per_scenario, 1), 1)
     if size >= len(instance):
         return instance
     rare = extremes(instance.data)[: size // 4]

@@ -42,7 +42,7 @@ def check_derivatives(problem, mu=0.05, is_monotone=False):
     def sums(x):
         return pool.sweep(Request(x, np.zeros(reduction.recourse), mu, mu, 1e-14))
 
-    x = reduction.program.inside(reduction.program.start, 0.3)[: reduction.program.shared]
+    x = reduction.program.inside(reduction.program.start, 0.3)[: reduction.program.first_stage]
     at, step = sums(x), 1e-5
     (rows, columns), hessian = reduction.system.probes[:2], np.zeros((len(x), len(x)))
     hessian[rows, columns] = hessian[columns, rows] = at.hessian

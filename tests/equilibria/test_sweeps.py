@@ -23,7 +23,7 @@ from pysmpec.program.reformulations.scaling import scaled
 def prepared(problem, **kind):
     instance = scaled(Lowering(read(problem)).instance)
     reduction = Reduction(instance, Clock(), **kind)
-    x = reduction.program.inside(reduction.program.start, 0.3)[: reduction.program.shared]
+    x = reduction.program.inside(reduction.program.start, 0.3)[: reduction.program.first_stage]
     return instance, reduction, Request(x, np.zeros(0), 1e-13, 0.0, 1e-12, curved=False)
 
 

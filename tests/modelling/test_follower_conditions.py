@@ -348,8 +348,8 @@ def test_ranges_must_name_params():
 def test_each_derivative_matches_a_finite_difference(name):
     m = pyo.ConcreteModel()
     m.a, m.b = pyo.Var(initialize=0.7), pyo.Var(initialize=0.4)
-    shared = getattr(pyo, name)(m.a * m.b + int(name == "acosh"))
-    total = shared**2 / m.b - m.a**m.b + shared * abs(m.b - 9) - (-shared)
+    first_stage = getattr(pyo, name)(m.a * m.b + int(name == "acosh"))
+    total = first_stage**2 / m.b - m.a**m.b + first_stage * abs(m.b - 9) - (-first_stage)
     slope = pyo.value(gradient(total, {id(m.a)})[id(m.a)])
     below, above = (evaluate(total, {id(m.a): 0.7 + step}) for step in (-1e-6, 1e-6))
     assert slope == pytest.approx((above - below) / 2e-6, rel=1e-6)

@@ -79,20 +79,20 @@ def kinds_of(m):
 def solve_as_stated(block, offer, demand):
     """The least cost of the linear program that a block states, and its answer by component."""
     part, stated = block.part, block.stated
-    z = part.local_symbols
+    z = part.per_scenario_symbols
     rows = part.rows.values * ca.DM(part.rows.units)
     affine = ca.Function("rows", [part.variables.values, part.data], [rows, ca.jacobian(rows, z)])
-    shared = np.full(part.shared, offer) / part.variables.units[: part.shared]
-    offsets, matrix = map(np.array, affine(np.r_[shared, np.zeros(part.local)], demand))
-    offsets, matrix = offsets.ravel(), matrix / part.variables.units[part.shared :]
-    names = [part.variables.names[part.shared + j] for j in stated.primal]
+    first_stage = np.full(part.first_stage, offer) / part.variables.units[: part.first_stage]
+    offsets, matrix = map(np.array, affine(np.r_[first_stage, np.zeros(part.per_scenario)], demand))
+    offsets, matrix = offsets.ravel(), matrix / part.variables.units[part.first_stage :]
+    names = [part.variables.names[part.first_stage + j] for j in stated.primal]
     components = [part.variable_origins[name].component for name in names]
     dual = {
         part.origins[part.rows.names[k]].component: offsets[k]
         for k in stated.dual_rows
-        if k >= len(part.first)
+        if k >= len(part.g)
     }
-    is_side = stated.primal_rows < 2 * len(part.first)
+    is_side = stated.primal_rows < 2 * len(part.g)
     sides, equalities = stated.primal_rows[is_side], stated.primal_rows[~is_side]
     found = linprog(
         [dual.get(name, 0) for name in components],
@@ -152,12 +152,12 @@ def test_the_linear_program_survives_each_reformulation(name, no_probes):
         cost, answer = solve_as_stated(block, 25.0, 95.0)
         assert cost == pytest.approx(60 * 20 + 20 * 25 + 15 * 35)
         assert [answer[key] for key in sorted(answer)] == pytest.approx([20, 60, 15])
-    assert len({block.part.owner[block.part.shared] for block in found}) == len(found)
+    assert len({block.part.owner[block.part.first_stage] for block in found}) == len(found)
 
 
 def test_each_multiplier_names_the_row_that_it_prices():
     (block,) = blocks_of(lowered(declared(stated_market())))
-    part, names = block.part, block.part.variables.names[block.part.shared :]
+    part, names = block.part, block.part.variables.names[block.part.first_stage :]
     priced = [part.variable_origins[names[j]].component for j in block.stated.multipliers]
     assert sorted(priced) == ["f.balance", "f.line", "f.q[0]", "f.q[1]"]
 

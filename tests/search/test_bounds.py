@@ -42,7 +42,7 @@ def unaided(monkeypatch):
     def from_the_start(run, base, instance, warm, searches=True):
         if not searches:
             return explore(run, base, instance, warm, searches)
-        start = instance.program.inside(instance.program.start, 0)[: instance.program.shared]
+        start = instance.program.inside(instance.program.start, 0)[: instance.program.first_stage]
         structure = driver.Structure(instance)
         found = driver.Oracle(run, structure).evaluate(start)
         return driver.Answer(instance, found.unfinished(), [])

@@ -171,12 +171,14 @@ def test_each_rewrite_keeps_the_cost_and_finds_the_way_back(rewrite):
     for problem in [*(case().problem for case in CASES.values()), duel([100], ties="worst")]:
         plain = Lowering(read(problem)).instance
         if rewritten := rewrite(plain):
-            point, taken = plain.at(plain.program.start[: plain.program.shared]), taken + 1
-            point = point._replace(local=point.local + 1 + plain.data.sum(axis=1, keepdims=True))
+            point, taken = plain.at(plain.program.start[: plain.program.first_stage]), taken + 1
+            point = point._replace(
+                per_scenario=point.per_scenario + 1 + plain.data.sum(axis=1, keepdims=True)
+            )
             moved, new = rewritten.forth(point), rewritten.instance
             before = ResidualCheck(plain.program).measure(plain, point).objective
             assert ResidualCheck(new.program).measure(new, moved).objective == pytest.approx(before)
-            assert np.array_equal(rewritten.back(moved).local, point.local)
+            assert np.array_equal(rewritten.back(moved).per_scenario, point.per_scenario)
     assert taken
 
 

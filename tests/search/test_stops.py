@@ -126,7 +126,7 @@ def test_a_block_holds_only_what_bears_on_it():
         m, Scenarios({"market": markets}), leader=[m.price], second_stage=[m.sales]
     )
     blocks = plan_of(Lowering(read(problem)).instance).structure.blocks
-    assert [(*b.shared, *b.data) for b in blocks] == [(i, 5 - i) for i in goods]
+    assert [(*b.first_stage, *b.data) for b in blocks] == [(i, 5 - i) for i in goods]
     prices = np.arange(1.0, 7)
     assert evaluate(problem, {"price": prices})["sales"] == pytest.approx(markets[:, ::-1] + prices)
 
@@ -136,4 +136,4 @@ def test_a_pair_of_the_leaders_own_is_in_no_block():
     m.z = pyo.Var(bounds=(0, 5))
     m.either = pair(m.x >= 0, m.z >= 0)
     problem = wait_and_see(m, Scenarios({"d": [1, 3]}), leader=[m.x, m.z])
-    assert Lowering(read(problem)).program.within(np.arange(1)).first.names == ("reply",)
+    assert Lowering(read(problem)).program.within(np.arange(1)).g.names == ("reply",)

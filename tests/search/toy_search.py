@@ -16,7 +16,7 @@ class Brent(Search):
 
     @staticmethod
     def refusal(structure):
-        return None if structure.program.shared == 1 else "the leader has several variables"
+        return None if structure.program.first_stage == 1 else "the leader has several variables"
 
     def solve(self, start):
         Brent.solves += 1

@@ -15,23 +15,30 @@ class Bisection:
     scenarios_seen = 0
 
     def __init__(self, run, structure, block):
-        program, self.local = structure.program.within(block.local), block.local
-        self.sides = [tabulator(program, each.values) for each in (program.first, program.second)]
+        program, self.per_scenario = (
+            structure.program.within(block.per_scenario),
+            block.per_scenario,
+        )
+        self.sides = [tabulator(program, each.values) for each in (program.g, program.h)]
 
     @staticmethod
     def refusal(structure, block):
-        is_scalar = block.kind == Kind.UNIQUE and block.pairs == len(block.local) == 1
+        is_scalar = block.kind == Kind.UNIQUE and block.pairs == len(block.per_scenario) == 1
         return None if is_scalar else "it is not one increasing pair"
 
     @staticmethod
     def provides(block):
         return Feature.COMPLETE | Feature.OPTIMAL
 
-    def solve(self, instance, shared, guess):
+    def solve(self, instance, first_stage, guess):
         Bisection.scenarios_seen += len(instance)
         low, high = np.full((len(instance), 1), -1e3), np.full((len(instance), 1), 1e3)
         for _ in range(60):
             middle = (low + high) / 2
-            is_above = np.minimum(*(side(middle, shared, instance.data) for side in self.sides)) > 0
+            is_above = (
+                np.minimum(*(side(middle, first_stage, instance.data) for side in self.sides)) > 0
+            )
             low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
-        return BlockResponse(Factor(self.local, high), np.full(len(instance), Grade.FEASIBLE))
+        return BlockResponse(
+            Factor(self.per_scenario, high), np.full(len(instance), Grade.FEASIBLE)
+        )

@@ -146,9 +146,7 @@ def _attempt(
     options = dict(each.settings.get("options", {}))
     if each.solver == "mpec_minlp" and "bigM" not in options:
         program = scaled(lowering.instance).program
-        options["bigM"] = float(
-            f"{20 * np.r_[program.first.units, program.second.units, 50].max():.0e}"
-        )
+        options["bigM"] = float(f"{20 * np.r_[program.g.units, program.h.units, 50].max():.0e}")
     advice = (
         f" It had bigM = {options['bigM']:g}; a TOML file can set another."
         if "bigM" in options
@@ -174,13 +172,13 @@ def _attempt(
 
 def _is_square(lowering: Lowering) -> bool:
     program = lowering.program
-    is_square = len(program.first) + len(program.equalities) == len(program.variables)
+    is_square = len(program.g) + len(program.equalities) == len(program.variables)
     return is_square and lowering.model.structure.template.objective is None
 
 
 def _rechecked(lowering: Lowering, built: Built, reply: Reply, tolerance: float) -> _Row:
     """Check a point as ours are. It gets the least recourse, whatever the solver chose."""
-    instance, count = lowering.instance, lowering.program.shared
+    instance, count = lowering.instance, lowering.program.first_stage
 
     def values(scope: Any, variables: list[Any]) -> list[float]:
         # A solver leaves None in a variable that nothing it was given depends on.

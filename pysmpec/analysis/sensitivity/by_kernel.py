@@ -26,15 +26,15 @@ class Kernel:
     def __init__(self, run: Run, instance: Instance, point: Point, is_monotone: bool) -> None:
         self.run, self.outputs = run, 1 + len(instance.program.held)
         program = (
-            _with_recourse_paired(instance.program, point.shared)
+            _with_recourse_paired(instance.program, point.first_stage)
             if instance.has_recourse
             else instance.program
         )
         self.instance = instance = replace(instance, program=program, risk=None)
         self._whole = with_conditions(program) if instance.has_second_stage else program
-        self.mu, self.pairs = (FLAT_MU, 0) if is_monotone else (EXACT_MU, len(self._whole.first))
-        self._local = np.asarray(point.local)
-        self._base = point.shared
+        self.mu, self.pairs = (FLAT_MU, 0) if is_monotone else (EXACT_MU, len(self._whole.g))
+        self._per_scenario = np.asarray(point.per_scenario)
+        self._base = point.first_stage
         self._paired: Reduction | None = None
         self._is_known = not instance.has_second_stage
         branched = replace(instance, program=_branched(self._whole, self.pairs))
@@ -44,28 +44,28 @@ class Kernel:
     def is_slight(self) -> np.ndarray:
         """The scenarios whose kinks cannot hold the decision: unlikely, and with no steep cost."""
         instance, program = self.instance, self.instance.program
-        gradients = ca.fabs(ca.gradient(program.objective, program.local_symbols))
+        gradients = ca.fabs(ca.gradient(program.objective, program.per_scenario_symbols))
         steepest = tabulator(program, ca.mmax(column([0, gradients])))
-        weights = np.nan_to_num(steepest(self._local, self._base, instance.data)[:, 0])
+        weights = np.nan_to_num(steepest(self._per_scenario, self._base, instance.data)[:, 0])
         weights *= instance.probabilities
         return (instance.probabilities < FINE) & (weights <= FINE * weights.sum())
 
     def branches(self, x: np.ndarray) -> tuple[Instance, np.ndarray]:
         """The instance with each scenario's branches at ``x`` among its data, and a start."""
-        instance, local, whole = self.instance, self._local, self._whole
+        instance, per_scenario, whole = self.instance, self._per_scenario, self._whole
         if not (self._is_known and x is self._base):
             self._paired = self._paired or Reduction(instance, self.run.clock, is_curved=False)
-            pool = make_pool(self.run, self._paired, instance, self._paired.completed(local), False)
-            local = pool.solutions(request_at(self._paired, x, EXACT_MU))
+            pool = make_pool(
+                self.run, self._paired, instance, self._paired.completed(per_scenario), False
+            )
+            per_scenario = pool.solutions(request_at(self._paired, x, EXACT_MU))
         sides = tabulator(
             whole,
-            (whole.first.values - whole.second.values)[: self.pairs, 0]
-            if self.pairs
-            else column([]),
+            (whole.g.values - whole.h.values)[: self.pairs, 0] if self.pairs else column([]),
         )
         return replace(
-            instance, data=np.c_[instance.data, sides(local, x, instance.data) < 0]
-        ), local
+            instance, data=np.c_[instance.data, sides(per_scenario, x, instance.data) < 0]
+        ), per_scenario
 
 
 class ByKernel:
@@ -115,8 +115,8 @@ def _branched(program: Program, pairs: int) -> Program:
     held rows, the other sides, and all else that must hold in each scenario."""
     switches, first, second = (
         ca.SX.sym("switch", pairs),
-        program.first[:pairs],
-        program.second[:pairs],
+        program.g[:pairs],
+        program.h[:pairs],
     )
     zero, other = (
         replace(first, values=column([switches * a.values + (1 - switches) * b.values]))
@@ -130,8 +130,8 @@ def _branched(program: Program, pairs: int) -> Program:
     return replace(
         program,
         data=column([program.data, switches]),
-        first=program.first[pairs:],
-        second=program.second[pairs:],
+        g=program.g[pairs:],
+        h=program.h[pairs:],
         equalities=Vector.joined([program.equalities[program.is_follower_equality], zero]),
         second_stage=frozenset(),
         box_tops=program.box_tops * (not pairs),
@@ -140,16 +140,18 @@ def _branched(program: Program, pairs: int) -> Program:
     )
 
 
-def _with_recourse_paired(program: Program, shared: np.ndarray) -> Program:
+def _with_recourse_paired(program: Program, first_stage: np.ndarray) -> Program:
     """Here-and-now as wait-and-see: each recourse is a follower, and each ``y`` keeps its sign."""
-    values = Evaluator([program.variables[: program.shared].values], program.first.values)(shared)
-    needs, is_positive = replace(program.first, values=program.hinges), values > TOUCHED
+    values = Evaluator([program.variables[: program.first_stage].values], program.g.values)(
+        first_stage
+    )
+    needs, is_positive = replace(program.g, values=program.hinges), values > TOUCHED
     return replace(
         program,
-        lower=np.r_[program.box[0][: program.shared], np.full(program.local, -np.inf)],
+        lower=np.r_[program.box[0][: program.first_stage], np.full(program.per_scenario, -np.inf)],
         upper=program.box[1],
-        first=program.variables[program.shared :],
-        equalities=Vector.joined([program.equalities, program.first[~is_positive]]),
+        g=program.variables[program.first_stage :],
+        equalities=Vector.joined([program.equalities, program.g[~is_positive]]),
         inequalities=Vector.joined([program.inequalities, needs[is_positive]]),
         penalised=np.pad(program.penalised, (0, int(is_positive.sum()))),
         hinges=column([]),

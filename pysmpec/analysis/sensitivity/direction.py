@@ -35,7 +35,7 @@ class Directions:
 
     def __init__(self, region: Region, x: np.ndarray, count: int) -> None:
         self._region, self._x, self._count = region, x, count
-        (self.cost, *gradient), rows, is_facet = region.local
+        (self.cost, *gradient), rows, is_facet = region.per_scenario
         self._sizes = np.linalg.norm(rows[:, 1:], axis=1, keepdims=True)
         rows = np.where(abs(rows[:, 1:]) < 1e-10 * self._sizes, 0, rows[:, 1:]) / self._sizes
         self._kept = np.unique(np.round(rows, 8) + 0.0, axis=0, return_index=True)[1]
@@ -90,7 +90,7 @@ class Directions:
     @cached_property
     def _hessians(self) -> tuple[np.ndarray, np.ndarray]:
         """How the cost's gradient, and each row's, change with each variable of the decision."""
-        here, costs, rows = self._region.local, [], []
+        here, costs, rows = self._region.per_scenario, [], []
         for move in _STEP * np.eye(self._count, len(self._x)):
             there = self._region.at(self._x + move)
             costs.append((there.cost - here.cost)[1:] / _STEP)

@@ -48,18 +48,20 @@ def sensitivities(
     try:
         return list(_sensitivities(run, instance, point, columns, cost))
     except Unknown as why:
-        return [Sensitivity(np.nan, np.full(len(point.shared), np.nan), str(why))] * len(columns)
+        return [Sensitivity(np.nan, np.full(len(point.first_stage), np.nan), str(why))] * len(
+            columns
+        )
 
 
 def _sensitivities(
     run: Run, instance: Instance, point: Point, columns: list[int], cost: float
 ) -> Iterator[Sensitivity]:
-    count, (shifting, units) = len(point.shared), _with_shifts(instance, point, columns)
+    count, (shifting, units) = len(point.first_stage), _with_shifts(instance, point, columns)
     x, feasible_set = (
-        np.pad(point.shared, (0, len(columns))),
+        np.pad(point.first_stage, (0, len(columns))),
         LeaderFeasibleSet(shifting.program, run.options.tolerance),
     )
-    scenarios = _scenarios(run, Structure(instance), shifting, Point(x, point.local))
+    scenarios = _scenarios(run, Structure(instance), shifting, Point(x, point.per_scenario))
 
     def region(near: np.ndarray) -> Directions:
         own = scenarios(near)
@@ -137,7 +139,7 @@ def _with_shifts(
     shifts, old = ca.SX.sym("shift", len(columns)), pick(program.data, columns)
     # A Param that is zero, or nearly, takes its unit from how much it moves the rows.
     outputs = column([program.objective, program.rows.values, program.held.values])
-    near = np.r_[point.shared, np.nan_to_num(point.local[:1][0])] + 0.1
+    near = np.r_[point.first_stage, np.nan_to_num(point.per_scenario[:1][0])] + 0.1
     rates = jacobian(
         outputs,
         old,
@@ -153,10 +155,11 @@ def _with_shifts(
     is_kept = ~np.isin(np.arange(data.shape[1]), columns) | (np.ptp(data, axis=0) > 0)
     bases = old * constant(is_kept[columns]) + constant(data[0, columns] * ~is_kept[columns])
     added = Vector(shifts, tuple(f"(shift {k})" for k in columns), units)
-    program = program.substituted(old, bases + constant(units) * shifts).with_locals(added)
+    program = program.substituted(old, bases + constant(units) * shifts).with_per_scenario(added)
     size = len(instance.program.variables)
-    order = np.r_[: program.shared, size : size + len(columns), program.shared : size]
+    order = np.r_[: program.first_stage, size : size + len(columns), program.first_stage : size]
     program = replace(
-        program.reordered(order, program.shared + len(columns)), data=pick(program.data, is_kept)
+        program.reordered(order, program.first_stage + len(columns)),
+        data=pick(program.data, is_kept),
     )
     return replace(instance, program=program, data=data[:, is_kept]), units

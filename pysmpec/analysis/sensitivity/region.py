@@ -34,7 +34,7 @@ class HeldScenarios(Protocol):
         """The rows that keep the scenarios as they are; and which of those are kinks or ties."""
 
 
-class Local(NamedTuple):
+class PerScenario(NamedTuple):
     cost: np.ndarray
     rows: np.ndarray  #: Those that are touched. None may fall below zero.
     is_facet: np.ndarray  #: Whether another region lies beyond a row, and not the infeasible.
@@ -55,7 +55,7 @@ class Region:
             scenarios,
             instance.probabilities,
         )
-        self._steps, risk = instance.program.steps[: len(x)], instance.risk
+        self._steps, risk = instance.program.integrality[: len(x)], instance.risk
         is_ordered = is_averse(risk) or bool(instance.program.holds)
         there = scenarios.values() if is_ordered else np.zeros((len(instance), 1))
         scenarios.move(x)
@@ -68,13 +68,13 @@ class Region:
         for hold in instance.program.holds:
             self._hold(hold, here[:, 1:], there[:, 1:])
         self._touched: np.ndarray | None = None
-        self.local = self._local(x)
+        self.per_scenario = self._per_scenario(x)
 
-    def at(self, x: np.ndarray) -> Local:
+    def at(self, x: np.ndarray) -> PerScenario:
         self._scenarios.move(x)
-        return self._local(x)
+        return self._per_scenario(x)
 
-    def _local(self, x: np.ndarray) -> Local:
+    def _per_scenario(self, x: np.ndarray) -> PerScenario:
         feasible_set, scenarios, unit = self._feasible_set, self._scenarios, np.eye(len(x))
         own, whole = (
             np.column_stack(feasible_set.linearised(x)),
@@ -87,7 +87,9 @@ class Region:
         is_facet = np.r_[np.zeros(len(fixed)), is_kink, [each[2] for each in self._sums]] > 0
         if self._touched is None:
             self._touched = (rows[:, 0] < TOUCHED) & (abs(rows[:, 1:]).max(axis=1) > 1e-9)
-        return Local(scenarios.total(0, self._cost), rows[self._touched], is_facet[self._touched])
+        return PerScenario(
+            scenarios.total(0, self._cost), rows[self._touched], is_facet[self._touched]
+        )
 
     def _hold(self, hold: Hold, here: np.ndarray, there: np.ndarray) -> None:
         probabilities, slacks = self._weights, hold.slacks(there)

@@ -89,11 +89,13 @@ def sensitivity(problem: Problem, result: Result, params: Iterable[Any]) -> pd.D
 
     rows, known = [], dict(zip(used, found, strict=True))
     for name in members:
-        rates = known.get(name, Sensitivity(0.0, 0 * point.shared, "the model does not use it"))
+        rates = known.get(
+            name, Sensitivity(0.0, 0 * point.first_stage, "the model does not use it")
+        )
         moves = dict(
             zip(
                 program.variables.names,
-                rates.decision * program.variables.units[: program.shared] + 0.0,
+                rates.decision * program.variables.units[: program.first_stage] + 0.0,
                 strict=False,
             )
         )

@@ -22,20 +22,25 @@ _WARM = 0.3  # Times the root of its residual: how far a warm start steps back.
 
 @compiled
 def approach(
-    system: System, local: np.ndarray, fixed: np.ndarray, data: np.ndarray, mu: float, eps: float
+    system: System,
+    per_scenario: np.ndarray,
+    fixed: np.ndarray,
+    data: np.ndarray,
+    mu: float,
+    eps: float,
 ) -> int:
-    """Move each row of ``local`` to within a few Newton steps of its solution. Return the work."""
-    count, n = local.shape
+    """Move each row of ``per_scenario`` a few Newton steps from its solution. Return the work."""
+    count, n = per_scenario.shape
     work, at = workspace(system.initial, fixed, n), linearise.allocate(system, count)
     rounds = 0
     for first in range(0, count, LANES):
         width = min(LANES, count - first)
-        load(work, np.int64(0), local, first, width)
+        load(work, np.int64(0), per_scenario, first, width)
         load(work, n + len(fixed), data, first, width)
         rounds += width * _follow_path(system, work, at, width, mu, eps)
         for k in range(width):
             for i in range(n):
-                local[first + k, i] = work[i, k]
+                per_scenario[first + k, i] = work[i, k]
     return rounds
 
 

@@ -101,19 +101,19 @@ def tabulate(
     tape: Tape,
     initial: np.ndarray,
     outputs: np.ndarray,
-    local: np.ndarray,
+    per_scenario: np.ndarray,
     fixed: np.ndarray,
     data: np.ndarray,
 ) -> np.ndarray:
-    """The outputs in each scenario, for inputs in the order ``local``, ``fixed``, ``data``."""
-    count, n = local.shape
+    """The outputs in each scenario, for the inputs ``per_scenario``, ``fixed``, ``data``."""
+    count, n = per_scenario.shape
     table = np.empty((count, len(outputs)))
     work = workspace(initial, fixed, n)
     for first in range(0, count, LANES):
         width = min(LANES, count - first)
         for j in range(n):  # A slot at a time, since a wide table's lanes would clash in the cache.
             for k in range(width):
-                work[j, k] = local[first + k, j]
+                work[j, k] = per_scenario[first + k, j]
         load(work, n + len(fixed), data, first, width)
         run(tape, work, width)
         for k in range(width):

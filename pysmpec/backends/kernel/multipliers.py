@@ -27,15 +27,15 @@ class Derivatives(NamedTuple):
 
 class TableLayout(NamedTuple):
     """A line has the rows' values, which begin with both sides of the pairs, and then the
-    objective's gradient by the shared variables and the local ones."""
+    objective's gradient by the first-stage variables and the per-scenario ones."""
 
-    shared: int
-    local: int
+    first_stage: int
+    per_scenario: int
     pairs: int
     is_equality: np.ndarray
     is_common: np.ndarray  #: Rows that are the same in every scenario.
-    by_shared: Derivatives
-    by_local: Derivatives
+    by_first_stage: Derivatives
+    by_per_scenario: Derivatives
 
 
 @compiled
@@ -63,15 +63,15 @@ def activity(layout: TableLayout, table: np.ndarray) -> tuple[np.ndarray, np.nda
 def solve_each(
     layout: TableLayout, table: np.ndarray, active: np.ndarray, which: np.ndarray, found: np.ndarray
 ) -> None:
-    """In these scenarios, which have as many own active rows as local variables, their multipliers.
+    """The multipliers in these scenarios, which have as many own active rows as variables.
     Those are NaN where the rows are dependent, or nearly so."""
-    n, height = np.uint64(layout.local), len(layout.is_common)
-    starts, variables, columns, factors = layout.by_local
-    one, rows, gradient = np.uint64(1), np.empty(height + 1, np.uint64), height + layout.shared
+    n, height = np.uint64(layout.per_scenario), len(layout.is_common)
+    starts, variables, columns, factors = layout.by_per_scenario
+    one, rows, gradient = np.uint64(1), np.empty(height + 1, np.uint64), height + layout.first_stage
     # A second right-hand side, of no special direction, grows huge if the matrix is near singular.
     matrix, probe = (
-        np.empty((layout.local, layout.local + 2)),
-        np.cos(np.arange(layout.local) + 0.5),
+        np.empty((layout.per_scenario, layout.per_scenario + 2)),
+        np.cos(np.arange(layout.per_scenario) + 0.5),
     )
     for k in which:
         count = np.uint64(0)
@@ -133,10 +133,10 @@ def accept(
     is_rejected: np.ndarray,
 ) -> np.ndarray:
     """Reject the scenarios whose multipliers are undefined or of the wrong sign, and weight the
-    others'. Give the weighted sum of their Lagrangians' gradients, by the shared variables."""
+    others'. Give the weighted sum of their Lagrangians' gradients, by the first-stage variables."""
     pairs, height, one = np.uint64(layout.pairs), np.uint64(len(layout.is_common)), np.uint64(1)
-    starts, variables, columns, factors = layout.by_shared
-    total = np.zeros(layout.shared)
+    starts, variables, columns, factors = layout.by_first_stage
+    total = np.zeros(layout.first_stage)
     for k in range(len(table)):
         is_wrong = is_rejected[k]
         for row in range(height):
@@ -151,7 +151,7 @@ def accept(
         if is_wrong:
             found[k] = 0.0
             continue
-        for j in range(layout.shared):
+        for j in range(layout.first_stage):
             total[j] += weights[k] * table[k, height + np.uint64(j)]
         for row in range(height):
             found[k, row] = weighted = weights[k] * found[k, row]

@@ -31,15 +31,15 @@ _GO_ON, _SOLVED, _FAILED = range(3)
 @compiled
 def equilibrate(
     system: System,
-    local: np.ndarray,
+    per_scenario: np.ndarray,
     fixed: np.ndarray,
     data: np.ndarray,
     mu: float,
     eps: float,
     accuracy: float,
 ) -> np.ndarray:
-    """Move each row of ``local`` to its solution. Return which were solved."""
-    count, n = local.shape
+    """Move each row of ``per_scenario`` to its solution. Return which were solved."""
+    count, n = per_scenario.shape
     work, at = workspace(system.initial, fixed, n), linearise.allocate(system, count)
     state = np.zeros((10, LANES))
     base, step, newton = np.zeros((n, LANES)), np.zeros((n, LANES)), np.empty((n, LANES))
@@ -54,7 +54,7 @@ def equilibrate(
             if following < count:
                 row, lane = np.uint64(following), np.uint64(k)
                 for i in range(n):
-                    work[i, lane] = local[row, i]
+                    work[i, lane] = per_scenario[row, i]
                 for j in range(data.shape[1]):
                     work[np.uint64(n + len(fixed) + j), lane] = data[row, j]
                 _begin(state, k, following, mu, system.is_unique)
@@ -91,7 +91,7 @@ def equilibrate(
             outcome[k] = _SOLVED if has_converged else _GO_ON
             converged += has_converged
         if 4 * converged >= width:
-            _store_finished(system, work, state, outcome[:width], local, solved)
+            _store_finished(system, work, state, outcome[:width], per_scenario, solved)
             continue
         linearise.factor(system, work, at, accepted[:width])
         linearise.solve(system, at, newton, accepted[:width], np.bool_(False))
@@ -120,7 +120,7 @@ def equilibrate(
             lower, upper = system.lower[i], system.upper[i]
             for k in range(width):
                 work[i, k] = _within(base[i, k], state[_LENGTH, k] * step[i, k], lower, upper)
-        _store_finished(system, work, state, outcome[:width], local, solved)
+        _store_finished(system, work, state, outcome[:width], per_scenario, solved)
 
 
 @inlined
@@ -129,7 +129,7 @@ def _store_finished(
     work: np.ndarray,
     state: np.ndarray,
     outcome: np.ndarray,
-    local: np.ndarray,
+    per_scenario: np.ndarray,
     solved: np.ndarray,
 ) -> None:
     """Store the answers of the lanes that have finished."""
@@ -137,8 +137,8 @@ def _store_finished(
         if outcome[k] != _GO_ON:
             scenario = int(state[_SCENARIO, k])
             solved[scenario] = outcome[k] == _SOLVED
-            for i in range(local.shape[1]):
-                local[scenario, i] = work[i, k] if outcome[k] == _SOLVED else system.start[i]
+            for i in range(per_scenario.shape[1]):
+                per_scenario[scenario, i] = work[i, k] if outcome[k] == _SOLVED else system.start[i]
 
 
 @compiled

@@ -32,7 +32,7 @@ class Sums(NamedTuple):
 @compiled
 def differentiate(
     system: System,
-    local: np.ndarray,
+    per_scenario: np.ndarray,
     fixed: np.ndarray,
     data: np.ndarray,
     weights: np.ndarray,
@@ -46,10 +46,10 @@ def differentiate(
     """The Hessian is left zero unless ``curved``. If ``each`` has rows, it gets every scenario's
     own value, stiffness and gradient.
 
-    If ``solved`` has entries, ``local`` is only the start of one affine step. The sums then cover
-    just the scenarios that it solves, which are marked there, and whose ``local`` is updated.
+    If ``solved`` has entries, ``per_scenario`` is only the start of one affine step. The sums then
+    cover just the scenarios that it solves, which are marked there, and whose values are updated.
     """
-    (count, n), pairs, leaders = local.shape, system.pairs, system.leaders
+    (count, n), pairs, leaders = per_scenario.shape, system.pairs, system.leaders
     work, at = workspace(system.initial, fixed, n), linearise.allocate(system, count)
     at.mu[:], at.eps[:], at.sharp[:] = mu, eps, len(solved) > 0
     all_lanes, adjoint, own = np.ones(LANES, np.bool_), lanes_for(n), lanes_for(2 + leaders)
@@ -62,7 +62,7 @@ def differentiate(
             break
         width = min(LANES, count - first)
         lanes, weight = all_lanes[:width], weights[first : first + width]
-        load(work, np.int64(0), local, first, width)
+        load(work, np.int64(0), per_scenario, first, width)
         load(work, n + len(fixed), data, first, width)
         run(system.newton_tape, work, width)
         linearise.smooth(system, work, at, width)
@@ -72,7 +72,7 @@ def differentiate(
             affine_step(system, work, at, accuracy, lanes)
             for k in range(width):
                 for i in range(n if lanes[k] else 0):
-                    local[np.uint64(first + k), i] = work[i, k]
+                    per_scenario[np.uint64(first + k), i] = work[i, k]
         run(system.gradient_tape, work, width)
 
         adjoint[:], own[:] = 0.0, 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from pysmpec.backends.algebra import column, incidence, pick
 from pysmpec.backends.kernel.tape import Recorder
 from pysmpec.core.clock import Stop
-from pysmpec.core.factored import Factored, Local, alike_together, columns_of
+from pysmpec.core.factored import Factored, PerScenario, alike_together, columns_of
 from pysmpec.core.threads import slices
 
 #: Below this many operations CasADi is quick enough, and Numba need not even be imported.
@@ -19,32 +19,41 @@ _CHUNK_ENTRIES = 2**18
 
 
 class Tabulator:
-    """``outputs`` as a function of a scenario's local values, the shared ones, and its data."""
+    """``outputs`` as a function of a scenario's own values, the first-stage ones and its data."""
 
     def __init__(
-        self, local: ca.SX, shared: ca.SX, data: ca.SX, outputs: ca.SX, is_often_used: bool = False
+        self,
+        per_scenario: ca.SX,
+        first_stage: ca.SX,
+        data: ca.SX,
+        outputs: ca.SX,
+        is_often_used: bool = False,
     ) -> None:
         self._is_often_used = is_often_used
-        self._function = ca.Function("table", [local, shared, data], [column([outputs])])
+        self._function = ca.Function(
+            "table", [per_scenario, first_stage, data], [column([outputs])]
+        )
 
-    def __call__(self, local: Local, shared: np.ndarray, data: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, per_scenario: PerScenario, first_stage: np.ndarray, data: np.ndarray
+    ) -> np.ndarray:
         """A row for each scenario, and a column for each output."""
-        if isinstance(local, Factored):
-            return self._in_chunks(local, shared, data)
+        if isinstance(per_scenario, Factored):
+            return self._in_chunks(per_scenario, first_stage, data)
         count, function = len(data), self._function
-        local, shared, data = (
-            np.require(each, float, ["C", "W"]) for each in (local, shared, data)
+        per_scenario, first_stage, data = (
+            np.require(each, float, ["C", "W"]) for each in (per_scenario, first_stage, data)
         )
         is_long = count > 256 and count * function.n_instructions() > _FEW_OPERATIONS
         if self._is_often_used or count > 4096 or is_long:
             from pysmpec.backends.kernel.interpreter import tabulate
 
             with suppress(Stop):  # Ctrl-C ends a compilation, but a point must still be checked.
-                return tabulate(*self._recording, local, shared, data)
+                return tabulate(*self._recording, per_scenario, first_stage, data)
         table = np.empty((count, function.numel_out(0)))
         if table.size:
             buffer, run = function.map(count).buffer()
-            arguments = [local.ravel(), np.tile(shared, count), data.ravel()]
+            arguments = [per_scenario.ravel(), np.tile(first_stage, count), data.ravel()]
             for k, argument in enumerate(arguments):
                 if argument.size:
                     buffer.set_arg(k, argument.data)
@@ -52,22 +61,24 @@ class Tabulator:
             run()
         return table
 
-    def _in_chunks(self, local: Factored, shared: np.ndarray, data: np.ndarray) -> np.ndarray:
+    def _in_chunks(
+        self, per_scenario: Factored, first_stage: np.ndarray, data: np.ndarray
+    ) -> np.ndarray:
         """Work out only the columns that are needed, and few enough rows to stay in the cache."""
         needed, narrower = self._narrowed
-        part, size = columns_of(local, needed), max(_CHUNK_ENTRIES // max(len(needed), 1), 1)
+        part, size = columns_of(per_scenario, needed), max(_CHUNK_ENTRIES // max(len(needed), 1), 1)
         narrower._is_often_used |= len(data) > size  # However short each chunk is.
         table, order = np.empty((len(data), self._function.numel_out(0))), alike_together(part)
         for rows in map(order.__getitem__, slices(len(data), -(-size // 64) * 64)):
-            table[rows] = narrower(part[rows], shared, data[rows])
+            table[rows] = narrower(part[rows], first_stage, data[rows])
         return table
 
     @cached_property
     def _narrowed(self) -> tuple[np.ndarray, "Tabulator"]:
-        local, shared, data = inputs = self._function.sx_in()
+        per_scenario, first_stage, data = inputs = self._function.sx_in()
         (outputs,) = self._function.call(inputs)
-        needed = np.flatnonzero(incidence(outputs, local).sum(axis=0))
-        return needed, Tabulator(pick(local, needed), shared, data, outputs)
+        needed = np.flatnonzero(incidence(outputs, per_scenario).sum(axis=0))
+        return needed, Tabulator(pick(per_scenario, needed), first_stage, data, outputs)
 
     @cached_property
     def _recording(self) -> tuple[Any, np.ndarray, np.ndarray]:

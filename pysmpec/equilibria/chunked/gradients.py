@@ -1,4 +1,4 @@
-"""Each scenario's gradient of the cost and of the held rows, by the shared variables.
+"""Each scenario's gradient of the cost and of the held rows, by the first-stage variables.
 
 An entry of ``outputs`` picks, in each scenario, the cost (0) or a held row (from 1).
 """
@@ -39,7 +39,7 @@ class ByRegions:
         solvers = oracle.region_solvers
         self._costs = self._costs or Costs(self._program, solvers)
         shard = Shard(solvers, self._costs, instance.data, instance.probabilities, None, True)
-        model = shard.linearised(point.shared, has_facets=False, keeps_regions=False)
+        model = shard.linearised(point.first_stage, has_facets=False, keeps_regions=False)
         table = np.concatenate([model.gradients[:, None], model.held[:, :, 1:]], axis=1)
         return [table[np.arange(len(table)), each] for each in outputs]
 
@@ -47,7 +47,9 @@ class ByRegions:
 class ByAdjoints:
     def __init__(self, structure: Structure) -> None:
         program, blocks = structure.program, structure.blocks
-        hinged = pick(program.local_symbols, slice(program.local - program.hinges.numel(), None))
+        hinged = pick(
+            program.per_scenario_symbols, slice(program.per_scenario - program.hinges.numel(), None)
+        )
         exact = program.hinge_values(lambda _, hinge: ca.fmax(hinge, 0))
         rows = Vector.joined([Vector.of([("cost", program.objective)]), program.held])
         rows = replace(rows, values=ca.substitute(rows.values, hinged, exact))
@@ -67,9 +69,11 @@ class ByAdjoints:
         outputs: Sequence[np.ndarray],
     ) -> list[np.ndarray]:
         reduction = self._reduction
-        local = reduction.completed(np.nan_to_num(point.local))[:, : reduction.system.unknowns]
-        pool = make_pool(run, reduction, instance, local, remote=False)
-        request = request_at(reduction, point.shared, self._mu, self._mu**2)
+        per_scenario = reduction.completed(np.nan_to_num(point.per_scenario))[
+            :, : reduction.system.unknowns
+        ]
+        pool = make_pool(run, reduction, instance, per_scenario, remote=False)
+        request = request_at(reduction, point.first_stage, self._mu, self._mu**2)
         which, units = np.arange(len(instance)), np.eye(len(reduction.original.held))
         return [
             pool.pull(Pull(request, which, units[each], instance.probabilities))[1]

@@ -68,7 +68,7 @@ class ChunkSums:
     failing: Picked  #: The worst of the scenarios that fail.
     #: What a sample should not miss: both ends of the cost, and what decides each held constraint.
     influential: list[Picked]
-    expected: np.ndarray  #: The local variables, and then the data.
+    expected: np.ndarray  #: The per-scenario variables, and then the data.
     notes: Notes  #: One of each code.
 
 
@@ -125,7 +125,7 @@ def sums_of(
         failures,
         Picked.of(rows, np.where(is_failing, severity, -np.inf)),
         [Picked.of(rows, each) for each in scores],
-        np.r_[means_of(point.local, rows.weights), rows.weights @ rows.data],
+        np.r_[means_of(point.per_scenario, rows.weights), rows.weights @ rows.data],
         found.notes,
     )
 

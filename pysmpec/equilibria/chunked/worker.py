@@ -92,7 +92,7 @@ class ChunkSolver:
     @property
     def units(self) -> np.ndarray:
         """Of the decision."""
-        return self.scaled.program.variables.units[: self.scaled.program.shared]
+        return self.scaled.program.variables.units[: self.scaled.program.first_stage]
 
     def evaluate(self, run: Run, rows: Rows, x: np.ndarray) -> Response:
         """It has an Oracle of its own, so that earlier chunks cannot sway a choice among ties."""
@@ -108,7 +108,7 @@ class ChunkSolver:
             over(self.plain, rows),
             fitted,
             replace(found, point=point, status=Status.CONVERGED),
-            x[: self.plain.program.shared],
+            x[: self.plain.program.first_stage],
             run.options.tolerance,
         )
         return Response(rows, point, table, found, oracle)

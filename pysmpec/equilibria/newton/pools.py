@@ -69,10 +69,12 @@ class Remote:
         return total_pull(self._cluster.ask(Shards.pull, pull))
 
 
-def request_at(reduction: Reduction, shared: np.ndarray, mu: float, eps: float = 0.0) -> Request:
+def request_at(
+    reduction: Reduction, first_stage: np.ndarray, mu: float, eps: float = 0.0
+) -> Request:
     """A request for the followers' answer alone."""
     leader = np.append(
-        shared, [0.0] * (reduction.program.shared - len(shared))
+        first_stage, [0.0] * (reduction.program.first_stage - len(first_stage))
     )  # CVaR's threshold.
     accuracy = max(ACCURACY, mu**2)
     return Request(leader, np.zeros(reduction.recourse), mu, eps, accuracy, curved=False)
@@ -81,11 +83,11 @@ def request_at(reduction: Reduction, shared: np.ndarray, mu: float, eps: float =
 def merit_function(
     run: Run, reduction: Reduction, instance: Instance, mu: float
 ) -> Callable[[np.ndarray], float]:
-    """The objective plus a price on violation, as a function of the shared variables."""
+    """The objective plus a price on violation, as a function of the first-stage variables."""
     pool = make_pool(run, reduction, instance, reduction.system.start, remote=False)
 
-    def merit(shared: np.ndarray) -> float:
-        request = request_at(reduction, shared, mu)
+    def merit(first_stage: np.ndarray) -> float:
+        request = request_at(reduction, first_stage, mu)
         table = reduction.audit(pool.solutions(request), request.leader, instance.data)
         violation = max(table[:, RELATIVE].max() - 2 * mu, 0)  # The smoothing explains that much.
         for hold in reduction.original.holds:

@@ -27,16 +27,20 @@ class Predictor(NamedTuple):
 Start = np.ndarray | Predictor
 
 
-def fitted(data: np.ndarray, local: np.ndarray, default: np.ndarray) -> Start:
-    """By least squares. A row of ``local`` is NaN where the followers were not solved."""
+def fitted(data: np.ndarray, per_scenario: np.ndarray, default: np.ndarray) -> Start:
+    """By least squares. A row of ``per_scenario`` is NaN where the followers were not solved."""
     every = slice(None, None, -(-len(data) // _MOST_SCENARIOS))
-    is_known = np.isfinite(local[every]).all(axis=1)
-    data, local = data[every][is_known], local[every][is_known]
+    is_known = np.isfinite(per_scenario[every]).all(axis=1)
+    data, per_scenario = data[every][is_known], per_scenario[every][is_known]
     if not len(data):
         return default
-    centre, mean = data.mean(axis=0), local.mean(axis=0)
-    if not local.size or not 0 < _SCENARIOS_A_SLOPE * len(centre) <= len(data):
+    centre, mean = data.mean(axis=0), per_scenario.mean(axis=0)
+    if not per_scenario.size or not 0 < _SCENARIOS_A_SLOPE * len(centre) <= len(data):
         return mean
     spread = np.maximum(abs(data - centre).max(axis=0), 1e-9 * abs(centre) + 1e-300)
-    slopes = np.linalg.lstsq((data - centre) / spread, local - mean, 1e-6)[0] / spread[:, None]
-    return Predictor(mean - centre @ slopes, slopes, local.min(axis=0), local.max(axis=0))
+    slopes = (
+        np.linalg.lstsq((data - centre) / spread, per_scenario - mean, 1e-6)[0] / spread[:, None]
+    )
+    return Predictor(
+        mean - centre @ slopes, slopes, per_scenario.min(axis=0), per_scenario.max(axis=0)
+    )

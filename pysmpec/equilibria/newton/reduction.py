@@ -49,12 +49,12 @@ class Reduction:
             plain = with_conditions(plain)
         program = self.program = plain.with_risk(instance.risk)
         self.recourse = plain.hinges.numel()
-        self.decisions = plain.shared  #: The shared variables, but for CVaR's threshold.
-        symbols, solved = program.variables.values, program.local - program.hinges.numel()
+        self.decisions = plain.first_stage  #: The first-stage variables, but for CVaR's threshold.
+        symbols, solved = program.variables.values, program.per_scenario - program.hinges.numel()
         leader, unknowns, hinged = (
             pick(symbols, part)
             for part in np.split(
-                np.arange(symbols.numel()), [program.shared, program.shared + solved]
+                np.arange(symbols.numel()), [program.first_stage, program.first_stage + solved]
             )
         )
         mu, positive = ca.SX.sym("mu"), ca.SX.sym("positive", self.recourse)
@@ -69,9 +69,7 @@ class Reduction:
         exact = program.hinge_values(lambda _, hinge: ca.fmax(hinge, 0))
         own = plain.is_follower_equality & depends(plain.equalities.values, unknowns)
         self.rows = _scenario_rows(plain, own, solved)
-        sides = [
-            column([]) if self.recourse else side.values for side in (plain.first, plain.second)
-        ]
+        sides = [column([]) if self.recourse else side.values for side in (plain.g, plain.h)]
         self._equations = Equations(
             unknowns,
             leader,
@@ -89,11 +87,11 @@ class Reduction:
                 program.inside(program.start, 0.1),
                 instance.data[[0, len(instance) // 2, -1]],
             )
-            values = np.r_[start[program.shared :][:solved], start[: program.shared]]
+            values = np.r_[start[program.first_stage :][:solved], start[: program.first_stage]]
             self.influence = influence(self._equations, values, few)
         #: What a sweep adds to the kernel's Hessian, and the pattern of their sum.
         self.tail: Tail | None = None
-        if self.influence.moves is not None and program.shared > plain.shared:
+        if self.influence.moves is not None and program.first_stage > plain.first_stage:
             assert instance.risk is not None
             cost = ca.substitute(plain.objective, hinged, program.hinge_values(smooth))
             # The objective rises by one if the cost and the threshold both do.
@@ -123,10 +121,14 @@ class Reduction:
         self.common = Symbolic(leader, column([]), np.zeros(0), 0, rows)
         self.common_upper = np.repeat([0, np.inf], [len(equalities), len(inequalities)])
 
-    def completed(self, local: np.ndarray) -> np.ndarray:
-        """Values of the local variables, with a start for the second stage's multipliers."""
-        rest = self.system.start[local.shape[-1] :]
-        return np.hstack([local, np.tile(rest, (len(local), 1))]) if len(rest) else local
+    def completed(self, per_scenario: np.ndarray) -> np.ndarray:
+        """Values of the per-scenario variables, with a start for the second stage's multipliers."""
+        rest = self.system.start[per_scenario.shape[-1] :]
+        return (
+            np.hstack([per_scenario, np.tile(rest, (len(per_scenario), 1))])
+            if len(rest)
+            else per_scenario
+        )
 
     def is_feasible(self, x: np.ndarray) -> bool:
         """Whether the leader's own constraints hold."""
@@ -187,7 +189,7 @@ class Reduction:
 
     def _build(self, equations: Equations) -> System:
         program = self.program
-        own = slice(program.shared, program.shared + equations.unknowns.numel())
+        own = slice(program.first_stage, program.first_stage + equations.unknowns.numel())
         # Only a pair's bounds hold at every equilibrium. The others bind the leader.
         lower, upper = np.full((2, len(program.variables)), [[-np.inf], [np.inf]])
         _, variables, zeros, is_floor = program.anchors
@@ -207,16 +209,16 @@ class Reduction:
 def _scenario_rows(program: Program, own: np.ndarray, solved: int) -> Vector:
     parts = []
     if program.hinges.numel():
-        units = program.variables.units[program.shared :]
-        hinges = Vector(program.hinges, program.first.names, units)
+        units = program.variables.units[program.first_stage :]
+        hinges = Vector(program.hinges, program.g.names, units)
         parts += [
-            Vector(program.first.values * program.hinges, hinges.names, units),
+            Vector(program.g.values * program.hinges, hinges.names, units),
             hinges,
         ]
     parts.append(program.inequalities[program.varies(program.inequalities)])
     uncertain = program.equalities[program.varies(program.equalities) & ~own]
     parts += [uncertain, Vector(-uncertain.values, uncertain.names, uncertain.units)]
-    unknowns = np.arange(program.shared, program.shared + solved)
+    unknowns = np.arange(program.first_stage, program.first_stage + solved)
     for sign, bounds in ((1, program.lower), (-1, program.upper)):
         bounded = unknowns[np.isfinite(bounds[unknowns])]
         each = program.variables[bounded]

@@ -62,7 +62,7 @@ class Pull(NamedTuple):
 
 class Audit(NamedTuple):
     measure: Residuals
-    expected: np.ndarray  #: Of the local variables.
+    expected: np.ndarray  #: Of the per-scenario variables.
 
 
 class Pool(Protocol):
@@ -86,19 +86,19 @@ class Pool(Protocol):
 
 def solve_followers(
     system: System,
-    local: np.ndarray,
+    per_scenario: np.ndarray,
     data: np.ndarray,
     request: Request,
     is_rough: bool = False,
     clock: Clock | None = None,
 ) -> np.ndarray:
-    """Update ``local`` in place, and return which scenarios were solved.
+    """Update ``per_scenario`` in place, and return which scenarios were solved.
 
     If it ``is_rough``, the caller needs only the derivatives there, and not the last digits.
     """
 
     def solve(system: System) -> np.ndarray:
-        arguments = system, local, request.fixed, data, request.mu, request.eps
+        arguments = system, per_scenario, request.fixed, data, request.mu, request.eps
         if system.order.operations:
             approach(*arguments)
         if not system.unknowns or (is_rough and system.order.operations):
@@ -110,7 +110,7 @@ def solve_followers(
 
 def sum_over(
     system: System,
-    local: np.ndarray,
+    per_scenario: np.ndarray,
     data: np.ndarray,
     weights: np.ndarray,
     request: Request,
@@ -122,14 +122,14 @@ def sum_over(
     each = np.zeros((0, 0)) if each is None else each
     landed = np.zeros(0, bool) if landed is None else landed
     settings = request.mu, request.eps, request.accuracy, request.curved
-    arguments = local, request.fixed, data, weights, *settings, each, landed
+    arguments = per_scenario, request.fixed, data, weights, *settings, each, landed
     steps = len(data) * (1 + request.curved * system.probes.products // 8)
     return under(clock, lambda system: differentiate(system, *arguments), system, steps)
 
 
 def solve_and_sum(
     system: System,
-    local: np.ndarray,
+    per_scenario: np.ndarray,
     data: np.ndarray,
     weights: np.ndarray,
     request: Request,
@@ -137,14 +137,17 @@ def solve_and_sum(
 ) -> tuple[Sums, np.ndarray]:
     """The sums, and which scenarios were solved. Where it can, one factorisation serves both."""
     if request.curved or request.mu > _SHARP_MU or not (system.is_unique and system.unknowns):
-        solved = solve_followers(system, local, data, request, clock=clock)
-        return sum_over(system, local, data, weights, request, clock=clock), solved
+        solved = solve_followers(system, per_scenario, data, request, clock=clock)
+        return sum_over(system, per_scenario, data, weights, request, clock=clock), solved
     solved = np.zeros(len(data), bool)
-    sums = sum_over(system, local, data, weights, request, clock=clock, landed=solved)
+    sums = sum_over(system, per_scenario, data, weights, request, clock=clock, landed=solved)
     if len(rest := np.flatnonzero(~solved)):
-        moved, own = local[rest], data[rest]
+        moved, own = per_scenario[rest], data[rest]
         solved[rest] = solve_followers(system, moved, own, request, clock=clock)
-        local[rest], more = moved, sum_over(system, moved, own, weights[rest], request, clock=clock)
+        per_scenario[rest], more = (
+            moved,
+            sum_over(system, moved, own, weights[rest], request, clock=clock),
+        )
         sums = total([sums, more._replace(where=rest[more.where])], [0, 0])
     return sums, solved
 
@@ -191,10 +194,10 @@ class Shards:
         self._data, self._weights = (
             np.require(each, float, ["C", "W"]) for each in (data, weights)
         )
-        self._local = np.empty((len(data), system.unknowns))
+        self._per_scenario = np.empty((len(data), system.unknowns))
         self._predictor = start if isinstance(start, Predictor) else None
         if self._predictor is None:
-            self._local[:] = start
+            self._per_scenario[:] = start
         self._solved = np.zeros(len(data), dtype=bool)
         self._effort = 1e-4 + 2e-9 * work_of(system) * len(data)
         size = int(_SHARD_WORK / work_of(system))
@@ -208,7 +211,12 @@ class Shards:
         tail, roots = self._tail if request.curved else None, dict[int, np.ndarray]()
 
         def one(shard: slice) -> Sums:
-            arrays = self._system, self._local[shard], self._data[shard], self._weights[shard]
+            arrays = (
+                self._system,
+                self._per_scenario[shard],
+                self._data[shard],
+                self._weights[shard],
+            )
             if tail:
                 self._solve(shard, request)
                 each = np.zeros((len(self._data[shard]), 2 + len(request.leader)))
@@ -232,13 +240,14 @@ class Shards:
     def audit(self, request: Request) -> Audit:
         def one(shard: slice) -> Audit:
             self._solve(shard, request)
-            local, weights = self._local[shard], self._weights[shard]
-            table = self._audit(local, request.leader, self._data[shard])
+            per_scenario, weights = self._per_scenario[shard], self._weights[shard]
+            table = self._audit(per_scenario, request.leader, self._data[shard])
             means = np.einsum("i,ij->j", weights, table)
             objective = means[OBJECTIVE] if np.isfinite(means[OBJECTIVE]) else np.inf
             measure = Residuals(objective, largest(table[:, RESIDUAL]), largest(table[:, RELATIVE]))
             return Audit(
-                measure, np.concatenate([np.einsum("i,ij->j", weights, local), means[RECOURSE]])
+                measure,
+                np.concatenate([np.einsum("i,ij->j", weights, per_scenario), means[RECOURSE]]),
             )
 
         return total_audit(self._map(one))
@@ -246,14 +255,14 @@ class Shards:
     def solutions(self, request: Request) -> np.ndarray:
         self._map(lambda shard: self._solve(shard, request))
         if self._solved.all():
-            return self._local
-        return np.where(self._solved[:, None], self._local, np.nan)
+            return self._per_scenario
+        return np.where(self._solved[:, None], self._per_scenario, np.nan)
 
     def held(self, request: Request) -> np.ndarray:
         def one(shard: slice) -> np.ndarray:
             assert self._held is not None
             self._solve(shard, request)
-            table = self._held[0](self._local[shard], request.leader, self._data[shard])
+            table = self._held[0](self._per_scenario[shard], request.leader, self._data[shard])
             table[~self._solved[shard]] = np.nan
             return table
 
@@ -266,22 +275,22 @@ class Shards:
             assert self._held is not None
             self._solve(shard, request)
             own = slice(*np.searchsorted(which, [shard.start, min(shard.stop, len(self._data))]))
-            local, data = (
-                self._local[which[own]],
+            per_scenario, data = (
+                self._per_scenario[which[own]],
                 np.hstack([self._data[which[own]], pull.shares[own]]),
             )
             each, weights = (
                 np.zeros((len(data), 2 + len(request.leader))),
                 np.array(pull.weights[own]),
             )
-            sums = sum_over(self._held[1], local, data, weights, request, each, self._clock)
+            sums = sum_over(self._held[1], per_scenario, data, weights, request, each, self._clock)
             return sums, each[:, 2:]
 
         return total_pull(self._map(one))
 
     def _solve(self, shard: slice, request: Request) -> None:
         if not self._is_answered(shard, request):
-            arrays = self._system, self._local[shard], self._data[shard]
+            arrays = self._system, self._per_scenario[shard], self._data[shard]
             with self._answering(shard, request):
                 self._solved[shard] = solve_followers(*arrays, request, clock=self._clock)
 
@@ -291,7 +300,7 @@ class Shards:
     @contextmanager
     def _answering(self, shard: slice, request: Request) -> Iterator[None]:
         if self._predictor is not None and shard.start not in self._answered:
-            self._local[shard] = self._predictor(self._data[shard])
+            self._per_scenario[shard] = self._predictor(self._data[shard])
         self._answered[shard.start] = b""  # A stop may leave the values half moved.
         yield
         self._answered[shard.start] = request.key
@@ -307,4 +316,4 @@ class Shards:
 
     def __sizeof__(self) -> Any:
         """Tells Dask that moving this to another worker is dear."""
-        return self._data.nbytes + self._local.nbytes
+        return self._data.nbytes + self._per_scenario.nbytes

@@ -66,7 +66,7 @@ class Newton:
 
     @cached_property
     def _reduction(self) -> Reduction:
-        program = self._structure.program.within(self._block.local)
+        program = self._structure.program.within(self._block.per_scenario)
         return Reduction(
             self._structure.instance.with_program(program),
             self._run.clock,
@@ -81,17 +81,19 @@ class Newton:
         return second_stage.curvatures(self._reduction.original) if is_needed else []
 
     def solve(
-        self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None
+        self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
     ) -> BlockResponse:
-        reduction, kind, columns = self._reduction, self._block.kind, self._block.local
+        reduction, kind, columns = self._reduction, self._block.kind, self._block.per_scenario
         part, is_plain = instance.with_program(reduction.original), self._block.is_plain
         if reduction.recourse:
-            local = reduction.audit(np.zeros((len(part), 0)), shared, part.data)[:, RECOURSE]
+            per_scenario = reduction.audit(np.zeros((len(part), 0)), first_stage, part.data)[
+                :, RECOURSE
+            ]
             return BlockResponse(
-                Factor(columns, local), np.full(len(part), Grade.FEASIBLE, np.int8)
+                Factor(columns, per_scenario), np.full(len(part), Grade.FEASIBLE, np.int8)
             )
         solves, everything = (
-            _Solves(self._run, reduction, part, shared, is_plain),
+            _Solves(self._run, reduction, part, first_stage, is_plain),
             np.arange(len(part)),
         )
         is_interior = bool(reduction.system.order.operations)  # That method finds its own path.
@@ -103,7 +105,7 @@ class Newton:
             first = (
                 solves.of(everything, guess, ()) if is_plain else solves.exact(everything, guess)
             )
-        breaker, notes = TieBreaker(self._run, part, shared, first), Notes()
+        breaker, notes = TieBreaker(self._run, part, first_stage, first), Notes()
         starts = [cold] * is_guessed + list(self._starts())
         if kind == Kind.GENERAL:
             notes = self._search(solves, breaker, starts)
@@ -111,10 +113,10 @@ class Newton:
             self._restart(solves, breaker, starts)
 
         if is_plain:
-            is_open = np.isnan(breaker.local[:, 0])
+            is_open = np.isnan(breaker.per_scenario[:, 0])
             breaker.grades[~is_open & breaker.is_clearly_infeasible] = Grade.INFEASIBLE
         else:
-            is_open = ~breaker.is_feasible | solves.ties(breaker.local)
+            is_open = ~breaker.is_feasible | solves.ties(breaker.per_scenario)
         # The only equilibrium there is breaks a row of the leader's.
         is_proven_infeasible = (
             Grade.INFEASIBLE in breaker.grades and not self._block.has_second_stage
@@ -125,10 +127,14 @@ class Newton:
             notes += note(Code.OPTIMISTIC)
         breaker.improve(np.flatnonzero(is_open & ~breaker.is_feasible))
         for curvature in self._curvatures:  # A stationary second stage may be at its worst.
-            is_nonconvex = curvature.is_negative(Point(shared, breaker.local), part.data)
+            is_nonconvex = curvature.is_negative(
+                Point(first_stage, breaker.per_scenario), part.data
+            )
             breaker.improve(np.flatnonzero(is_nonconvex), tries_all=True)
         proven = frozenset([Grade.INFEASIBLE] * is_proven_infeasible)
-        return BlockResponse(Factor(columns, breaker.local), breaker.grades, notes, None, proven)
+        return BlockResponse(
+            Factor(columns, breaker.per_scenario), breaker.grades, notes, None, proven
+        )
 
     def _restart(self, solves: "_Solves", breaker: TieBreaker, starts: list[Start]) -> None:
         """Any equilibrium will do, so only the scenarios that have none yet start again."""
@@ -141,7 +147,7 @@ class Newton:
 
     def _search(self, solves: "_Solves", breaker: TieBreaker, starts: list[Start]) -> Notes:
         """Try each start in every scenario. The budget grows with those, so none is left out."""
-        everything, done = np.arange(len(breaker.local)), 0
+        everything, done = np.arange(len(breaker.per_scenario)), 0
         effort = SETTINGS.restart_effort * max(len(everything) / _BUDGETED, 1)
         with self._run.clock.budget(effort) as budget:
             for start in starts:
@@ -154,7 +160,7 @@ class Newton:
         program, cold = self._reduction.program, self._reduction.system.start
         yield cold, _LONG_PATH if self._block.is_plain else _SHORT_PATH
         _, variables, zeros, is_floor = (
-            each[program.anchors.variables >= program.shared] for each in program.anchors
+            each[program.anchors.variables >= program.first_stage] for each in program.anchors
         )
         random, ups = np.random.default_rng(0), np.where(is_floor, 1, -1)
         if len(variables) <= _PATTERNS_UP_TO:
@@ -164,21 +170,31 @@ class Newton:
             patterns = random.random((count, len(variables))) < random.random((count, 1))
         for pattern, size in islice(product(patterns, (3.0, 30.0)), 1, None):
             start = cold.copy()
-            start[variables - program.shared] = zeros + ups * (size * pattern + 1e-3)
+            start[variables - program.first_stage] = zeros + ups * (size * pattern + 1e-3)
             yield start, _SHORT_PATH
         for size in np.geomspace(0.3, 30, _RANDOM_STARTS):
             values = program.start + size * random.normal(size=len(program.start))
-            yield program.inside(values, 0.01 * size)[program.shared :], _SHORT_PATH
+            yield program.inside(values, 0.01 * size)[program.first_stage :], _SHORT_PATH
 
 
 class _Solves:
     """The kernel at one decision. Its answers have NaN where it found no equilibrium."""
 
     def __init__(
-        self, run: Run, reduction: Reduction, part: Instance, shared: np.ndarray, is_plain: bool
+        self,
+        run: Run,
+        reduction: Reduction,
+        part: Instance,
+        first_stage: np.ndarray,
+        is_plain: bool,
     ) -> None:
         self._accuracy = ACCURACY if is_plain else FLAT_ACCURACY
-        self._run, self._reduction, self._part, self._shared = run, reduction, part, shared
+        self._run, self._reduction, self._part, self._first_stage = (
+            run,
+            reduction,
+            part,
+            first_stage,
+        )
 
     def of(
         self,
@@ -195,12 +211,14 @@ class _Solves:
         pool = make_pool(run, reduction, some, start, remote=False)
         for mu in path:
             found = pool.solutions(
-                request_at(reduction, self._shared, mu, mu**2)._replace(accuracy=mu)
+                request_at(reduction, self._first_stage, mu, mu**2)._replace(accuracy=mu)
             )
         if not is_exact:
-            return found[:, : part.program.local]
-        request = request_at(reduction, self._shared, EXACT_MU)._replace(accuracy=self._accuracy)
-        return pool.solutions(request)[:, : part.program.local]
+            return found[:, : part.program.per_scenario]
+        request = request_at(reduction, self._first_stage, EXACT_MU)._replace(
+            accuracy=self._accuracy
+        )
+        return pool.solutions(request)[:, : part.program.per_scenario]
 
     def cold(self, start: np.ndarray, path: Sequence[float]) -> np.ndarray:
         """Solve every scenario. Where any start leads to the same answer, a sample predicts it."""
@@ -224,30 +242,34 @@ class _Solves:
         found = np.where(np.isnan(found), start[: found.shape[1]], found)
         return self.of(everything, found[part.nearest(part.subset(seeds))], rest)
 
-    def exact(self, which: np.ndarray, local: Any) -> np.ndarray:
+    def exact(self, which: np.ndarray, per_scenario: Any) -> np.ndarray:
         """The equilibria next to these values, which may have gained by the tolerance.
 
         Values on a tie that the decision misses by rounding have none next to them, and stay.
         """
-        moved = self.of(which, local, ())
-        return np.where(abs(moved - local).max(axis=1, keepdims=True) < 1e-2, moved, local)
+        moved = self.of(which, per_scenario, ())
+        return np.where(
+            abs(moved - per_scenario).max(axis=1, keepdims=True) < 1e-2, moved, per_scenario
+        )
 
     def lacks_equilibrium(self, breaker: TieBreaker) -> np.ndarray:
         """Where the values are no equilibrium, whatever the leader's rows say of them."""
         lost = ~breaker.is_feasible
-        if len(which := np.flatnonzero(lost & ~np.isnan(breaker.local[:, 0]))):
-            moves = abs(self.of(which, breaker.local[which], ()) - breaker.local[which])
+        if len(which := np.flatnonzero(lost & ~np.isnan(breaker.per_scenario[:, 0]))):
+            moves = abs(
+                self.of(which, breaker.per_scenario[which], ()) - breaker.per_scenario[which]
+            )
             lost[which] = ~(moves.max(axis=1) < 1e-6)
         return lost
 
-    def ties(self, local: np.ndarray) -> np.ndarray:
+    def ties(self, per_scenario: np.ndarray) -> np.ndarray:
         """The scenarios in which the followers are indifferent, and the leader is not."""
-        tied, system = np.zeros(len(local), dtype=bool), self._reduction.system
-        request = request_at(self._reduction, self._shared, _TIE_MU, _TIE_MU**2)
-        for rows in slices(len(local), 16384):
+        tied, system = np.zeros(len(per_scenario), dtype=bool), self._reduction.system
+        request = request_at(self._reduction, self._first_stage, _TIE_MU, _TIE_MU**2)
+        for rows in slices(len(per_scenario), 16384):
             self._run.clock.check()
             moved, data = (
-                np.array(self._reduction.completed(local[rows])),
+                np.array(self._reduction.completed(per_scenario[rows])),
                 np.array(self._part.data[rows]),
             )
             each = np.zeros((len(data), 2))

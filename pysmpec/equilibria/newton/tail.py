@@ -21,7 +21,7 @@ def hinge_width(program: Program) -> float:
     """In multiples of mu. Each term of a scaled cost is about one, so a cost of many is large. A
     narrow hinge would then see only the worst scenario, and the first steps would go astray."""
     terms = incidence(program.objective, program.variables.values).nnz
-    return max(min(program.shared, terms) / _FEW, 1.0)
+    return max(min(program.first_stage, terms) / _FEW, 1.0)
 
 
 class Tail(NamedTuple):

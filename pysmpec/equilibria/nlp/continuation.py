@@ -23,8 +23,8 @@ class LocalSolve(Protocol):
     """One local solve in progress."""
 
     @property
-    def shared(self) -> np.ndarray:
-        """The latest values of the shared variables, even in mid-stage."""
+    def first_stage(self) -> np.ndarray:
+        """The latest values of the first-stage variables, even in mid-stage."""
 
     @property
     def is_lost(self) -> bool:
@@ -80,7 +80,7 @@ class Continuation:
         try:
             yield
         except Stop as stop:
-            raise Unfinished(stop.status, self._solve.shared, self._candidate) from None
+            raise Unfinished(stop.status, self._solve.first_stage, self._candidate) from None
 
 
 def stages_from(schedule: Schedule, largest: float = np.inf) -> list[Stage]:

@@ -30,11 +30,11 @@ class Lifted:
         flat, costs = flatten(instance)
         self.flat = flat
         clock.check()
-        anchors, count, pairs = flat.anchors, len(flat.variables), len(flat.first)
+        anchors, count, pairs = flat.anchors, len(flat.variables), len(flat.g)
         loose = np.setdiff1d(np.arange(pairs), anchors.pairs)
         slacks, self._b = ca.SX.sym("a", len(loose)), ca.SX.sym("b", pairs)
         self._x = column([flat.variables.values, slacks, self._b])
-        self._a = ca.SX(flat.first.values)
+        self._a = ca.SX(flat.g.values)
         if len(loose):
             self._a[loose.tolist()] = slacks
 
@@ -51,7 +51,7 @@ class Lifted:
 
         self._stage, self._values = ca.SX.sym("stage", 3), np.zeros(3)
         self._mu, self._rho, eps = ca.vertsplit(self._stage)
-        sides = column([pick(flat.first.values, loose), flat.second.values])
+        sides = column([pick(flat.g.values, loose), flat.h.values])
         self._sides = Evaluator([flat.variables.values], sides)
         links = sides + column([ca.SX(len(loose), 1), eps * self._a]) - column([slacks, self._b])
         hard = pick(flat.inequalities.values, ~flat.penalised)
@@ -62,14 +62,18 @@ class Lifted:
 
     def pack(self, point: Point, margin: float) -> np.ndarray:
         """Ipopt's variables for a point, moved ``margin`` off the bounds."""
-        shared, local = with_risk_variables(self.instance, Point(point.shared, point.local[:]))
-        values = self.flat.inside(np.nan_to_num(np.r_[shared, np.ravel(local)]), margin)
+        first_stage, per_scenario = with_risk_variables(
+            self.instance, Point(point.first_stage, point.per_scenario[:])
+        )
+        values = self.flat.inside(np.nan_to_num(np.r_[first_stage, np.ravel(per_scenario)]), margin)
         return np.concatenate([values, np.fmax(self._sides(values), margin)])
 
     def unpack(self, x: np.ndarray) -> Point:
         flat, program = self.flat, self.instance.program
-        local = x[flat.shared : len(flat.variables)].reshape(len(self.instance), -1)
-        return Point(x[: program.shared].copy(), local[:, : program.local].copy())
+        per_scenario = x[flat.first_stage : len(flat.variables)].reshape(len(self.instance), -1)
+        return Point(
+            x[: program.first_stage].copy(), per_scenario[:, : program.per_scenario].copy()
+        )
 
     def sides(self, x: np.ndarray) -> np.ndarray:
         """The first sides, above the second."""
@@ -137,7 +141,7 @@ class Lifted:
     @cached_property
     def _summands(self) -> sparse.csr_array:
         """Marks, for each pair, the penalised rows that its second side is a positive sum of."""
-        flat, shape = self.flat, (len(self.flat.second), self._soft.numel())
+        flat, shape = self.flat, (len(self.flat.h), self._soft.numel())
         if not all(shape):
             return sparse.csr_array(shape)
         symbols, random = flat.variables.values, np.random.default_rng(0)
@@ -154,7 +158,7 @@ class Lifted:
             each[alone][::-1][picked] for each in (rows.row, rows.col, rows.data)
         )
         marks = sparse.csr_array((1 / entry, (variable, row)), (symbols.numel(), shape[1]))
-        weights = (jacobian_of(flat.second.values) @ marks).maximum(0)
-        second, soft = Evaluator([symbols], flat.second.values), Evaluator([symbols], self._soft)
+        weights = (jacobian_of(flat.h.values) @ marks).maximum(0)
+        second, soft = Evaluator([symbols], flat.h.values), Evaluator([symbols], self._soft)
         same = np.all([np.isclose(second(x), weights @ soft(x), rtol=1e-9) for x in probes], axis=0)
         return (sparse.diags_array(same.astype(float)) @ weights > 0).astype(float)

@@ -81,8 +81,8 @@ class ExtensiveSolve:
         self._is_refuted = False
 
     @property
-    def shared(self) -> np.ndarray:
-        return self._lifted.unpack(self._x).shared
+    def first_stage(self) -> np.ndarray:
+        return self._lifted.unpack(self._x).first_stage
 
     @property
     def is_lost(self) -> bool:
@@ -108,8 +108,8 @@ class ExtensiveSolve:
 
     def snapshot(self) -> Snapshot:
         instance, point = self._lifted.instance, self._lifted.unpack(self._x)
-        expected = np.concatenate([point.shared, instance.probabilities @ point.local])
-        return Snapshot(self._measure(self._x), expected, instance, point.local)
+        expected = np.concatenate([point.first_stage, instance.probabilities @ point.per_scenario])
+        return Snapshot(self._measure(self._x), expected, instance, point.per_scenario)
 
     def polish(self) -> bool:
         if self.is_lost and self._method == "smoothing":  # Relaxation will do better.
@@ -128,7 +128,7 @@ class ExtensiveSolve:
         status = verdict(self._status, measure, self._run)
         if self._polished is None and self._run.options.schedule.polish:
             status = Status.ITERATION_LIMIT
-        if status == Status.INFEASIBLE and not self._is_refuted and len(self._lifted.flat.first):
+        if status == Status.INFEASIBLE and not self._is_refuted and len(self._lifted.flat.g):
             status = Status.FAILED if self._run.options.schedule.polish else status
         point = self._lifted.unpack(x)
         is_feasible = measure.is_feasible(self._run.options.tolerance)

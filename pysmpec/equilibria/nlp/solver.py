@@ -25,12 +25,14 @@ _MOST_FAILURES = 20  # Scenarios that are solved alone and in vain, before the r
 class TieBreaker:
     """Holds the best values known for each scenario of a block, and their grades."""
 
-    def __init__(self, run: Run, part: Instance, shared: np.ndarray, local: np.ndarray) -> None:
-        self._run, self._part, self._shared = run, part, shared
+    def __init__(
+        self, run: Run, part: Instance, first_stage: np.ndarray, per_scenario: np.ndarray
+    ) -> None:
+        self._run, self._part, self._first_stage = run, part, first_stage
         self._checker, self._failures = ResidualCheck(part.program), 0
-        self.local = local
+        self.per_scenario = per_scenario
         self.unsolved = 0  #: The scenarios that are feasible, but in which no solve converged.
-        self.costs, self._violations = self._checked(slice(None), local)
+        self.costs, self._violations = self._checked(slice(None), per_scenario)
         self.grades = np.where(self.is_feasible, Grade.FEASIBLE, Grade.FAILED).astype(np.int8)
 
     @property
@@ -42,12 +44,17 @@ class TieBreaker:
         """Where more is violated than rounding can explain."""
         if self.is_feasible.all():
             return ~self.is_feasible
-        relative = self._checker.table(self._part, Point(self._shared, self.local))[:, 2]
+        relative = self._checker.table(self._part, Point(self._first_stage, self.per_scenario))[
+            :, 2
+        ]
         return ~self.is_feasible & (relative > 1e-10)
 
-    def offer(self, which: np.ndarray, local: np.ndarray) -> np.ndarray:
+    def offer(self, which: np.ndarray, per_scenario: np.ndarray) -> np.ndarray:
         """Keep these values where they are better. Return where that is."""
-        (costs, violations), tolerance = self._checked(which, local), self._run.options.tolerance
+        (costs, violations), tolerance = (
+            self._checked(which, per_scenario),
+            self._run.options.tolerance,
+        )
         old, is_feasible = self.costs[which], violations <= tolerance
         was_feasible = self._violations[which] <= tolerance
         with np.errstate(invalid="ignore"):
@@ -57,8 +64,8 @@ class TieBreaker:
             | is_feasible & ~was_feasible
         )
         rows = which[takes]
-        self.local[rows], self.costs[rows], self._violations[rows] = (
-            local[takes],
+        self.per_scenario[rows], self.costs[rows], self._violations[rows] = (
+            per_scenario[takes],
             costs[takes],
             violations[takes],
         )
@@ -72,7 +79,7 @@ class TieBreaker:
         exact: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> None:
         """Optimise these scenarios. ``exact`` moves Ipopt's values onto a true equilibrium."""
-        size = max(_CHUNK // self._part.program.local, 1)
+        size = max(_CHUNK // self._part.program.per_scenario, 1)
         for begin in range(0, len(which), size):
             self._together(which[begin : begin + size], tries_all, exact)
 
@@ -89,22 +96,26 @@ class TieBreaker:
         run.clock.check()
         some = self._part.subset(which, np.ones(len(which)))
         lifted = Lifted(
-            some.decided(self._shared, _DECISION_TOLERANCE), run.options.schedule.sigma, run.clock
+            some.decided(self._first_stage, _DECISION_TOLERANCE),
+            run.options.schedule.sigma,
+            run.clock,
         )
-        fresh = some.at(self._shared).nudged()
+        fresh = some.at(self._first_stage).nudged()
         starts = [(fresh, "smoothing", np.inf), (fresh, "relaxation", WIDE_MU)]
         if np.all(self._violations[which] < 1e3):
-            starts.insert(0, (Point(self._shared, self.local[which]), "relaxation", NEAR_MU))
+            starts.insert(
+                0, (Point(self._first_stage, self.per_scenario[which]), "relaxation", NEAR_MU)
+            )
         ends: list[Evaluation] = []
         for start in starts:
             ends.append(end := solve_extensive(replace(run, observers=()), lifted, *start))
-            local = np.asarray(end.point.local)
+            per_scenario = np.asarray(end.point.per_scenario)
             if end.is_feasible or (len(which) == 1 and not np.isfinite(self._violations[which[0]])):
                 if exact and end.is_feasible:  # Along a tie, that may drift past a leader's row.
-                    moved = exact(which, local)
+                    moved = exact(which, per_scenario)
                     holds = self._checked(which, moved)[1] <= run.options.tolerance
-                    local = np.where(holds[:, None], moved, local)
-                self.offer(which, local)
+                    per_scenario = np.where(holds[:, None], moved, per_scenario)
+                self.offer(which, per_scenario)
             if end.status == Status.CONVERGED and not tries_all:
                 break
         if any(end.status == Status.CONVERGED for end in ends):
@@ -123,10 +134,10 @@ class TieBreaker:
             self.unsolved += 1
 
     def _checked(
-        self, which: np.ndarray | slice, local: np.ndarray
+        self, which: np.ndarray | slice, per_scenario: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         some = replace(self._part, data=self._part.data[which])
-        table = self._checker.table(some, Point(self._shared, local))
+        table = self._checker.table(some, Point(self._first_stage, per_scenario))
         violations = np.where(np.isfinite(table).all(axis=1), table[:, 1:].max(axis=1), np.inf)
         return table[:, 0], violations
 
@@ -135,8 +146,8 @@ class LocalNlp:
     name, engine = "Ipopt in each scenario", "extensive"
 
     def __init__(self, run: Run, structure: Structure, block: Block) -> None:
-        self._run, self._local = run, block.local
-        self._program = structure.program.within(block.local)
+        self._run, self._per_scenario = run, block.per_scenario
+        self._program = structure.program.within(block.per_scenario)
 
     @staticmethod
     def provides(block: Block) -> Feature:
@@ -147,17 +158,19 @@ class LocalNlp:
         return "it has integer variables" if block.has_integers else None
 
     def solve(
-        self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None
+        self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
     ) -> BlockResponse:
         part = instance.with_program(self._program)
         breaker = TieBreaker(
-            self._run, part, shared, np.full((len(part), len(self._local)), np.nan)
+            self._run, part, first_stage, np.full((len(part), len(self._per_scenario)), np.nan)
         )
         everything = np.arange(len(part))
         if guess is not None:
             breaker.offer(everything, guess)
-        breaker.improve(everything, tries_all=len(self._program.first) > 0)
+        breaker.improve(everything, tries_all=len(self._program.g) > 0)
         notes = note(Code.LOCAL_SOLVES)
         if breaker.unsolved and part.has_second_stage:
             notes += note(Code.SECOND_STAGE_UNSOLVED, breaker.unsolved)
-        return BlockResponse(Factor(self._local, breaker.local), breaker.grades, notes)
+        return BlockResponse(
+            Factor(self._per_scenario, breaker.per_scenario), breaker.grades, notes
+        )

@@ -34,16 +34,16 @@ _BRIEF = Limits(nodes=2000)
 
 class SegmentOutcome(NamedTuple):
     status: Status
-    first: np.ndarray  #: The shared variables.
+    first_stage: np.ndarray  #: The first-stage variables.
     later: np.ndarray  #: The second stage, with a row for each scenario.
     bound: float  #: No choice of these segments costs less.
 
 
 class Layout(NamedTuple):
-    """A problem with its second stage among the shared variables, after the ``first``."""
+    """A problem with its second stage among the first-stage variables, after the ``first``."""
 
     structure: Structure
-    first: int
+    first_stage: int
     order: np.ndarray  #: Where each variable was.
     combinations: np.ndarray  #: A unit row for each block.
 
@@ -62,7 +62,7 @@ def layout_of(structure: Structure) -> Layout | None:
     if not structure.blocks or structure.has_leaders_pair:
         return None
     # Only linear programs give linear segments. Elsewhere Ipopt finishes, and it has no integers.
-    if program.steps.any() and not (
+    if program.integrality.any() and not (
         all(block.kind == Kind.LINEAR for block in structure.blocks)
         and Formulation(program, instance.data[0]).is_cost_linear
     ):
@@ -70,7 +70,7 @@ def layout_of(structure: Structure) -> Layout | None:
     combinations = [_combination(block, instance.data, count) for block in structure.blocks]
     if any(each is None for each in combinations) or not is_affine(_own(structure)[0], leading):
         return None
-    return Layout(structure, instance.program.shared, order, np.array(combinations))
+    return Layout(structure, instance.program.first_stage, order, np.array(combinations))
 
 
 def is_apart(instance: Instance) -> bool:
@@ -98,11 +98,12 @@ def _combination(block: Block, data: np.ndarray, count: int) -> np.ndarray | Non
 def _own(structure: Structure) -> tuple[ca.SX, int]:
     """The cost and the rows that hold no follower's variable, and how many are equalities."""
     program = structure.program
-    local = program.local_symbols
+    per_scenario = program.per_scenario_symbols
     equalities, inequalities = (
-        rows[~depends(rows.values, local)] for rows in (program.equalities, program.inequalities)
+        rows[~depends(rows.values, per_scenario)]
+        for rows in (program.equalities, program.inequalities)
     )
-    cost = ca.substitute(program.objective, local, ca.SX.zeros(program.local))
+    cost = ca.substitute(program.objective, per_scenario, ca.SX.zeros(program.per_scenario))
     return column([cost, equalities.values, inequalities.values]), len(equalities)
 
 
@@ -117,12 +118,12 @@ class SegmentMip:
             self.basis_caches.append(BasisCache(block.form, run.options.tolerance, block.weights))
             self.basis_caches[-1].work_under(run.clock, run.options.workers)
         own, self._equalities = _own(layout.structure)
-        jacobian = derivative(own, program.variables[: program.shared].values)
+        jacobian = derivative(own, program.variables[: program.first_stage].values)
         self._pattern, self._height = pattern(jacobian), own.numel()
         self._table = tabulator(program, column([own, nonzeros(jacobian)]))
-        self._box = tuple(bound[: program.shared] for bound in program.box)
+        self._box = tuple(bound[: program.first_stage] for bound in program.box)
         self._is_common = ~depends(
-            own, column([program.variables[layout.first :].values, program.data])
+            own, column([program.variables[layout.first_stage :].values, program.data])
         )
 
     def segments(self, data: np.ndarray) -> tuple[list[Segments], bool]:
@@ -162,7 +163,7 @@ class SegmentMip:
         limits: Limits = _BRIEF,
     ) -> SegmentOutcome:
         """The best segments. Unless the instance ``is_apart``, they must be those of the mean."""
-        count, d, width = len(instance), self.layout.first, len(self._box[0])
+        count, d, width = len(instance), self.layout.first_stage, len(self._box[0])
         later, offsets, entries = width - d, *self._linear(instance.data)
         lanes, weights = (count, instance.probabilities) if is_apart(instance) else (1, np.ones(1))
         size, (rows, columns) = d + later * count, self._pattern
@@ -235,7 +236,7 @@ class SegmentMip:
             fixed *= 1 - weight
 
         clock, steps = self._run.clock, np.zeros(len(cost))
-        grid = self.layout.structure.program.steps[:width]
+        grid = self.layout.structure.program.integrality[:width]
         steps[:size] = np.r_[grid[:d] * (first is None), np.tile(grid[d:], count)]
         steps[size + total : size + 2 * total] = total > groups
         clock.spend(1e-2 + 2e-4 * total)
@@ -260,5 +261,7 @@ class SegmentMip:
     def _linear(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In each scenario, the constants and the gradients of the leader's own cost and rows."""
         program = self.layout.structure.program
-        table = self._table(np.zeros((len(data), program.local)), np.zeros(program.shared), data)
+        table = self._table(
+            np.zeros((len(data), program.per_scenario)), np.zeros(program.first_stage), data
+        )
         return table[:, : self._height], table[:, self._height :]

@@ -44,15 +44,17 @@ class LocalModel(NamedTuple):
 
 
 class Costs:
-    """The leader's cost and its gradient, from just the local variables that it holds."""
+    """The leader's cost and its gradient, from just the per-scenario variables that it holds."""
 
     def __init__(self, program: Program, solvers: Sequence[Bases]) -> None:
-        symbols = program.local_symbols
+        symbols = program.per_scenario_symbols
         outputs = column([program.objective, program.held.values])
         held = np.flatnonzero(incidence(outputs, symbols).sum(axis=0))
-        self.cared = [np.flatnonzero(np.isin(each.local, held)) for each in solvers]
-        places = np.concatenate([s.local[own] for s, own in zip(solvers, self.cared, strict=True)])
-        inputs = column([program.variables[: program.shared].values, pick(symbols, places)])
+        self.cared = [np.flatnonzero(np.isin(each.per_scenario, held)) for each in solvers]
+        places = np.concatenate(
+            [s.per_scenario[own] for s, own in zip(solvers, self.cared, strict=True)]
+        )
+        inputs = column([program.variables[: program.first_stage].values, pick(symbols, places)])
         with_gradients = [
             column([each, ca.gradient(each, inputs)]) for each in ca.vertsplit(outputs)
         ]

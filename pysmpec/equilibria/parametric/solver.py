@@ -26,7 +26,7 @@ class Chosen(NamedTuple):
     choice: np.ndarray  #: The critical region of each lane.
     #: The lanes in which the leader's cost, being curved, is least between two critical regions.
     is_open: np.ndarray | None = None
-    is_local: bool = False  #: Whether different starts led to different choices.
+    is_per_scenario: bool = False  #: Whether different starts led to different choices.
 
 
 class Bases:
@@ -36,12 +36,14 @@ class Bases:
     def __init__(self, run: Run, structure: Structure, block: Block) -> None:
         assert block.form is not None
         self.form: Affine = block.form
-        self.local = block.local
+        self.per_scenario = block.per_scenario
         self.basis_cache = self._basis_cache(block, run.options.tolerance)
         self.basis_cache.work_under(run.clock, run.options.workers)
         self._context = run, structure, block
         self._cost = (
-            None if self.form.is_quadratic else _cost_of(structure.program.within(block.local))
+            None
+            if self.form.is_quadratic
+            else _cost_of(structure.program.within(block.per_scenario))
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,7 +90,7 @@ class Bases:
             has_ray = (self.basis_cache.grades[new.choice] == Grade.UNBOUNDED) | best.is_open
             best = best._replace(
                 is_open=has_ray & (self.basis_cache.grades[best.choice] == Grade.FEASIBLE),
-                is_local=best.is_local or bool((abs(gains) > 1e-9).any()),
+                is_per_scenario=best.is_per_scenario or bool((abs(gains) > 1e-9).any()),
             )
         return best
 
@@ -128,23 +130,27 @@ class Bases:
         return self._cost(both, np.zeros(0), data)[:, 0]
 
     def solve(
-        self, instance: Instance, shared: np.ndarray, guess: np.ndarray | None
+        self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
     ) -> BlockResponse:
         basis_cache, (run, structure, block) = self.basis_cache, self._context
-        parameters, choice, is_open, is_local = self.choose(shared, instance.data)
+        parameters, choice, is_open, is_per_scenario = self.choose(first_stage, instance.data)
         used = np.flatnonzero(np.bincount(choice))
         numbers = np.zeros(len(basis_cache), np.int32)
         numbers[used] = np.arange(len(used))
-        values = Factor(self.local, parameters, basis_cache.maps[used, :, :-1], numbers[choice])
+        values = Factor(
+            self.per_scenario, parameters, basis_cache.maps[used, :, :-1], numbers[choice]
+        )
         grades = basis_cache.grades[choice]
         if is_open is not None and is_open.any():
-            part = instance.with_program(structure.program.within(block.local))
-            breaker = TieBreaker(run, part, shared, values.values(slice(None)))
+            part = instance.with_program(structure.program.within(block.per_scenario))
+            breaker = TieBreaker(run, part, first_stage, values.values(slice(None)))
             breaker.improve(np.flatnonzero(is_open))
-            values = Factor(self.local, breaker.local)
+            values = Factor(self.per_scenario, breaker.per_scenario)
             grades = np.where(is_open, breaker.grades, grades)
-        is_local = is_local or not basis_cache.only_local.isdisjoint(used.tolist())
-        notes = note(Code.NONCONVEX_TIE_BREAK, when=is_local)
+        is_per_scenario = is_per_scenario or not basis_cache.only_per_scenario.isdisjoint(
+            used.tolist()
+        )
+        notes = note(Code.NONCONVEX_TIE_BREAK, when=is_per_scenario)
         conflicting = np.flatnonzero(
             np.isin(choice, list(basis_cache.conflicts)) & (grades == Grade.INFEASIBLE)
         )
@@ -153,7 +159,7 @@ class Bases:
             unbounded := np.flatnonzero(basis_cache.grades[choice] == Grade.UNBOUNDED)
         ):
             ray = basis_cache.rays[int(choice[unbounded[0]])]
-            name = block.part.variables.names[block.part.shared + int(ray[:-1].argmin())]
+            name = block.part.variables.names[block.part.first_stage + int(ray[:-1].argmin())]
             why = f"it keeps improving as {name!r} runs away, so a bound may be missing"
             fault = Fault(int(unbounded[0]), "The objective has no limit", why)
         return BlockResponse(

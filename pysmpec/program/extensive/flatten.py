@@ -15,23 +15,23 @@ _BYTES_PER_OPERATION = 1500
 
 
 def flatten(instance: Instance) -> tuple[Program, ca.SX]:
-    """The variables are the shared ones, and then the local ones of each scenario in turn.
+    """The variables are the first-stage ones, and then those of each scenario in turn.
 
     With it come the terms of its objective, one for each scenario.
     """
     program, count = instance.program.with_risk(instance.risk), len(instance)
     if count == 1 and not program.data.numel() and not (instance.has_recourse or program.holds):
         return program, column([program.objective])
-    shared = pick(program.variables.values, slice(program.shared))
-    inputs = [shared, program.local_symbols, program.data]
+    first_stage = pick(program.variables.values, slice(program.first_stage))
+    inputs = [first_stage, program.per_scenario_symbols, program.data]
     whole = ca.Function("whole", inputs, [program.objective, program.rows.values])
     memory.require(
-        count * (whole.n_instructions() + 10 * program.local) * _BYTES_PER_OPERATION,
+        count * (whole.n_instructions() + 10 * program.per_scenario) * _BYTES_PER_OPERATION,
         f"The extensive form, with {instance.size:,} variables for {count:,} scenarios,",
         'Use engine="implicit", which works through the scenarios, or use fewer of them.',
     )
-    local = ca.SX.sym("y", program.local, count)
-    arguments = [shared, local, ca.DM(instance.data.T)]
+    per_scenario = ca.SX.sym("y", program.per_scenario, count)
+    arguments = [first_stage, per_scenario, ca.DM(instance.data.T)]
 
     def across(values: ca.SX) -> ca.SX:
         """A column for each scenario."""
@@ -48,7 +48,7 @@ def flatten(instance: Instance) -> tuple[Program, ca.SX]:
     def tiled(values: np.ndarray, varies: np.ndarray) -> np.ndarray:
         return np.concatenate([values[~varies], np.tile(values[varies], count)])
 
-    is_local = np.arange(len(program.variables)) >= program.shared
+    is_per_scenario = np.arange(len(program.variables)) >= program.first_stage
     varying = program.varies(program.inequalities)
     inequalities, penalised = (
         copies(program.inequalities, varying),
@@ -60,29 +60,29 @@ def flatten(instance: Instance) -> tuple[Program, ca.SX]:
         inequalities = Vector.joined([inequalities, Vector(means, rows.names, rows.units)])
         penalised = np.pad(penalised, (0, len(rows)))
     if instance.has_recourse:
-        rows = copies(program.second, np.ones(len(program.second), dtype=bool))
+        rows = copies(program.h, np.ones(len(program.h), dtype=bool))
         inequalities = Vector.joined([inequalities, rows])
         penalised = np.concatenate([penalised, np.ones(len(rows), dtype=bool)])
-        total = column([ca.sum2(across(program.second.values))])
-        first, second = program.first, Vector(total, program.second.names, program.second.units)
+        total = column([ca.sum2(across(program.h.values))])
+        first, second = program.g, Vector(total, program.h.names, program.h.units)
     else:
-        either = program.varies(program.first) | program.varies(program.second)
-        first, second = copies(program.first, either), copies(program.second, either)
+        either = program.varies(program.g) | program.varies(program.h)
+        first, second = copies(program.g, either), copies(program.h, either)
     costs = column([across(program.objective)]) * constant(instance.probabilities)
     flat = Program(
-        variables=copies(program.variables, is_local),
-        shared=program.shared,
-        lower=tiled(program.lower, is_local),
-        upper=tiled(program.upper, is_local),
-        start=tiled(program.start, is_local),
+        variables=copies(program.variables, is_per_scenario),
+        first_stage=program.first_stage,
+        lower=tiled(program.lower, is_per_scenario),
+        upper=tiled(program.upper, is_per_scenario),
+        start=tiled(program.start, is_per_scenario),
         data=column([]),
         objective=ca.sum1(costs),
         objective_unit=program.objective_unit,
         equalities=copies(program.equalities, program.varies(program.equalities)),
         inequalities=inequalities,
         penalised=penalised,
-        first=first,
-        second=second,
+        g=first,
+        h=second,
         hinges=column([]),
     )
     return flat, costs

@@ -1,7 +1,7 @@
 """Writes a Program, in any of its scenarios, as one mixed-integer program.
 
 Its *outputs* are two parts of the cost, the pairs' sides, the equalities and the inequalities. The
-columns are the shared variables, and then for each scenario its local ones, its cost and its sides.
+columns are the first-stage variables, and then each scenario's own, its cost and its sides.
 """
 
 from collections.abc import Iterator, Sequence
@@ -48,7 +48,7 @@ class Formulation:
         self._means = len(program.holds)
         program = self.program = _with_means_named(program)
         symbols = program.variables.values
-        self._pairs, self._example = len(program.first), example
+        self._pairs, self._example = len(program.g), example
         cost = column([program.objective, 0])
         self._outputs = column([cost, program.rows.values])
         self.is_curved = _is_curved(self._outputs, symbols)
@@ -81,13 +81,15 @@ class Formulation:
     @property
     def width(self) -> int:
         """The columns of each scenario."""
-        return self.program.local + 1 + 2 * self._pairs
+        return self.program.per_scenario + 1 + 2 * self._pairs
 
     def linear(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The outputs that are not curved: their entries' rows and columns; and for each scenario,
         those entries and all outputs' constants."""
         program, count = self.program, int((~self.is_curved).sum())
-        table = self._table(np.zeros((len(data), program.local)), np.zeros(program.shared), data)
+        table = self._table(
+            np.zeros((len(data), program.per_scenario)), np.zeros(program.first_stage), data
+        )
         offsets = np.zeros((len(data), len(self.is_curved)))
         offsets[:, ~self.is_curved] = table[:, :count]
         return self._rows, self._columns, table[:, count:], offsets
@@ -100,7 +102,11 @@ class Formulation:
             "Use fewer scenarios, or the default engine.",
         )
         rows, columns, entries, offsets = self.linear(instance.data)
-        shared, size, height = program.shared, len(program.variables), len(self.is_curved) - 1
+        first_stage, size, height = (
+            program.first_stage,
+            len(program.variables),
+            len(self.is_curved) - 1,
+        )
         if self._linearised is not None:
             slopes, offsets[:, 1] = self._tangents(instance.data, entries, offsets)
             held = np.flatnonzero(slopes.any(axis=0))
@@ -112,8 +118,8 @@ class Formulation:
         quantities, prices = self._magnitudes(instance, rows, columns, entries, offsets)
         rows, columns = np.r_[rows, named], np.r_[columns, size + named]
         entries = np.c_[entries, np.full((count, len(named)), -1.0)]
-        scenarios, total = np.arange(count)[:, None], shared + count * width
-        places = rows + height * scenarios, columns + width * scenarios * (columns >= shared)
+        scenarios, total = np.arange(count)[:, None], first_stage + count * width
+        places = rows + height * scenarios, columns + width * scenarios * (columns >= first_stage)
         matrix = sparse.csr_array(
             (entries.ravel(), tuple(each.ravel() for each in places)), (count * height, total)
         )
@@ -125,12 +131,14 @@ class Formulation:
         lower[1:, is_common], upper[1:, is_common] = -np.inf, np.inf
 
         def tiled(values: np.ndarray, cost: float, side: float) -> np.ndarray:
-            own = np.r_[values[shared:], cost, np.full(2 * pairs, side)]
-            return np.r_[values[:shared], np.tile(own, count)]
+            own = np.r_[values[first_stage:], cost, np.full(2 * pairs, side)]
+            return np.r_[values[:first_stage], np.tile(own, count)]
 
         costs = size + width * np.arange(count)
         firsts = (costs[:, None] + 1 + np.arange(pairs)).ravel()
-        sizes = np.where(np.arange(width) == program.local, prices[:, None], quantities[:, None])
+        sizes = np.where(
+            np.arange(width) == program.per_scenario, prices[:, None], quantities[:, None]
+        )
         reach, visible = np.abs(program.box).max(axis=0), np.ones(size)
         if self.is_curved.any():
             visible = self._terms.sizes(np.where(reach < np.inf, reach, 0), instance.data)
@@ -139,17 +147,17 @@ class Formulation:
             matrix,
             (lower.ravel(), upper.ravel()),
             (tiled(program.box[0], -np.inf, 0), tiled(program.box[1], np.inf, np.inf)),
-            tiled(program.steps, 0, 0),
+            tiled(program.integrality, 0, 0),
             np.c_[firsts, firsts + pairs],
             (lambda x: self._curved(x, instance.data)) if self.is_curved.any() else None,
             lambda x: self.columns(instance, self.point(x, count)),
-            np.maximum(np.r_[np.ones(shared), sizes.ravel()], tiled(visible, 1, 1)),
+            np.maximum(np.r_[np.ones(first_stage), sizes.ravel()], tiled(visible, 1, 1)),
         )
         mixed = _with_far_sides_relaxed(mixed, (height * scenarios + named[1:]).ravel())
         if means := self._means:
-            own = sparse.eye_array(means, width, k=program.local - means)
+            own = sparse.eye_array(means, width, k=program.per_scenario - means)
             sums = [
-                sparse.csr_array((means, shared)),
+                sparse.csr_array((means, first_stage)),
                 sparse.kron(instance.probabilities[None], own),
             ]
             limits, nothing = (np.zeros(means), np.full(means, np.inf)), np.zeros(0)
@@ -158,26 +166,30 @@ class Formulation:
 
     def columns(self, instance: Instance, point: Point) -> np.ndarray:
         """A point as one of ``extensive``."""
-        point = Point(point.shared, np.asarray(point.local))
+        point = Point(point.first_stage, np.asarray(point.per_scenario))
         plain, rows = point, [each.rows[0] for each in instance.program.holds]
         if rows:
             held = ResidualCheck(instance.program).held(instance, plain)[:, rows]
-            point = Point(point.shared, np.c_[point.local, held])
-        table = self._named(point.local, point.shared, instance.data)
+            point = Point(point.first_stage, np.c_[point.per_scenario, held])
+        table = self._named(point.per_scenario, point.first_stage, instance.data)
         first, second = np.split(np.maximum(table[:, 1:], 0), 2, axis=1)
-        each = np.c_[point.local, table[:, 0], first * (first > second), second * (first <= second)]
-        shared, local = with_risk_variables(instance, plain)
-        tail = np.r_[shared[-1], local[:, -1]] if is_averse(instance.risk) else []
-        return np.r_[point.shared, each.ravel(), tail]
+        each = np.c_[
+            point.per_scenario, table[:, 0], first * (first > second), second * (first <= second)
+        ]
+        first_stage, per_scenario = with_risk_variables(instance, plain)
+        tail = np.r_[first_stage[-1], per_scenario[:, -1]] if is_averse(instance.risk) else []
+        return np.r_[point.first_stage, each.ravel(), tail]
 
     def point(self, x: np.ndarray, count: int) -> Point:
         program = self.program
-        each = x[program.shared : program.shared + count * self.width].reshape(count, -1)
-        values = np.c_[np.tile(x[: program.shared], (count, 1)), each[:, : program.local]]
+        each = x[program.first_stage : program.first_stage + count * self.width].reshape(count, -1)
+        values = np.c_[
+            np.tile(x[: program.first_stage], (count, 1)), each[:, : program.per_scenario]
+        ]
         values = program.rounded(program.inside(values, 0))
         return Point(
-            values[0, : program.shared],
-            values[:, program.shared : len(program.variables) - self._means],
+            values[0, : program.first_stage],
+            values[:, program.first_stage : len(program.variables) - self._means],
         )
 
     def _magnitudes(
@@ -197,17 +209,17 @@ class Formulation:
             most = (table / np.maximum(weights @ table, 1)).max(axis=1, initial=1)
             return np.where(most > _VAST, most, 1)
 
-        is_given = (rows > 0) & (columns < program.shared)
+        is_given = (rows > 0) & (columns < program.first_stage)
         quantities = excess(np.c_[offsets[:, 1:], entries[:, is_given]])
         values = program.inside(1 + np.random.default_rng(0).random(len(program.variables)), 0.1)
-        local = quantities[:, None] * values[program.shared :]
-        costs = self._named(local, values[: program.shared], instance.data)[:, :1]
+        per_scenario = quantities[:, None] * values[program.first_stage :]
+        costs = self._named(per_scenario, values[: program.first_stage], instance.data)[:, :1]
         return quantities, excess(costs)
 
     @cached_property
     def _named(self) -> Any:
         program = self.program
-        outputs = column([program.objective, program.first.values, program.second.values])
+        outputs = column([program.objective, program.g.values, program.h.values])
         return tabulator(program, outputs)
 
     @cached_property
@@ -218,8 +230,10 @@ class Formulation:
     def _curved(self, x: Sequence[Any], data: np.ndarray) -> Iterator[tuple[int, Any]]:
         program, rows = self.program, np.maximum(np.flatnonzero(self.is_curved) - 1, 0)
         for k, numbers in enumerate(data.tolist()):
-            begin = program.shared + k * self.width
-            terms = self._terms([*x[: program.shared], *x[begin : begin + program.local], *numbers])
+            begin = program.first_stage + k * self.width
+            terms = self._terms(
+                [*x[: program.first_stage], *x[begin : begin + program.per_scenario], *numbers]
+            )
             yield from zip((rows + k * (len(self.is_curved) - 1)).tolist(), terms, strict=True)
 
     @cached_property
@@ -229,14 +243,16 @@ class Formulation:
         return first + np.flatnonzero(_has_fixed_slopes(program.equalities.values, program))
 
     def _by_duality(self) -> tuple[ca.SX, ca.SX] | None:
-        """The cost of the shared variables alone, and a rest that is linear on the equalities."""
+        """The cost of the first stage alone, and a rest that is linear on the equalities."""
         program, symbols = self.program, self.program.variables.values
-        own = ca.substitute(program.objective, program.local_symbols, ca.SX.zeros(program.local))
+        own = ca.substitute(
+            program.objective, program.per_scenario_symbols, ca.SX.zeros(program.per_scenario)
+        )
         rest = program.objective - own
         gradient = column([ca.gradient(rest, symbols)])
-        if not (program.local and _has_fixed_slopes(gradient, program).all()):
+        if not (program.per_scenario and _has_fixed_slopes(gradient, program).all()):
             return None
-        sides = program.first.values, program.second.values
+        sides = program.g.values, program.h.values
         usable = _has_fixed_slopes(sides[0], program) & _has_fixed_slopes(sides[1], program)
         first, second = (pick(each, usable) for each in sides)
         vectors = gradient, first, second, pick(self._outputs, self._equalities)
@@ -262,13 +278,13 @@ class Formulation:
 
 
 def _with_means_named(program: Program) -> Program:
-    """A last local variable stands below each row that is held on average. All must be means."""
+    """A last variable stands below each row that is held on average. All must be means."""
     if not program.holds:
         return program
     rows = program.held[[each.rows[0] for each in program.holds]]
     added = Vector(ca.SX.sym("held", len(rows)), tuple(f"({n})" for n in rows.names), rows.units)
     above = Vector(rows.values - added.values, rows.names, rows.units)
-    return program.with_locals(added).with_inequalities(above)
+    return program.with_per_scenario(added).with_inequalities(above)
 
 
 def _is_curved(vector: ca.SX, symbols: ca.SX) -> np.ndarray:

@@ -54,7 +54,7 @@ def _loosened(instance: Instance, follower: Owner) -> Rewritten | None:
         power = 2
     size = ca.sum1(column([weight, pick(symbols, curved)]) ** power) - 1
     links = weight * (weight * copies - pick(symbols, used))
-    vectors = old.first, old.second, old.equalities, old.inequalities
+    vectors = old.g, old.h, old.equalities, old.inequalities
     parts = ca.vertsplit(rows, np.cumsum([0, *map(len, vectors)]).tolist())
     first, second, equalities, limits = (
         replace(vector, values=column([part])) for vector, part in zip(vectors, parts, strict=True)
@@ -64,13 +64,13 @@ def _loosened(instance: Instance, follower: Owner) -> Rewritten | None:
     lower[own], upper[own] = -np.inf, np.inf
     lower[curved], upper[curved] = -1, 1
     program = replace(
-        old.with_locals(added),
+        old.with_per_scenario(added),
         lower=lower,
         upper=upper,
         objective=others[0],
         held=replace(old.held, values=pick(others, np.s_[1 : 1 + len(old.held)])),
-        first=first,
-        second=second,
+        g=first,
+        h=second,
         equalities=Vector.joined(
             [equalities, Vector.of(("(weight)", each) for each in (size, *ca.vertsplit(links)))]
         ),
@@ -78,18 +78,18 @@ def _loosened(instance: Instance, follower: Owner) -> Rewritten | None:
     )
 
     def joined(point: Point) -> np.ndarray:
-        return np.c_[np.tile(point.shared, (len(instance), 1)), np.asarray(point.local)]
+        return np.c_[np.tile(point.first_stage, (len(instance), 1)), np.asarray(point.per_scenario)]
 
     def forth(point: Point) -> Point:
         values = joined(point)
         weights = (1 + (values[:, curved] ** power).sum(axis=1, keepdims=True)) ** (-1 / power)
         values = np.c_[values, weights, values[:, used]]
         values[:, own] *= weights
-        return Point(values[0, : old.shared], values[:, old.shared :])
+        return Point(values[0, : old.first_stage], values[:, old.first_stage :])
 
     def back(point: Point) -> Point:
         values = joined(point)
         values[:, own] /= np.maximum(values[:, [len(names)]], 1e-6)
-        return Point(values[0, : old.shared], values[:, old.shared : len(names)])
+        return Point(values[0, : old.first_stage], values[:, old.first_stage : len(names)])
 
     return Rewritten(replace(instance, program=program), forth, back)

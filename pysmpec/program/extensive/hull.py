@@ -31,24 +31,25 @@ def with_hulls(
     if count * len(blocks) == 1 or not 0 < work <= _MOST_BRANCHES:
         return mixed, False
     rows, columns, entries, offsets = form.linear(instance.data)
-    pairs, shape = len(program.first), (len(form.is_curved), len(program.variables))
+    pairs, shape = len(program.g), (len(form.is_curved), len(program.variables))
     is_equality = np.isin(np.arange(shape[0]) - 2 - 2 * pairs, np.arange(len(program.equalities)))
     links, hulls, is_fixed, is_choice, covered = [], [], [], [], 0
-    sizes = np.broadcast_to(mixed.sizes, len(mixed.cost))[program.shared :]
+    sizes = np.broadcast_to(mixed.sizes, len(mixed.cost))[program.first_stage :]
     is_modest = (
-        sizes[: count * form.width].reshape(count, -1)[:, : program.local].max(axis=1) < DISTANT
+        sizes[: count * form.width].reshape(count, -1)[:, : program.per_scenario].max(axis=1)
+        < DISTANT
     )
     for block in small:
         own = np.zeros(shape[0], dtype=bool)
-        own[2 + program.incidence[:, block.local].indices] = True
+        own[2 + program.incidence[:, block.per_scenario].indices] = True
         paired = np.flatnonzero(own[2 : 2 + 2 * pairs].reshape(2, -1).any(axis=0))
         sides = 2 + np.c_[paired, pairs + paired]
         if form.is_curved[sides].any():
             continue
         own[sides], own[form.is_curved] = True, False
-        used = np.union1d(columns[own[rows]], program.shared + block.local)
+        used = np.union1d(columns[own[rows]], program.first_stage + block.per_scenario)
         sides, bounds = np.searchsorted(np.flatnonzero(own), sides), [e[used] for e in program.box]
-        is_boxed = (abs(np.array(bounds)[:, used < program.shared]) < DISTANT).all()
+        is_boxed = (abs(np.array(bounds)[:, used < program.first_stage]) < DISTANT).all()
         for k in np.flatnonzero(is_modest):
             clock.check()
             whole = sparse.csr_array((entries[k], (rows, columns)), shape)
@@ -59,7 +60,7 @@ def with_hulls(
             branches = list(_branches(system, zeros, near, sides))
             # The copies of the variables add up to them, and the branches' binaries to one.
             size = len(used) + 1
-            places = used + k * form.width * (used >= program.shared)
+            places = used + k * form.width * (used >= program.first_stage)
             picks = (np.ones(len(used)), (np.arange(len(used)), places))
             links.append(sparse.csr_array(picks, (size, len(mixed.cost))))
             sums = sparse.kron(np.ones((1, len(branches))), sparse.eye_array(size))
@@ -79,7 +80,7 @@ def with_hulls(
         sparse.block_array([[-sparse.vstack(links), sums], [None, copies]]),
         (np.r_[totals, np.zeros(len(fixed))], np.r_[totals, np.where(fixed, 0, np.inf)]),
         (np.where(choices, 0, -np.inf), np.where(choices, 1, np.inf)),
-        steps=choices * 1.0,
+        integrality=choices * 1.0,
     )
     return mixed, covered == count * pairs
 

@@ -24,20 +24,24 @@ _ZERO = 1e-9
 
 class Fixed(NamedTuple):
     instance: Instance
-    values: np.ndarray  #: Of the original's shared variables; NaN for those that are left.
+    values: np.ndarray  #: Of the original's first-stage variables; NaN for those that are left.
 
     def forth(self, point: Point) -> Point:
-        lower, upper = (end[: self.instance.program.shared] for end in self.instance.program.box)
-        return Point(np.clip(point.shared[np.isnan(self.values)], lower, upper), point.local)
+        lower, upper = (
+            end[: self.instance.program.first_stage] for end in self.instance.program.box
+        )
+        return Point(
+            np.clip(point.first_stage[np.isnan(self.values)], lower, upper), point.per_scenario
+        )
 
-    def back(self, shared: np.ndarray) -> np.ndarray:
+    def back(self, first_stage: np.ndarray) -> np.ndarray:
         values = self.values.copy()
-        values[np.isnan(values)] = shared
+        values[np.isnan(values)] = first_stage
         return values
 
 
 def within_box(instance: Instance, lower: np.ndarray, upper: np.ndarray) -> Fixed | None:
-    """The instance with these bounds on its shared variables. None if plainly infeasible."""
+    """The instance with these bounds on its first-stage variables. None if plainly infeasible."""
     program, values = instance.program, np.full(len(lower), np.nan)
     while True:
         lower, upper = _tightened(program, lower, upper)
@@ -53,7 +57,7 @@ def within_box(instance: Instance, lower: np.ndarray, upper: np.ndarray) -> Fixe
             return Fixed(replace(instance, program=program), values)
         values[np.flatnonzero(np.isnan(values))[meets]] = upper[meets]
         fixed = pick(program.variables.values, np.flatnonzero(meets))
-        kept = np.flatnonzero(~np.pad(meets, (0, program.local)))
+        kept = np.flatnonzero(~np.pad(meets, (0, program.per_scenario)))
         program = program.substituted(fixed, constant(upper[meets]))
         left = _without_constants(program.reordered(kept, int((~meets).sum())))
         if left is None:
@@ -64,8 +68,8 @@ def within_box(instance: Instance, lower: np.ndarray, upper: np.ndarray) -> Fixe
 def _tightened(
     program: Program, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The bounds, with those that linear rows in one shared variable set."""
-    lower, upper, x = lower.copy(), upper.copy(), program.variables[: program.shared].values
+    """The bounds, with those that linear rows in one first-stage variable set."""
+    lower, upper, x = lower.copy(), upper.copy(), program.variables[: program.first_stage].values
     equalities, limits = (r[~program.varies(r)] for r in (program.equalities, program.inequalities))
     rows = column([limits.values, equalities.values, -equalities.values])
     slopes = derivative(rows, x)
@@ -87,20 +91,20 @@ def _without_constants(program: Program) -> Program | None:
 
     equalities, limits = [program.equalities], [program.inequalities]
     if not program.hinges.numel():
-        first, second = constants(program.first), constants(program.second)
+        first, second = constants(program.g), constants(program.h)
         stays = np.isnan(first) & np.isnan(second)
-        for side, other in ((program.first, second), (program.second, first)):
+        for side, other in ((program.g, second), (program.h, first)):
             equalities.append(side[other > _ZERO])
             limits.append(side[~stays & ~(other > _ZERO)])
         tops = np.flatnonzero(np.isin(np.flatnonzero(stays), program.box_tops)).tolist()
         # A pair's origin describes its second side, and in these only the first is left.
-        names = program.first[np.isnan(first) & ~stays].names
+        names = program.g[np.isnan(first) & ~stays].names
         kept = {name: program.origins[name] for name in names if name in program.origins}
         turned = {name: each._replace(is_primal=not each.is_primal) for name, each in kept.items()}
         program = replace(
             program,
-            first=program.first[stays],
-            second=program.second[stays],
+            g=program.g[stays],
+            h=program.h[stays],
             box_tops=tuple(tops),
             origins={**program.origins, **turned} if turned else program.origins,
         )

@@ -32,7 +32,7 @@ from pysmpec.program.residuals import tabulator
 from pysmpec.program.vector import Vector
 
 _MAXIMA = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
-_PARTS = ("equalities", "inequalities", "first", "second")
+_PARTS = ("equalities", "inequalities", "g", "h")
 
 
 class _Kinks(NamedTuple):
@@ -54,7 +54,7 @@ def without_kinks(instance: Instance) -> Rewritten | None:
         return None
     kinks = _lifted(old, None)
     if instance.has_recourse:  # Only its recourse may vary by scenario, and no pair goes without.
-        varies = depends(kinks.a - kinks.b, column([old.local_symbols, old.data, kinks.t]))
+        varies = depends(kinks.a - kinks.b, column([old.per_scenario_symbols, old.data, kinks.t]))
         kinks = _lifted(old, _is_epigraph(kinks, instance.data) & ~varies)
     count = kinks.t.numel()
     if not count:
@@ -65,34 +65,42 @@ def without_kinks(instance: Instance) -> Rewritten | None:
     while ca.depends_on(exact, kinks.t):
         exact = ca.substitute(exact, kinks.t, exact)
     # The leader's own constraints stay its own, so that every move keeps them.
-    is_shared = is_epigraph & ~depends(exact, column([old.local_symbols, old.data]))
+    is_first_stage = is_epigraph & ~depends(exact, column([old.per_scenario_symbols, old.data]))
     is_own = depends(program.inequalities.values, kinks.t) & ~old.varies(old.inequalities)
-    is_shared &= bool(is_own.any())
-    is_shared |= instance.has_recourse or not instance.has_roles
+    is_first_stage &= bool(is_own.any())
+    is_first_stage |= instance.has_recourse or not instance.has_roles
     rows = Vector.joined([above_a[is_epigraph], above_b[is_epigraph]])
     program = replace(
-        program.with_locals(Vector(kinks.t, names, np.ones(count))).with_inequalities(rows),
-        first=Vector.joined([program.first, above_a[~is_epigraph]]),
-        second=Vector.joined([program.second, above_b[~is_epigraph]]),
+        program.with_per_scenario(Vector(kinks.t, names, np.ones(count))).with_inequalities(rows),
+        g=Vector.joined([program.g, above_a[~is_epigraph]]),
+        h=Vector.joined([program.h, above_b[~is_epigraph]]),
         second_stage=program.second_stage | set(rows.names),
     )
-    early, late = (tabulator(old, pick(exact, each)) for each in (is_shared, ~is_shared))
+    early, late = (tabulator(old, pick(exact, each)) for each in (is_first_stage, ~is_first_stage))
     added = len(old.variables) + np.arange(count)
     order = np.r_[
-        : old.shared, added[is_shared], old.shared : len(old.variables), added[~is_shared]
+        : old.first_stage,
+        added[is_first_stage],
+        old.first_stage : len(old.variables),
+        added[~is_first_stage],
     ]
-    program = program.reordered(order, old.shared + int(is_shared.sum()))
+    program = program.reordered(order, old.first_stage + int(is_first_stage.sum()))
 
     def forth(point: Point) -> Point:
-        shared, local, data = *point, instance.data
-        first = np.nan_to_num(early(local[:1], shared, data[:1])[0])
+        first_stage, per_scenario, data = *point, instance.data
+        first = np.nan_to_num(early(per_scenario[:1], first_stage, data[:1])[0])
         later = widened(
-            local, lambda: np.nan_to_num(late(local, shared, data)), int(sum(~is_shared))
+            per_scenario,
+            lambda: np.nan_to_num(late(per_scenario, first_stage, data)),
+            int(sum(~is_first_stage)),
         )
-        return Point(np.r_[shared, first], later)
+        return Point(np.r_[first_stage, first], later)
 
     def back(point: Point) -> Point:
-        return Point(point.shared[: old.shared], columns_of(point.local, np.arange(old.local)))
+        return Point(
+            point.first_stage[: old.first_stage],
+            columns_of(point.per_scenario, np.arange(old.per_scenario)),
+        )
 
     return Rewritten(replace(instance, program=program), forth, back)
 
@@ -144,7 +152,7 @@ def _is_epigraph(kinks: _Kinks, data: np.ndarray) -> np.ndarray:
     table = Tabulator(column([]), column([]), program.data, pick(entries, is_fixed))
     is_rising = is_fixed.copy()
     is_rising[is_fixed] = table(np.zeros((len(data), 0)), np.zeros(0), data).min(axis=0) >= 0
-    conditions = [program.equalities.values, program.first.values, program.second.values]
+    conditions = [program.equalities.values, program.g.values, program.h.values]
     is_epigraph = incidence(column(conditions), kinks.t).sum(axis=0) == 0
     is_epigraph[pattern(slopes)[1][~is_rising]] = False
     inner = incidence(kinks.a + kinks.b * 2, kinks.t).tocsr()

@@ -51,21 +51,21 @@ def _tail(instance: Instance, k: int) -> Rewritten:
     slack, label = pick(old.held.values, list(hold.rows)), f"({hold.name}, CVaR {k})"
     added = Vector.of([(f"{label} excess", excess), (f"{label} threshold", threshold)])
     tail = Vector.of([(hold.name, excess + slack - threshold)])
-    program = old.with_locals(added).with_inequalities(tail)
+    program = old.with_per_scenario(added).with_inequalities(tail)
     program = _with_mean(program, k, threshold - excess / (1 - alpha), added.names[:1])
     program.lower[-2], count = 0, len(old.variables)
-    order = np.r_[: old.shared, count + 1, old.shared : count + 1]
+    order = np.r_[: old.first_stage, count + 1, old.first_stage : count + 1]
 
     def forth(point: Point) -> Point:
         slacks = hold.slacks(ResidualCheck(old).held(instance, point))
         level = -quantile(-slacks, instance.probabilities, alpha)
         return Point(
-            np.r_[point.shared, level],
-            np.c_[np.asarray(point.local), np.maximum(level - slacks, 0)],
+            np.r_[point.first_stage, level],
+            np.c_[np.asarray(point.per_scenario), np.maximum(level - slacks, 0)],
         )
 
     return Rewritten(
-        replace(instance, program=program.reordered(order, old.shared + 1)), forth, _back(old)
+        replace(instance, program=program.reordered(order, old.first_stage + 1)), forth, _back(old)
     )
 
 
@@ -76,14 +76,14 @@ def _indicator(instance: Instance, k: int) -> Rewritten:
     added = Vector.of([(f"{label} counts", counts), (f"{label} shortfall", elastic)])
     rows = old.held[list(hold.rows)]
     loosened = replace(rows, values=rows.values + elastic)
-    program = old.with_locals(added, 0).with_inequalities(loosened)
+    program = old.with_per_scenario(added, 0).with_inequalities(loosened)
     # Small probabilities would be lost in the solver's tolerance.
     surplus = (counts - hold.how.level + ROUNDING) * min(1 / instance.probabilities.min(), 1e4)
     program = replace(
         _with_mean(program, k, surplus, added.names),
         integers=old.integers | {added.names[0]},
-        first=Vector.joined([old.first, added[:1]]),
-        second=Vector.joined([old.second, added[1:]]),
+        g=Vector.joined([old.g, added[:1]]),
+        h=Vector.joined([old.h, added[1:]]),
     )
     program.upper[-2] = 1
 
@@ -91,7 +91,8 @@ def _indicator(instance: Instance, k: int) -> Rewritten:
         slacks = hold.slacks(ResidualCheck(old).held(instance, point))
         kept = np.isin(np.arange(len(slacks)), hold.kept(slacks, instance.probabilities))
         return Point(
-            point.shared, np.c_[np.asarray(point.local), kept, np.maximum(-slacks, 0) * ~kept]
+            point.first_stage,
+            np.c_[np.asarray(point.per_scenario), kept, np.maximum(-slacks, 0) * ~kept],
         )
 
     return Rewritten(replace(instance, program=program), forth, _back(old))
@@ -110,5 +111,6 @@ def _with_mean(program: Program, k: int, row: ca.SX, chosen: tuple[str, ...]) ->
 
 def _back(old: Program) -> Callable[[Point], Point]:
     return lambda point: Point(
-        point.shared[: old.shared], columns_of(point.local, np.arange(old.local))
+        point.first_stage[: old.first_stage],
+        columns_of(point.per_scenario, np.arange(old.per_scenario)),
     )

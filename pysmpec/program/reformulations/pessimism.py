@@ -30,24 +30,28 @@ def with_worst_ties(instance: Instance) -> Rewritten | None:
     if not (blocks := [each for each in Structure(fitted).blocks if each.may_tie]):
         return None
     _require_sound(blocks)
-    program = _with_limits_held(old, np.concatenate([each.local for each in blocks]))
+    program = _with_limits_held(old, np.concatenate([each.per_scenario for each in blocks]))
     tie_break = adverse(old, blocks) / abs(fitted.program.objective_unit)
-    rows, sources, plain = ca.SX(program.held.values), np.arange(old.local), program
+    rows, sources, plain = ca.SX(program.held.values), np.arange(old.per_scenario), program
     for k in range(len(program.held)):
-        own = [b.local for b in blocks if depends(rows[k], pick(old.local_symbols, b.local))[0]]
+        own = [
+            b.per_scenario
+            for b in blocks
+            if depends(rows[k], pick(old.per_scenario_symbols, b.per_scenario))[0]
+        ]
         if own:
-            local = np.sort(np.concatenate(own))
-            part = plain.within(local, 0)
-            copies = ca.SX.sym("copy", len(local))
+            per_scenario = np.sort(np.concatenate(own))
+            part = plain.within(per_scenario, 0)
+            copies = ca.SX.sym("copy", len(per_scenario))
             program = _with_copy(
                 program, part, copies, f" (worst for {program.held.names[k]}, {k})"
             )
             rows[k], sources = (
-                ca.substitute(rows[k], part.local_symbols, copies),
-                np.r_[sources, local],
+                ca.substitute(rows[k], part.per_scenario_symbols, copies),
+                np.r_[sources, per_scenario],
             )
             slopes = ca.gradient(rows[k], copies) * constant(
-                fitted.program.variables.units[old.shared + local]
+                fitted.program.variables.units[old.first_stage + per_scenario]
             )
             size = np.nan_to_num(
                 abs(Evaluator([program.variables.values, old.data], slopes)(1.0, instance.data[0]))
@@ -56,17 +60,23 @@ def with_worst_ties(instance: Instance) -> Rewritten | None:
     program = replace(program, held=replace(program.held, values=rows), tie_break=tie_break)
     return Rewritten(
         replace(instance, program=program),
-        lambda point: Point(point.shared, columns_of(point.local, sources)),
-        lambda point: Point(point.shared, columns_of(point.local, np.arange(old.local))),
+        lambda point: Point(point.first_stage, columns_of(point.per_scenario, sources)),
+        lambda point: Point(
+            point.first_stage, columns_of(point.per_scenario, np.arange(old.per_scenario))
+        ),
     )
 
 
 def adverse(program: Program, blocks: Sequence[Block]) -> ca.SX:
     """The pessimistic tie-break objective: the cost, with the terms of these blocks negated."""
-    is_negated = np.isin(np.arange(program.local), np.concatenate([each.local for each in blocks]))
-    start = program.inside(program.start, 0.1)[program.shared :]
+    is_negated = np.isin(
+        np.arange(program.per_scenario), np.concatenate([each.per_scenario for each in blocks])
+    )
+    start = program.inside(program.start, 0.1)[program.first_stage :]
     kept, negated = (
-        ca.substitute(program.objective, pick(program.local_symbols, own), constant(start[own]))
+        ca.substitute(
+            program.objective, pick(program.per_scenario_symbols, own), constant(start[own])
+        )
         for own in (is_negated, ~is_negated)
     )
     return kept - negated
@@ -74,7 +84,7 @@ def adverse(program: Program, blocks: Sequence[Block]) -> ca.SX:
 
 def _require_sound(blocks: Sequence[Block]) -> None:
     for block in blocks:
-        names = listing(block.part.variables.names[block.part.shared :], 3)
+        names = listing(block.part.variables.names[block.part.first_stage :], 3)
         if block.has_second_stage:
             raise ModelError(
                 f'ties="worst" cannot weigh the followers\' ties against a second stage, '
@@ -89,10 +99,13 @@ def _require_sound(blocks: Sequence[Block]) -> None:
             )
 
 
-def _with_limits_held(program: Program, local: np.ndarray) -> Program:
+def _with_limits_held(program: Program, per_scenario: np.ndarray) -> Program:
     """The leader's rows on these variables no longer restrict the tie-break, but are checked."""
-    symbols, is_own = pick(program.local_symbols, local), np.zeros(len(program.variables), bool)
-    is_own[program.shared + local] = True
+    symbols, is_own = (
+        pick(program.per_scenario_symbols, per_scenario),
+        np.zeros(len(program.variables), bool),
+    )
+    is_own[program.first_stage + per_scenario] = True
     is_equality = depends(program.equalities.values, symbols) & ~program.is_follower_equality
     is_limit = depends(program.inequalities.values, symbols)
     halves, bounds = program.equalities[is_equality], program.bound_rows
@@ -121,7 +134,7 @@ def _with_limits_held(program: Program, local: np.ndarray) -> Program:
 
 def _with_copy(program: Program, part: Program, copies: ca.SX, suffix: str) -> Program:
     def renamed(vector: Vector) -> Vector:
-        values = column([ca.substitute(vector.values, part.local_symbols, copies)])
+        values = column([ca.substitute(vector.values, part.per_scenario_symbols, copies)])
         return Vector(values, tuple(name + suffix for name in vector.names), vector.units)
 
     def copied(
@@ -131,12 +144,12 @@ def _with_copy(program: Program, part: Program, copies: ca.SX, suffix: str) -> P
         return {**origins, **{name + suffix: origins[name].copied(suffix) for name in names}}
 
     return replace(
-        program.with_locals(renamed(part.variables[part.shared :])),
-        start=np.r_[program.start, part.start[part.shared :]],
-        first=Vector.joined([program.first, renamed(part.first)]),
-        second=Vector.joined([program.second, renamed(part.second)]),
+        program.with_per_scenario(renamed(part.variables[part.first_stage :])),
+        start=np.r_[program.start, part.start[part.first_stage :]],
+        g=Vector.joined([program.g, renamed(part.g)]),
+        h=Vector.joined([program.h, renamed(part.h)]),
         equalities=Vector.joined([program.equalities, renamed(part.equalities)]),
-        box_tops=(*program.box_tops, *(len(program.first) + k for k in part.box_tops)),
-        variable_origins=copied(program.variable_origins, part.variables[part.shared :]),
+        box_tops=(*program.box_tops, *(len(program.g) + k for k in part.box_tops)),
+        variable_origins=copied(program.variable_origins, part.variables[part.first_stage :]),
         origins=copied(program.origins, part.rows),
     )

@@ -30,6 +30,6 @@ def without_repeats(instance: Instance) -> Rewritten | None:
     weights = np.bincount(places, instance.probabilities)
     return Rewritten(
         replace(instance, data=data[kept], probabilities=weights),
-        lambda point: Point(point.shared, rows_of(point.local, kept)),
-        lambda point: Point(point.shared, rows_of(point.local, places)),
+        lambda point: Point(point.first_stage, rows_of(point.per_scenario, kept)),
+        lambda point: Point(point.first_stage, rows_of(point.per_scenario, places)),
     )

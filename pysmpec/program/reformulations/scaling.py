@@ -156,7 +156,7 @@ def _fitted(
     reach = np.maximum(abs(lower), abs(upper))
     row_weights = np.where(np.arange(count) < count - n, 1.0, _OBJECTIVE_WEIGHT)
     curved = np.bincount(terms.rows, terms.is_curved, count) > 0
-    sizes = [2 * len(program.first), len(program.equalities), len(program.inequalities), n]
+    sizes = [2 * len(program.g), len(program.equalities), len(program.inequalities), n]
     kinds = np.repeat(["side", "equality", "inequality", "gradient"], sizes)
     is_lone = np.bincount(terms.rows, minlength=count) == 1
     is_limit = (kinds == "inequality") | ((kinds == "side") & is_lone & ~curved)
@@ -237,7 +237,7 @@ def _in_units(
     row_units = _largest(terms, slopes * units[terms.columns])
     row_units[row_units == 0] = 1
     # A side that is far from zero would be lost to rounding as a variable of the extensive form.
-    pairs, rows = len(program.first), len(program.rows)
+    pairs, rows = len(program.g), len(program.rows)
     is_far = (constants > _FAR_SIDE * row_units) & (np.arange(terms.count) < rows)
     is_far[2 * pairs : 2 * pairs + len(program.equalities)] = False
     row_units = np.where(is_far, constants, row_units)
@@ -250,7 +250,7 @@ def _in_units(
 
     symbols = program.variables.values
     new = program.substituted(symbols, symbols * constant(units))
-    vectors = [new.first, new.second, new.equalities, new.inequalities]
+    vectors = [new.g, new.h, new.equalities, new.inequalities]
     parts = np.split(row_units, np.cumsum([len(vector) for vector in vectors]))
     first, second, equalities, inequalities = (
         Vector(vector.values * constant(1 / part), vector.names, vector.units * part)
@@ -258,7 +258,7 @@ def _in_units(
     )
     held, empty = new.held, new.held[:0]
     if len(held):
-        rest = dict.fromkeys(("first", "second", "equalities"), empty)
+        rest = dict.fromkeys(("g", "h", "equalities"), empty)
         only = replace(program, inequalities=program.held, **rest)  # type: ignore[arg-type]
         alone = _Terms(only, terms.data, terms.weights)
         sizes = _largest(alone, alone.measure(reach * units)[0] * units[alone.columns])[: len(held)]
@@ -275,7 +275,7 @@ def _in_units(
         objective_unit=program.objective_unit * objective_unit,
         equalities=equalities,
         inequalities=inequalities,
-        first=first,
-        second=second,
+        g=first,
+        h=second,
         hinges=new.hinges * constant(1 / units[len(units) - new.hinges.numel() :]),
     )

@@ -116,7 +116,7 @@ def certify(subject: Subject, regret: bool) -> Certificate:
     held = ResidualCheck(program).held(instance, point) if program.holds else np.zeros(0)
     if is_undecidable(instance, [h.margin(held, instance.probabilities) for h in program.holds]):
         return replace(found, stationarity="unknown")
-    linearised = linearised_at(instance, point.shared, len(instance))
+    linearised = linearised_at(instance, point.first_stage, len(instance))
     point, table = (
         with_risk_variables(instance, point),
         np.empty((len(plain), len(linearised.listed))),
@@ -126,7 +126,7 @@ def certify(subject: Subject, regret: bool) -> Certificate:
         part = replace(
             instance, data=instance.data[rows], probabilities=instance.probabilities[rows]
         )
-        own = Point(point.shared, rows_of(point.local, rows))
+        own = Point(point.first_stage, rows_of(point.per_scenario, rows))
         return linearised.remainder(part, own, table[rows]).at(np.arange(*rows.indices(len(plain))))
 
     parts = on_threads(remainder, slices(len(plain), _PART), options.workers)
@@ -145,7 +145,7 @@ def certify(subject: Subject, regret: bool) -> Certificate:
             model.names[k] for k in np.arange(len(model.data))[model.support][positions].tolist()
         ]
 
-    return concluded(found, linearised, left, point.shared, names_at, completed)
+    return concluded(found, linearised, left, point.first_stage, names_at, completed)
 
 
 def begun(subject: Subject, regret: bool) -> Certificate:
@@ -153,7 +153,10 @@ def begun(subject: Subject, regret: bool) -> Certificate:
     from pysmpec.results.diagnostics.regret import regrets
 
     lowering, instance, point, position, _ = subject
-    there = lowering.instance.subset([position]), Point(point.shared, point.local[position][None])
+    there = (
+        lowering.instance.subset([position]),
+        Point(point.first_stage, point.per_scenario[position][None]),
+    )
     name, _, violation = ResidualCheck(lowering.program).worst(*there)
     found = Certificate(violation, (name, lowering.model.name_of(position)), [], None, "none", {})
     if not regret:
@@ -164,16 +167,16 @@ def begun(subject: Subject, regret: bool) -> Certificate:
 
 def is_undecidable(scaled: Instance, margins: Iterable[float]) -> bool:
     """The ``margins`` of the held constraints are in scaled units."""
-    has_integers = scaled.program.steps[scaled.program.shared :].any()
+    has_integers = scaled.program.integrality[scaled.program.first_stage :].any()
     return bool(scaled.is_pessimistic or has_integers or any(each < 1e-6 for each in margins))
 
 
-def linearised_at(scaled: Instance, shared: np.ndarray, count: int) -> Linearised:
+def linearised_at(scaled: Instance, first_stage: np.ndarray, count: int) -> Linearised:
     from pysmpec.results.diagnostics.multipliers import Linearised  # It loads Numba.
 
     # The leader's integers count as fixed, by both their bounds.
     program = scaled.program
-    values, is_fixed = np.pad(shared, (0, program.local)), program.steps > 0
+    values, is_fixed = np.pad(first_stage, (0, program.per_scenario)), program.integrality > 0
     lower, upper = (np.where(is_fixed, values, end) for end in (program.lower, program.upper))
     return Linearised(replace(program, lower=lower, upper=upper).with_risk(scaled.risk), count)
 
@@ -182,7 +185,7 @@ def concluded(
     found: Certificate,
     linearised: Linearised,
     left: Remainder,
-    shared: np.ndarray,
+    first_stage: np.ndarray,
     names_at: Callable[[np.ndarray], Sequence[str | int]],
     completed: Callable[[Rest], Any],
 ) -> Certificate:
@@ -190,12 +193,12 @@ def concluded(
     # Imported here, since SciPy's optimisers take a while to load.
     from pysmpec.results.diagnostics.stationarity import licq, strongest
 
-    rows, pairs, listed = linearised.rows, len(linearised.program.first), linearised.listed
+    rows, pairs, listed = linearised.rows, len(linearised.program.g), linearised.listed
     names = (rows.names[k] for k in left.biactive[:, 1].tolist())
     found = replace(found, biactive=list(zip(names, names_at(left.biactive[:, 0]), strict=True)))
     if not len(left.positions):
         return replace(found, stationarity="unknown")
-    equations = linearised.equations(left, shared)
+    equations = linearised.equations(left, first_stage)
     kind, unknowns = strongest(equations)
     found = replace(found, licq=licq(equations, linearised.is_common), stationarity=kind)
     if unknowns is None:

@@ -71,11 +71,15 @@ def first_nonconvex(
         test = _Test(follower, program, units)
         for part in slices(len(data), max(_CHUNK_ENTRIES // len(units), 1)):
             # A scenario with no equilibrium may lack one for this very reason.
-            local = np.asarray(point.local[part])
-            local = np.where(
-                np.isnan(local), program.inside(program.start, 0.1)[program.shared :], local
+            per_scenario = np.asarray(point.per_scenario[part])
+            per_scenario = np.where(
+                np.isnan(per_scenario),
+                program.inside(program.start, 0.1)[program.first_stage :],
+                per_scenario,
             )
-            if (fails := test.fails(Point(point.shared, local), data[part], len(data))).any():
+            if (
+                fails := test.fails(Point(point.first_stage, per_scenario), data[part], len(data))
+            ).any():
                 return follower, part.start + int(fails.argmax())
     return None
 
@@ -131,7 +135,7 @@ class _Test:
     def fails(self, point: Point, data: np.ndarray, count: int) -> np.ndarray:
         """For each of these scenarios, of which there are ``count`` in all."""
         fails, n = self._curvature.is_negative(point, data), len(self._units)
-        fails |= self._bends(point.local, point.shared, data)[:, 0] > 0
+        fails |= self._bends(point.per_scenario, point.first_stage, data)[:, 0] > 0
         if self._follower.is_affine:
             return fails
         trials = np.clip(
@@ -139,10 +143,12 @@ class _Test:
         )
         copies = int(np.clip(_CHUNK_ENTRIES // (len(data) * self._width), 1, trials))
         point, data = (
-            Point(point.shared, np.tile(point.local, (copies, 1))),
+            Point(point.first_stage, np.tile(point.per_scenario, (copies, 1))),
             np.tile(data, (copies, 1)),
         )
-        values = np.c_[np.tile(point.shared, (len(data), 1)), point.local][:, self._inputs]
+        values = np.c_[np.tile(point.first_stage, (len(data), 1)), point.per_scenario][
+            :, self._inputs
+        ]
         here, slopes = values[:, :n].copy(), self._table(values, np.zeros(0), data)[:, :n]
         project = self._curvature.projection(point, data, np.ones_like(here))
         random = np.random.default_rng(0)

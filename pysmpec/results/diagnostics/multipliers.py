@@ -1,6 +1,6 @@
 """The linear equations that the multipliers of a point must solve.
 
-A scenario whose active rows settle its local variables is *regular*, and has just one set of
+A scenario whose active rows settle its per-scenario variables is *regular*, and has just one set of
 multipliers. Those are solved for directly, and only the other scenarios enter the equations. That
 is what lets a certificate cover millions of scenarios, wherever they are kept.
 """
@@ -55,13 +55,13 @@ class MultiplierEquations:
 class Remainder:
     """What is left of some scenarios once the regular ones are solved."""
 
-    gradient: np.ndarray  #: Of the regular ones' Lagrangian, by the shared variables.
+    gradient: np.ndarray  #: Of the regular ones' Lagrangian, by the first-stage variables.
     biactive: np.ndarray  #: A line for each such pair: its scenario's position, and its number.
     #: The other scenarios. There are none if they were too many, or a derivative was undefined.
     positions: np.ndarray
     probabilities: np.ndarray
     data: np.ndarray
-    local: np.ndarray
+    per_scenario: np.ndarray
     is_partial: bool  #: As in Equations.
 
     @staticmethod
@@ -75,7 +75,7 @@ class Remainder:
             np.concatenate([each.positions for each in parts])[kept],
             np.concatenate([each.probabilities for each in parts])[kept],
             np.concatenate([each.data for each in parts])[kept],
-            np.concatenate([each.local for each in parts])[kept],
+            np.concatenate([each.per_scenario for each in parts])[kept],
             any(each.is_partial for each in parts),
         )
 
@@ -90,7 +90,7 @@ class Linearised:
 
     def __init__(self, program: Program, count: int) -> None:
         self.program, self.rows = program, Vector.joined([program.rows, program.bound_rows])
-        symbols, height, pairs = program.variables.values, len(self.rows), len(program.first)
+        symbols, height, pairs = program.variables.values, len(self.rows), len(program.g)
         slopes = derivative(self.rows.values, symbols)
         self._count, (self._at, self._by) = count, pattern(slopes)
         entries, inputs = nonzeros(slopes), column([symbols, program.data])
@@ -100,8 +100,8 @@ class Linearised:
         self._table = tabulator(program, outputs, is_often_used=count > _FEW)
         # Threads may share it once it has been recorded.
         self._table(
-            np.zeros((0, program.local)),
-            np.zeros(program.shared),
+            np.zeros((0, program.per_scenario)),
+            np.zeros(program.first_stage),
             np.zeros((0, program.data.numel())),
         )
         self._columns = first + varies * varies.cumsum()
@@ -109,12 +109,15 @@ class Linearised:
         is_equality = np.arange(height) - 2 * pairs < len(program.equalities)
         is_equality[: 2 * pairs] = False
         self._is_inequality = np.arange(height) >= 2 * pairs + len(program.equalities)
-        self._is_local = depends(self.rows.values, program.local_symbols)
+        self._is_per_scenario = depends(self.rows.values, program.per_scenario_symbols)
         #: Rows that are the same in every scenario, and so count once.
         self.is_common = ~program.varies(self.rows)
-        both = self._slopes(0, program.shared), self._slopes(program.shared, symbols.numel())
+        both = (
+            self._slopes(0, program.first_stage),
+            self._slopes(program.first_stage, symbols.numel()),
+        )
         self._layout = TableLayout(
-            program.shared, program.local, pairs, is_equality, self.is_common, *both
+            program.first_stage, program.per_scenario, pairs, is_equality, self.is_common, *both
         )
         sides = np.arange(2 * pairs).reshape(2, pairs).T
         self._is_listed = ~self.is_common
@@ -134,14 +137,14 @@ class Linearised:
 
         ``multipliers`` gets the regular scenarios', for the listed rows and in the user's units.
         """
-        program, pairs = self.program, len(self.program.first)
-        gradient, is_left = np.zeros(program.shared), np.zeros(len(instance), dtype=bool)
+        program, pairs = self.program, len(self.program.g)
+        gradient, is_left = np.zeros(program.first_stage), np.zeros(len(instance), dtype=bool)
         biactive, is_partial, is_defined = [np.zeros((0, 2), dtype=int)], False, True
         # One scenario carries the common rows, and one a common side that is free in any.
         is_left[0], is_wanted = True, self.is_common[: 2 * pairs].copy()
         size = max(int(_CHUNK_ENTRIES / (1 + len(self._at) + len(self.rows))), 64)
         for rows in slices(len(instance), size):
-            table = self._table(point.local[rows], point.shared, instance.data[rows])
+            table = self._table(point.per_scenario[rows], point.first_stage, instance.data[rows])
             active, counts = activity(self._layout, table)
             if not (is_defined := self._is_defined(table, active)):
                 break
@@ -153,9 +156,9 @@ class Linearised:
                 is_left[rows.start + alone.argmax(axis=0)[alone.any(axis=0)]] = True
                 is_wanted &= ~alone.any(axis=0)
             is_partial |= self._thin(active, counts, rows.start)
-            is_left[rows] |= counts != program.local
+            is_left[rows] |= counts != program.per_scenario
             found, square = np.zeros(active.shape), np.flatnonzero(~is_left[rows]).astype(np.uint64)
-            solve = solve_each if program.local <= _DENSE_UP_TO else self._solve_sparsely
+            solve = solve_each if program.per_scenario <= _DENSE_UP_TO else self._solve_sparsely
             solve(self._layout, table, active, square, found)
             weights = np.array(instance.probabilities[rows])
             gradient += accept(self._layout, table, active, found, weights, is_left[rows])
@@ -163,12 +166,16 @@ class Linearised:
                 own = found.take(self.listed, axis=1)
                 np.multiply(own, self.factors[self.listed], out=multipliers[rows])
         which = np.flatnonzero(is_left & (is_defined and is_left.sum() <= self.room))
-        left = which, instance.probabilities[which], instance.data[which], point.local[which]
+        left = which, instance.probabilities[which], instance.data[which], point.per_scenario[which]
         return Remainder(gradient, np.concatenate(biactive), *left, is_partial)
 
     def equations(self, left: Remainder, x: np.ndarray) -> MultiplierEquations:
-        shared, n, pairs = self.program.shared, self.program.local, len(self.program.first)
-        table, count = self._table(left.local, x, left.data), len(left.positions)
+        first_stage, n, pairs = (
+            self.program.first_stage,
+            self.program.per_scenario,
+            len(self.program.g),
+        )
+        table, count = self._table(left.per_scenario, x, left.data), len(left.positions)
         slacks, gradient, slopes = self._parts(table)
         active = activity(self._layout, table)[0]
         # A common side is repeated with its pair, but any other common row stands once.
@@ -178,16 +185,16 @@ class Linearised:
         # Dividing by the probability keeps a rare scenario's equations of order one.
         probabilities = left.probabilities
         weights = np.maximum(probabilities, 1e-6)
-        weight = np.where(self._is_local[row], weights[scenario], 1.0)
+        weight = np.where(self._is_per_scenario[row], weights[scenario], 1.0)
         k, line = np.nonzero(np.where(active[:, self._at], slopes, 0))
         by, unknowns = self._by[line], unknown[k, self._at[line]]
-        values = slopes[k, line] * np.where(by < shared, weight[unknowns], 1)
-        places = np.where(by < shared, by, by + n * k), unknowns
-        targets = (probabilities / weights)[:, None] * gradient[:, shared:]
+        values = slopes[k, line] * np.where(by < first_stage, weight[unknowns], 1)
+        places = np.where(by < first_stage, by, by + n * k), unknowns
+        targets = (probabilities / weights)[:, None] * gradient[:, first_stage:]
         k, pair = np.nonzero(active[:, :pairs] & active[:, pairs : 2 * pairs])
         return MultiplierEquations(
-            sparse.csc_array((values, places), (shared + n * count, len(row))),
-            np.r_[left.gradient + probabilities @ gradient[:, :shared], targets.ravel()],
+            sparse.csc_array((values, places), (first_stage + n * count, len(row))),
+            np.r_[left.gradient + probabilities @ gradient[:, :first_stage], targets.ravel()],
             self._is_inequality[row],
             np.column_stack([unknown[k, pair], unknown[k, pairs + pair]]),
             left.positions[scenario],
@@ -195,7 +202,7 @@ class Linearised:
             weight,
             slacks[scenario, row],
             # However many they are, the scenarios together miss by no more than the tolerance.
-            np.r_[np.ones(shared), np.repeat(1 / np.minimum(weights * count, 1), n)],
+            np.r_[np.ones(first_stage), np.repeat(1 / np.minimum(weights * count, 1), n)],
             left.is_partial,
         )
 
@@ -226,7 +233,7 @@ class Linearised:
 
         Return whether any did. ``first`` is the position of the first of these scenarios.
         """
-        n, crowded = self.program.local, np.flatnonzero(counts > self.program.local)
+        n, crowded = self.program.per_scenario, np.flatnonzero(counts > self.program.per_scenario)
         share = max(_ENOUGH_ENTRIES / (1 + len(self._at)), 50) / self._count
         is_small = self._count * len(self._at) <= 2 * _ENOUGH_ENTRIES
         # A few are crowded by chance, and those may all stay.
@@ -248,15 +255,15 @@ class Linearised:
         which: np.ndarray,
         found: np.ndarray,
     ) -> None:
-        (_, gradient, slopes), (shared, n) = self._parts(table), layout[:2]
+        (_, gradient, slopes), (first_stage, n) = self._parts(table), layout[:2]
         for k in which:
             own = active[k] & ~self.is_common
-            lines = own[self._at] & (self._by >= shared)
-            places = self._by[lines] - shared, (own.cumsum() - 1)[self._at[lines]]
+            lines = own[self._at] & (self._by >= first_stage)
+            places = self._by[lines] - first_stage, (own.cumsum() - 1)[self._at[lines]]
             found[k, own] = np.nan
             try:
                 lu = splu(sparse.csc_array((slopes[k, lines], places), (n, n)))
             except RuntimeError:
                 continue
             if abs(lu.U.diagonal()).min() > 1e-10:
-                found[k, own] = lu.solve(gradient[k, shared:])
+                found[k, own] = lu.solve(gradient[k, first_stage:])

@@ -94,7 +94,7 @@ class OwnProblem:
     def _starts(self, point: Point, scenario: int) -> np.ndarray:
         """The point itself and, if the follower may not be convex, others across its bounds."""
         program, own = self._program, self._own
-        values = np.r_[point.shared, point.local[scenario]]
+        values = np.r_[point.first_stage, point.per_scenario[scenario]]
         values = np.where(np.isfinite(values), values, program.start)
         self._values[:] = np.r_[values, self._data[scenario]]
         # Start off the bounds, where a root or a logarithm has no derivative.

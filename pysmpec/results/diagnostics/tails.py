@@ -19,15 +19,18 @@ def tail_warning(model: StochasticModel, instance: Instance, point: Point) -> st
     rows = program.inequalities
     if instance.has_recourse:
         # Where y is positive, F must not be, however unlikely the scenario.
-        first = tabulator(program, program.first.values)(
-            point.local[:1], point.shared, instance.data[:1]
+        first = tabulator(program, program.g.values)(
+            point.per_scenario[:1], point.first_stage, instance.data[:1]
         )
-        pairs = Vector(program.hinges, program.first.names, program.first.units)
+        pairs = Vector(program.hinges, program.g.names, program.g.units)
         rows = Vector.joined([rows, pairs[first[0] > _BINDS]])
     else:
-        wild = column([wild, program.local_symbols])
+        wild = column([wild, program.per_scenario_symbols])
     rows = rows[depends(rows.values, wild)]
-    binds = tabulator(program, rows.values)(point.local, point.shared, instance.data) <= _BINDS
+    binds = (
+        tabulator(program, rows.values)(point.per_scenario, point.first_stage, instance.data)
+        <= _BINDS
+    )
     for row in np.flatnonzero(binds.any(axis=0) & (instance.probabilities @ binds < 0.5)):
         scenario = model.name_of(int(binds[:, row].argmax()))
         return (

@@ -79,7 +79,7 @@ class Answers:
         return self.oracle().passes.compute(block.to_delayed()[0])
 
     def all(self, what: str, alternative: str) -> Answered:
-        width = self.source.width + self.lowering.program.local + 3
+        width = self.source.width + self.lowering.program.per_scenario + 3
         memory.require(48 * len(self.source) * width, what, alternative)
         return self.reduce(lambda each: each, _joined)
 
@@ -111,17 +111,20 @@ def _weights(rows: Rows) -> np.ndarray:
 
 @turn()
 def _tabulated(table: Tabulator, is_indexed: bool, each: Answered) -> np.ndarray:
-    values = table(each.point.local, each.point.shared, each.rows.data)
+    values = table(each.point.per_scenario, each.point.first_stage, each.rows.data)
     return values if is_indexed else values[:, 0]
 
 
 def _at(position: int, each: Answered) -> Answered:
     own = np.array([position - each.rows.positions[0]])
     return Answered(
-        each.rows.taken(own, np.ones(1)), Point(each.point.shared, each.point.local[own])
+        each.rows.taken(own, np.ones(1)),
+        Point(each.point.first_stage, each.point.per_scenario[own]),
     )
 
 
 def _joined(parts: list[Answered]) -> Answered:
-    local = stacked([each.point.local for each in parts])
-    return Answered(Rows.joined([each.rows for each in parts]), Point(parts[0].point.shared, local))
+    per_scenario = stacked([each.point.per_scenario for each in parts])
+    return Answered(
+        Rows.joined([each.rows for each in parts]), Point(parts[0].point.first_stage, per_scenario)
+    )

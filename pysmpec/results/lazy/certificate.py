@@ -48,8 +48,8 @@ def certify(
         return replace(found, stationarity="unknown")
 
     x = fitted.converted(
-        subject.point._replace(local=subject.point.local[:1]), oracle.solver.plain
-    ).shared
+        subject.point._replace(per_scenario=subject.point.per_scenario[:1]), oracle.solver.plain
+    ).first_stage
     threshold, unit = None, abs(fitted.program.objective_unit)
     if fitted.risk is not None and is_averse(fitted.risk):
         threshold = oracle.quantile(evaluation, fitted.risk.alpha, _EXACT * unit) / unit
@@ -62,8 +62,8 @@ def certify(
         table, width = partial(_multipliers, task, rest), len(linearised.listed)
         return columns_of(answers.blocks, table, answers.blocks.chunks[0], (width,))
 
-    shared = x if threshold is None else np.append(x, threshold)
-    return concluded(found, linearised, left, shared, answers.source.names_at, completed)
+    first_stage = x if threshold is None else np.append(x, threshold)
+    return concluded(found, linearised, left, first_stage, answers.source.names_at, completed)
 
 
 @turn()
@@ -74,10 +74,12 @@ def _examined(
     solver, rows = spec.solver, each.rows.possible()
     point = each.point
     if rows is not each.rows:
-        point = Point(point.shared, rows_of(point.local, np.flatnonzero(each.rows.weights)))
+        point = Point(
+            point.first_stage, rows_of(point.per_scenario, np.flatnonzero(each.rows.weights))
+        )
     instance = replace(solver.fitted, data=rows.data, probabilities=rows.weights)
     point = instance.converted(point, solver.plain)
-    linearised = linearised_at(instance, point.shared, count)
+    linearised = linearised_at(instance, point.first_stage, count)
     table = np.empty((len(rows), len(linearised.listed))) if is_wanted else None
     left = linearised.remainder(instance, with_risk_variables(instance, point, threshold), table)
     return left.at(rows.positions), table

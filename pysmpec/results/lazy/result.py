@@ -68,9 +68,9 @@ class LazyResult(Result):
         evaluation: ChunkedEvaluation | None,
     ) -> None:
         program = answers.lowering.program
-        unknown = np.full(program.local + answers.source.width, np.nan)
-        local, data = np.split(
-            (evaluation.whole.expected if evaluation else unknown)[None], [program.local], 1
+        unknown = np.full(program.per_scenario + answers.source.width, np.nan)
+        per_scenario, data = np.split(
+            (evaluation.whole.expected if evaluation else unknown)[None], [program.per_scenario], 1
         )
         mean = answers.lowering_in(Rows(np.zeros(1, dtype=int), data, np.ones(1), np.zeros(1, int)))
         whole = replace(
@@ -79,7 +79,7 @@ class LazyResult(Result):
             probabilities=answers.probabilities,
             outcomes=answers.array(contents.sense * program.objective, is_indexed=False),
             values=_LazyValues(
-                quantities(mean, Point(answers.x[: program.shared], local)), answers
+                quantities(mean, Point(answers.x[: program.first_stage], per_scenario)), answers
             ),
         )
         super().__init__(whole, subject)
@@ -199,7 +199,7 @@ def _written(
     folder: Any, headers: tuple[str, ...], table: Tabulator, names: Any, each: Answered
 ) -> int:
     rows, first = each.rows, int(each.rows.positions[0])
-    values = table(each.point.local, each.point.shared, rows.data)
+    values = table(each.point.per_scenario, each.point.first_stage, rows.data)
     own = rows.labels if names is None else names[first : first + len(rows)]
     columns = {"probability": rows.weights, **dict(zip(headers, values.T, strict=True))}
     parquet.write_part(

@@ -70,13 +70,13 @@ class ActiveSet(Search):
         with self._reporting():
             # A start that is near the optimum of the whole would be lost on a sample.
             first = len(self._samples) - 1 if start.is_near else 0
-            self._finish([self._descend(first, start.point.shared)], first, explores=False)
+            self._finish([self._descend(first, start.point.first_stage)], first, explores=False)
 
     def search(self, start: Start, others: int) -> None:
-        if self._is_convex or not len(start.point.shared):
+        if self._is_convex or not len(start.point.first_stage):
             return self.solve(start)
         with self._reporting():
-            ends = [self._descend(0, start.point.shared)]
+            ends = [self._descend(0, start.point.first_stage)]
             if ends[0].is_proven or self._by_segments():
                 return self._finish(ends, 0, explores=False) if ends[0].is_proven else None
             self._among_starts(ends, others)
@@ -159,7 +159,7 @@ class ActiveSet(Search):
     def _screened(self, count: int) -> np.ndarray:
         """Points across the leader's box, and on its faces, where ties are apt to lie."""
         program, options = self._instance.program, self._run.options
-        number = max(min(64 * program.shared, 256), options.starts or 0)
+        number = max(min(64 * program.first_stage, 256), options.starts or 0)
         points = multistart.across(program, number, options.seed)
         lower, upper = (
             np.where(np.isfinite(bound), bound, points)
@@ -184,7 +184,7 @@ class ActiveSet(Search):
     def _by_segments(self) -> bool:
         """Where each block sees one number, a mixed program finds the best segments of them all."""
         structure, solvers = self._structure, self._arguments[1]
-        is_spread = len(structure.blocks) > 1 and structure.program.shared > 1
+        is_spread = len(structure.blocks) > 1 and structure.program.first_stage > 1
         if self._instance.has_second_stage or not is_spread or not (layout := layout_of(structure)):
             return False
         basis_caches = [each.basis_cache for each in solvers[: len(structure.blocks)]]
@@ -196,10 +196,10 @@ class ActiveSet(Search):
         for _ in range(_MOST_REFINEMENTS):
             few = list(map(coarsened, means, centres))
             outcome = segment_mip.optimise(replace(sample, risk=None), few)
-            if not np.isfinite(outcome.first).all():
+            if not np.isfinite(outcome.first_stage).all():
                 break
             trial, is_whole = (
-                self._oracle_at(last).evaluate(outcome.first),
+                self._oracle_at(last).evaluate(outcome.first_stage),
                 all(map(is_, few, means)),
             )
             if best is not None and not trial.beats(best, 1e-8):

@@ -47,14 +47,14 @@ class ByBreakpoints(Prover):
             if outcome.status == Status.UNBOUNDED:
                 return False
             self._raise_bound(outcome.bound)
-            if not np.isfinite(outcome.first).all():
+            if not np.isfinite(outcome.first_stage).all():
                 run.clock.check()
                 return True
-            nothing = blank(len(instance), instance.program.local)
-            self.propose(Point(outcome.first, nothing), outcome.bound)
+            nothing = blank(len(instance), instance.program.per_scenario)
+            self.propose(Point(outcome.first_stage, nothing), outcome.bound)
             if incumbent.is_closed or not cuts:
                 return True
-            finer = list(map(_split, segments, cuts, layout.combinations @ outcome.first))
+            finer = list(map(_split, segments, cuts, layout.combinations @ outcome.first_stage))
             if sum(map(len, finer)) == sum(map(len, cuts)):
                 return True
             cuts = finer

@@ -35,7 +35,9 @@ def settle(run: Run, oracle: Oracle, found: Evaluation, is_decided: bool) -> Eva
     program, checker = instance.program, ResidualCheck(instance.program)
     if is_decided:
         program = replace(program, lower=program.lower.copy(), upper=program.upper.copy())
-        program.lower[: program.shared] = program.upper[: program.shared] = found.point.shared
+        program.lower[: program.first_stage] = program.upper[: program.first_stage] = (
+            found.point.first_stage
+        )
     whole, apart = (
         replace(instance, program=each, risk=None) for each in (program, replace(program, holds=()))
     )
@@ -53,16 +55,22 @@ def settle(run: Run, oracle: Oracle, found: Evaluation, is_decided: bool) -> Eva
             return proof
         if point is None:
             break
-        guess = np.where(np.isnan(local := np.asarray(latest.point.local)), point.local[0], local)
-        guess[chosen] = point.local
-        if (latest := oracle.evaluate(point.shared, guess)).is_feasible:
+        guess = np.where(
+            np.isnan(per_scenario := np.asarray(latest.point.per_scenario)),
+            point.per_scenario[0],
+            per_scenario,
+        )
+        guess[chosen] = point.per_scenario
+        if (latest := oracle.evaluate(point.first_stage, guess)).is_feasible:
             return latest
     for relaxation in _with_holds(whole, checker.held(instance, found.point)):
         status, point = _any_point(run, relaxation)
         if status == Status.INFEASIBLE:
             return proof
         if point is not None:
-            latest = oracle.evaluate(point.shared, point.local if relaxation is whole else None)
+            latest = oracle.evaluate(
+                point.first_stage, point.per_scenario if relaxation is whole else None
+            )
             if latest.is_feasible:
                 return latest
     return found
@@ -87,7 +95,9 @@ def _any_point(run: Run, relaxation: Instance) -> tuple[Status, Point | None]:
 def _with_holds(instance: Instance, held: np.ndarray) -> Iterator[Instance]:
     """Relaxations that keep held constraints: all in few scenarios, and else each that fails."""
     program = instance.program
-    groups = min(_MOST_COLUMNS // (3 * (program.local + program.data.numel()) + 9), _MOST_GROUPS)
+    groups = min(
+        _MOST_COLUMNS // (3 * (program.per_scenario + program.data.numel()) + 9), _MOST_GROUPS
+    )
     if program.holds and len(instance) <= groups:
         yield instance
         return
@@ -113,7 +123,7 @@ def _aggregated(instance: Instance, hold: Hold, slacks: np.ndarray, count: int) 
     low, high = ca.SX.sym("low", len(free)), ca.SX.sym("high", len(free))
     ranges = [replace(free, values=each) for each in (free.values - low, high - free.values)]
     program = replace(
-        program.with_locals(free),
+        program.with_per_scenario(free),
         data=column([low, high]),
         inequalities=Vector.joined([program.inequalities, *ranges]),
         holds=(hold,),

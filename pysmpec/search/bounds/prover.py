@@ -71,5 +71,7 @@ class Prover(ABC):
 
 def announce_bound(run: Run, incumbent: Incumbent, bound: float = -np.inf) -> None:
     """``bound`` is one that a solver has reached, and has not yet handed over."""
-    snapshot = Snapshot(incumbent.held.measure, incumbent.held.point.shared, incumbent.instance)
+    snapshot = Snapshot(
+        incumbent.held.measure, incumbent.held.point.first_stage, incumbent.instance
+    )
     run.announce(Record(EXACT, snapshot, 0, 0.0, min(max(bound, incumbent.bound), incumbent.cost)))

@@ -53,19 +53,19 @@ def _derivatives(program: Program) -> ca.SX:
 def _with_still_variables_as_data(
     instance: Instance, point: Point, is_decided: bool
 ) -> tuple[Instance, Point]:
-    program, local = instance.program, np.asarray(point.local)
-    values = np.c_[np.tile(point.shared, (len(instance), 1)), local]
-    is_shared = np.arange(values.shape[1]) < program.shared
+    program, per_scenario = instance.program, np.asarray(point.per_scenario)
+    values = np.c_[np.tile(point.first_stage, (len(instance), 1)), per_scenario]
+    is_first_stage = np.arange(values.shape[1]) < program.first_stage
     is_curved = incidence(_derivatives(program), program.variables.values).sum(axis=0) > 0
-    is_still = (is_curved & (abs(values).max(axis=0) < _FAR)) | (is_shared & is_decided)
+    is_still = (is_curved & (abs(values).max(axis=0) < _FAR)) | (is_first_stage & is_decided)
     program = replace(
-        program.reordered(np.flatnonzero(~is_still), int((is_shared & ~is_still).sum())),
+        program.reordered(np.flatnonzero(~is_still), int((is_first_stage & ~is_still).sum())),
         data=column([program.data, pick(program.variables.values, is_still)]),
     )
     moving = values[:, ~is_still]
     return (
         replace(instance, program=program, data=np.c_[instance.data, values[:, is_still]]),
-        Point(moving[0, : program.shared], moving[:, program.shared :]),
+        Point(moving[0, : program.first_stage], moving[:, program.first_stage :]),
     )
 
 
@@ -74,8 +74,8 @@ def _merged(instance: Instance, point: Point) -> tuple[Instance, Point]:
     program = instance.program
     derivatives = _derivatives(program)
     varying = pick(derivatives, depends(derivatives, program.data))
-    marks = column([0, varying, program.first.values > program.second.values])
-    table = tabulator(program, marks)(point.local, point.shared, instance.data)
+    marks = column([0, varying, program.g.values > program.h.values])
+    table = tabulator(program, marks)(point.per_scenario, point.first_stage, instance.data)
     _, firsts, groups = np.unique(table, axis=0, return_index=True, return_inverse=True)
     merged = instance.subset(firsts, np.bincount(groups.ravel(), instance.probabilities))
-    return merged, Point(point.shared, point.local[firsts])
+    return merged, Point(point.first_stage, point.per_scenario[firsts])

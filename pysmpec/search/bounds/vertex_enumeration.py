@@ -58,7 +58,7 @@ class ByVertices(Prover):
             each.has_limits or not each.is_quadratic for each in forms
         ):
             return "the leader's constraints or a curved cost bear on the followers' ties"
-        if not 0 < program.shared <= _MOST_VARIABLES or _region(program) is None:
+        if not 0 < program.first_stage <= _MOST_VARIABLES or _region(program) is None:
             return "the leader's decisions are no small polytope"
         return _why_not_concave(program, instance.data[0])
 
@@ -70,7 +70,7 @@ class ByVertices(Prover):
         assert region is not None
         feasible_set = LeaderFeasibleSet(program, run.options.tolerance)
         evaluator = ParametricOracle(run, solvers, Costs(program, solvers), feasible_set, instance)
-        facets = [_Facets(each.basis_cache, instance.data, program.shared) for each in solvers]
+        facets = [_Facets(each.basis_cache, instance.data, program.first_stage) for each in solvers]
         for part in _parts(region, facets, run):
             seen.update(
                 zip(map(bytes, np.round(part.vertices, 10) + 0.0), part.vertices, strict=True)
@@ -82,10 +82,10 @@ class ByVertices(Prover):
             if any(each.infeasibility > ON or not np.isfinite(each.cost) for each in trials):
                 return False
             best = min(trials, key=lambda each: each.cost)
-            self.propose(Point(best.x, blank(len(instance), program.local)), best.cost)
+            self.propose(Point(best.x, blank(len(instance), program.per_scenario)), best.cost)
             least = min(best.cost, least)
         if any(
-            each.basis_cache.only_local or (each.basis_cache.grades != Grade.FEASIBLE).any()
+            each.basis_cache.only_per_scenario or (each.basis_cache.grades != Grade.FEASIBLE).any()
             for each in solvers
         ):
             return False
@@ -155,7 +155,7 @@ def _parts(region: Polytope, blocks: list[_Facets], run: Run) -> Iterator[Polyto
 
 def _region(program: Program) -> Polytope | None:
     """The leader's decisions, if they form a polytope."""
-    feasible_set, count = LeaderFeasibleSet(program, 1e-6), program.shared
+    feasible_set, count = LeaderFeasibleSet(program, 1e-6), program.first_stage
     if feasible_set.is_curved.any():
         return None
     offsets, matrix = feasible_set.linearised(np.zeros(count))
@@ -176,19 +176,19 @@ def _region(program: Program) -> Polytope | None:
 
 def _why_not_concave(program: Program, example: np.ndarray) -> str | None:
     """The leader must move only one side of each pair, with no data, and at a linear cost."""
-    x, rows = program.variables[: program.shared].values, program.rows.values
+    x, rows = program.variables[: program.first_stage].values, program.rows.values
     graph = sparse.block_array([[None, program.incidence], [program.incidence.T, None]])
     labels = connected_components(graph, directed=False)[1]
     moves = np.isin(labels, labels[: rows.numel()][depends(rows, x)])
-    moved, sides = pick(rows, moves[: rows.numel()]), moves[: 2 * len(program.first)]
-    duals = pick(program.local_symbols, moves[rows.numel() :])
+    moved, sides = pick(rows, moves[: rows.numel()]), moves[: 2 * len(program.g)]
+    duals = pick(program.per_scenario_symbols, moves[rows.numel() :])
     both = column([x, duals])
     if depends(moved, program.data).any() or sides.reshape(2, -1).all(axis=0).any():
         return "the facets of the critical regions differ by scenario"
     if not is_affine(column([moved, program.objective]), both):
         return "the leader's cost is curved within a critical region"
     cross_terms = nonzeros(
-        derivative(ca.densify(ca.gradient(program.objective, duals)), program.local_symbols)
+        derivative(ca.densify(ca.gradient(program.objective, duals)), program.per_scenario_symbols)
     )
     if cross_terms.numel() and not Formulation(program, example).is_cost_linear:
         return "strong duality does not make the leader's cost linear"

@@ -30,20 +30,20 @@ def _by_mixed_program(choices: Choices, first: Choice) -> bool:
     """With no pairs and no curves, HiGHS chooses. Return whether that is a proof."""
     whole = choices.instance
     if (
-        len(whole.program.first)
+        len(whole.program.g)
         or whole.program.holds
         or not (form := Formulation(whole.program, whole.data[0])).is_linear
     ):
         return False
     sample = whole.sample(max(_SAMPLE_COLUMNS // form.width, 2), choices.run.options.seed)
-    shared, outcome = decide(choices.run, form, sample)
-    if shared is None:
+    first_stage, outcome = decide(choices.run, form, sample)
+    if first_stage is None:
         choices.run.clock.check()
         # HiGHS is stricter than the residual check, so a point in hand may belie it.
         return outcome.status == Status.INFEASIBLE and not choices.verdict(first, False).is_feasible
-    choice = choices.domain.nearest(shared)
+    choice = choices.domain.nearest(first_stage)
     choices.tried.pop(choice, None)
-    choices.attempt(choice, whole.at(shared))
+    choices.attempt(choice, whole.at(first_stage))
     found = choices.verdict(first, False)
     is_best = outcome.bears_out(found.measure.objective, whole.program.objective_unit)
     return is_best and sample is whole and found.status == Status.CONVERGED
@@ -67,7 +67,7 @@ def _branch(choices: Choices, warm: Point | None) -> bool:
                 raise Stop(found.status)
             if not found.is_feasible:
                 break
-            x, start = found.point.shared, choices.instance.at(found.point.shared)
+            x, start = found.point.first_stage, choices.instance.at(found.point.first_stage)
             choice, values = domain.nearest(x), x[domain.places] / domain.steps
             bound, misses = found.measure.objective, abs(values - choice)
             if choices.may_gain(bound) and domain.allows(choice):

@@ -35,9 +35,11 @@ class Choices:
         instance = self.instance = oracle.structure.instance
         self._relaxed = replace(instance, program=replace(instance.program, integers=frozenset()))
         self.domain = IntegerDomain(instance.program, run.options.tolerance)
-        self.is_pure = instance.has_roles and len(self.domain.places) == instance.program.shared
+        self.is_pure = (
+            instance.has_roles and len(self.domain.places) == instance.program.first_stage
+        )
         self.is_pure &= not oracle.structure.is_coupled
-        self.tried: dict[Choice, Evaluation] = {}  # Only the best keeps its local variables.
+        self.tried: dict[Choice, Evaluation] = {}  # Only the best keeps its per-scenario variables.
         self.best: tuple[Choice, Evaluation] | None = None
         self.ran_to = np.inf  # Where a relaxation that was unbounded ended.
         self.effort, self._runs_to = 0.0, np.inf  # The effort is that of the first solve.
@@ -45,7 +47,7 @@ class Choices:
     def solve(self, methods: Sequence[IntegerSearch], warm: Point | None, searches: bool) -> Answer:
         """Unless it ``searches``, it keeps the integers of the warm start."""
         program = self.instance.program
-        start = program.start[: program.shared] if warm is None else warm.shared
+        start = program.start[: program.first_stage] if warm is None else warm.first_stage
         first = self.domain.nearest(start)
         try:
             if self.domain.allows(first) or not searches:
@@ -95,7 +97,7 @@ class Choices:
         if self.is_pure or is_response:
             clock.spend(2e-3 + 1e-7 * self.instance.size**0.8)
             x = np.clip(self.instance.program.start[: len(box[0])], *box)
-            found = self.oracle.evaluate(x, None if warm is None else warm.local)
+            found = self.oracle.evaluate(x, None if warm is None else warm.per_scenario)
             if found.status == Status.CONVERGED:
                 is_proven = Feature.OPTIMAL in self.oracle.provides
                 found = replace(found, is_proven=is_proven and not has(found.notes, *INEXACT))
@@ -107,7 +109,9 @@ class Choices:
         # The first solve pays for setting up, and so overstates the rest.
         self.effort = min(self.effort or np.inf, clock.effort - before) or self.effort
         if not is_response and (choice not in self.tried or not beats(self.tried[choice], found)):
-            self.tried[choice] = replace(found, point=Point(found.point.shared, np.zeros((0, 0))))
+            self.tried[choice] = replace(
+                found, point=Point(found.point.first_stage, np.zeros((0, 0)))
+            )
         is_best = self.best is None or beats(found, self.best[1])
         if is_best or (self.best and self.best[0] == choice and not beats(self.best[1], found)):
             self.best = choice, found
@@ -131,17 +135,17 @@ class Choices:
             _, expected, sample, _ = snapshot = record.snapshot
             # A rewrite may have added variables, so the others are found by name.
             known = dict(zip(sample.program.variables.names, expected, strict=True))
-            values = np.pad(fixed.values, (0, program.local))
+            values = np.pad(fixed.values, (0, program.per_scenario))
             values = np.array(list(map(known.get, program.variables.names, values)))
             whole = replace(sample, program=program)
-            snapshot = snapshot._replace(expected=values, instance=whole, local=None)
+            snapshot = snapshot._replace(expected=values, instance=whole, per_scenario=None)
             history.append(record._replace(snapshot=snapshot))
-        point = Point(fixed.back(found.point.shared), found.point.local)
+        point = Point(fixed.back(found.point.first_stage), found.point.per_scenario)
         return replace(found, point=point, history=tuple(history), pattern=None, doubtful=None)
 
     def nothing(self, choice: Choice) -> Evaluation:
         program = self.instance.program
-        x = np.clip(program.start[: program.shared], *self.domain.box(choice, choice))
+        x = np.clip(program.start[: program.first_stage], *self.domain.box(choice, choice))
         point, engine = self.instance.at(x), self._engine
         return Evaluation(point, UNDEFINED, Status.INFEASIBLE, False, engine, is_proven=True)
 

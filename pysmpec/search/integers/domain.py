@@ -18,7 +18,10 @@ Choice = tuple[float, ...]
 
 class IntegerDomain:
     def __init__(self, program: Program, tolerance: float) -> None:
-        feasible_set, steps = LeaderFeasibleSet(program, tolerance), program.steps[: program.shared]
+        feasible_set, steps = (
+            LeaderFeasibleSet(program, tolerance),
+            program.integrality[: program.first_stage],
+        )
         self.places = np.flatnonzero(steps)
         self.steps, self._box = steps[self.places], (feasible_set.lower, feasible_set.upper)
         offsets, matrix = (
@@ -44,12 +47,12 @@ class IntegerDomain:
         is_within = np.all((self.lower <= choice) & (choice <= self.upper))
         return bool(is_within and np.all(self._offsets + self._matrix @ choice >= 0))
 
-    def nearest(self, shared: np.ndarray) -> Choice:
-        rounded = np.clip(np.round(shared[self.places] / self.steps), self.lower, self.upper)
+    def nearest(self, first_stage: np.ndarray) -> Choice:
+        rounded = np.clip(np.round(first_stage[self.places] / self.steps), self.lower, self.upper)
         return tuple((rounded + 0.0).tolist())
 
     def box(self, lower: Choice, upper: Choice) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds of all the shared variables, with these for the integers."""
+        """The bounds of all the first-stage variables, with these for the integers."""
         low, high = map(np.array, self._box)
         low[self.places], high[self.places] = self.steps * lower, self.steps * upper
         return low, high

@@ -27,7 +27,7 @@ def by_neighbourhood_search(
     if not is_settled and np.any(np.isinf(ends) & (np.abs(choices.best[0]) > _ENDLESS / 1e3)):
         return replace(found, status=Status.UNBOUNDED)
     if choices.ran_to < np.inf:  # So no neighbourhood can show that this is the best.
-        is_endless = abs(found.point.shared).max() > 100 * choices.ran_to
+        is_endless = abs(found.point.first_stage).max() > 100 * choices.ran_to
         return replace(found, status=Status.UNBOUNDED) if is_endless else found.unfinished()
     if not is_settled:
         return replace(found.unfinished(), notes=found.notes + note(Code.INTEGERS_BUDGET))

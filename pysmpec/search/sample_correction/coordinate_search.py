@@ -48,7 +48,9 @@ class CoordinateSearch:
     def _costs_at(self, best: ChunkedEvaluation) -> list[tuple[float, np.ndarray]]:
         oracle, units, program = self._oracle, self._solver.units, self._solver.scaled.program
         own, correction = oracle.losses(best.x, with_gradients=True), oracle.correction(best)
-        axes = self._random.permutation(np.flatnonzero(program.steps[: program.shared] == 0))
+        axes = self._random.permutation(
+            np.flatnonzero(program.integrality[: program.first_stage] == 0)
+        )
         steps = [s * np.eye(len(units))[j] for j in axes[:_MOST_AXES] for s in (-1, 1)]
         here, rows, candidates = best.x / units, oracle.sample.rows, []
         weights = tail_weights(self._solver.plain.risk, own.values[0], rows.weights)

@@ -66,7 +66,7 @@ class SampleCorrection:
         is_rough, self._relaxed_steps = self._is_counted.any(), _MOST_RELAXED
         self._gain = _ROUGH if is_rough else _KINKED if oracle.solver.is_piecewise else _SMOOTH
         plain, base = oracle.solver.plain, oracle.solver.base.program
-        self._steps = base.steps[: base.shared]
+        self._steps = base.integrality[: base.first_stage]
         self._whole = replace(plain, probabilities=np.broadcast_to(1 / count, count))
 
     @property
@@ -94,8 +94,11 @@ class SampleCorrection:
         if found.status == Status.INFEASIBLE and not oracle.holds:
             self.is_proven = found.is_proven  # The whole has the sample's rows too.
             return found.status
-        if warm is not None and abs((warm.shared - found.x) / self._solver.units).max() > _STILL:
-            self._evaluations.insert(0, self._evaluate(warm.shared, is_kept=False))
+        if (
+            warm is not None
+            and abs((warm.first_stage - found.x) / self._solver.units).max() > _STILL
+        ):
+            self._evaluations.insert(0, self._evaluate(warm.first_stage, is_kept=False))
         self.notes += note(Code.SAMPLE_INTEGERS, when=self._steps.any())
         status = self._settle(found, last)
         if (
@@ -166,7 +169,9 @@ class SampleCorrection:
         self._evaluations += [evaluation] * is_kept
         residual = max(evaluation.whole.residual, -evaluation.margins.min(initial=0))
         program = self._whole.program
-        expected = np.r_[x[: program.shared], evaluation.whole.expected[: program.local]]
+        expected = np.r_[
+            x[: program.first_stage], evaluation.whole.expected[: program.per_scenario]
+        ]
         snapshot = Snapshot(Residuals(evaluation.cost, residual, residual), expected, self._whole)
         self.history.append(Record(EXACT, snapshot, 1, run.clock.seconds - began))
         run.announce(self.history[-1])
@@ -231,7 +236,7 @@ class SampleCorrection:
     def _corrected(self, x: np.ndarray, correction: Correction) -> Instance:
         base = self._oracle.over_sample(self._solver.base)
         program = base.program
-        step = program.variables[: program.shared].values - constant(x)
+        step = program.variables[: program.first_stage].values - constant(x)
         cost, *linear_terms = (ca.dot(constant(each), step) for each in correction.gradients)
         rows, holds = ca.SX(program.held.values), []
         for hold, offset, linear_term in zip(
@@ -283,7 +288,7 @@ def _proposal(answer: Answer) -> Proposal:
     found, program = answer.best, answer.instance.program
     if has(found.notes, Code.TIES_SHARED):
         raise Inseparable("ties must be split among them to meet a held constraint")
-    plain = found.point.shared * program.variables.units[: program.shared]
-    whole = np.where(program.steps[: program.shared] > 0, plain.round(), plain) + 0.0
+    plain = found.point.first_stage * program.variables.units[: program.first_stage]
+    whole = np.where(program.integrality[: program.first_stage] > 0, plain.round(), plain) + 0.0
     cost = found.plain_cost(answer.instance)
     return Proposal(whole, cost, found.status, found.is_feasible, found.is_proven)

@@ -1,4 +1,4 @@
-"""The NLP that Ipopt sees: the shared variables, and the rows of the scenarios that may bind."""
+"""The NLP that Ipopt sees: the first stage, and the rows of the scenarios that may bind."""
 
 from typing import Any
 

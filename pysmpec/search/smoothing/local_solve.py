@@ -1,4 +1,4 @@
-"""A local solve in the shared variables alone."""
+"""A local solve in the first-stage variables alone."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _LARGE_SAMPLE = 4096  # Its Hessian is good enough for a larger one.
 class ImplicitSolve:
     """``near`` says that the start is close to a solution. ``remote`` allows the use of Dask.
 
-    ``local`` starts the followers, on the equilibrium that they are to stay with.
+    ``per_scenario`` starts the followers, on the equilibrium that they are to stay with.
     """
 
     _nlp: LeaderNlp | None  # Of the last stage, while its sums still hold.
@@ -49,26 +49,28 @@ class ImplicitSolve:
         run: Run,
         reduction: Reduction,
         instance: Instance,
-        shared: np.ndarray,
+        first_stage: np.ndarray,
         near: bool = False,
         remote: bool = False,
-        local: np.ndarray | None = None,
+        per_scenario: np.ndarray | None = None,
     ) -> None:
         self._run, self._reduction, program = run, reduction, reduction.program
-        x = program.inside(np.r_[shared, program.start[len(shared) :]], 0 if near else 1e-2)
-        self._master = Master(run.ipopt, reduction, x[: program.shared], near)
+        x = program.inside(
+            np.r_[first_stage, program.start[len(first_stage) :]], 0 if near else 1e-2
+        )
+        self._master = Master(run.ipopt, reduction, x[: program.first_stage], near)
         self._request = Request(self._master.x, np.zeros(reduction.recourse), EXACT_MU, 0.0, 1e-12)
         self._status, self._failed_stages = Status.ITERATION_LIMIT, 0
         self._is_settled, self._accuracy = False, ACCURACY
-        self._needs_threshold = program.shared > len(shared)
+        self._needs_threshold = program.first_stage > len(first_stage)
         self._take(
             instance,
             remote,
-            reduction.system.start if local is None else reduction.completed(local),
+            reduction.system.start if per_scenario is None else reduction.completed(per_scenario),
         )
 
     @property
-    def shared(self) -> np.ndarray:
+    def first_stage(self) -> np.ndarray:
         return self._master.x if self._nlp is None else self._nlp.accepted
 
     @property
@@ -116,10 +118,10 @@ class ImplicitSolve:
         return outcome.iterations
 
     def snapshot(self) -> Snapshot:
-        audit, shared = self._audit(), self._master.x[: self._reduction.decisions]
+        audit, first_stage = self._audit(), self._master.x[: self._reduction.decisions]
         return Snapshot(
             audit.measure,
-            np.r_[shared, audit.expected[: self._instance.program.local]],
+            np.r_[first_stage, audit.expected[: self._instance.program.per_scenario]],
             self._instance,
         )
 
@@ -167,20 +169,23 @@ class ImplicitSolve:
     def candidate(self) -> Evaluation:
         run, instance, status = self._run, self._instance, self._status
         if run.options.schedule.polish:
-            self._request = self._exact(self.shared)
+            self._request = self._exact(self.first_stage)
             if self._is_settled:
                 status = Status.CONVERGED
             elif status == Status.CONVERGED:
                 status = Status.ITERATION_LIMIT
         x = self._request.leader
-        local, measure = self._pool.solutions(self._request), self._audit().measure
+        per_scenario, measure = self._pool.solutions(self._request), self._audit().measure
         if self._reduction.program.hinges.numel():
-            table = self._reduction.audit(local, x, instance.data)
-            local = table[:, RECOURSE] if self._reduction.recourse else local
+            table = self._reduction.audit(per_scenario, x, instance.data)
+            per_scenario = table[:, RECOURSE] if self._reduction.recourse else per_scenario
             objective = mixture(instance.risk, table[:, COST], instance.probabilities)
             measure = Residuals(objective if np.isfinite(objective) else np.inf, *measure[1:])
-        local = local[:, : instance.program.local]
-        point, status = Point(x[: self._reduction.decisions], local), verdict(status, measure, run)
+        per_scenario = per_scenario[:, : instance.program.per_scenario]
+        point, status = (
+            Point(x[: self._reduction.decisions], per_scenario),
+            verdict(status, measure, run),
+        )
         is_feasible = measure.is_feasible(run.options.tolerance)
         return Evaluation(point, measure, status, is_feasible, "implicit")
 

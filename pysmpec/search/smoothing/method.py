@@ -71,15 +71,20 @@ class Smoothing(Search):
         if is_kept := start.has_followers and self._has_chance and bool(self._ends):
             mu = _KEEPING_MU
         if is_kept or (start.has_followers and not self._is_unique):
-            self._descend(point.shared, mu, self._levels[-1:], local=np.asarray(point.local))
+            self._descend(
+                point.first_stage,
+                mu,
+                self._levels[-1:],
+                per_scenario=np.asarray(point.per_scenario),
+            )
         else:
-            self._descend(point.shared, mu, self._levels)
+            self._descend(point.first_stage, mu, self._levels)
 
     def search(self, start: Start, others: int) -> None:
         """Search on the first sample. Its ranking is rough, so each level chooses again."""
-        if not len(start.point.shared):
+        if not len(start.point.first_stage):
             return self.solve(start)
-        first = start.point.shared, NEAR_MU if start.is_near else np.inf
+        first = start.point.first_stage, NEAR_MU if start.is_near else np.inf
         self._descend(*first, self._levels[:1])
         (self._among_branches if self._instance.has_recourse else self._among_decisions)(others)
         finalists = distinct(self._ends)[:3]
@@ -88,10 +93,10 @@ class Smoothing(Search):
                 continue  # There is nothing to rank.
             ends: list[Evaluation] = []
             for each in finalists:
-                if _is_far(each.point.shared):
+                if _is_far(each.point.first_stage):
                     ends.append(self._descend(*first, self._levels[depth - 1 : depth]))
                 else:
-                    near = each.point.shared, NEAR_MU
+                    near = each.point.first_stage, NEAR_MU
                     ends.append(self._descend(*near, self._levels[:depth], each.pattern))
                 self._incumbent.supersede(each)
                 if ends[-1].is_feasible and depth == len(self._levels) > 2:
@@ -105,7 +110,7 @@ class Smoothing(Search):
         sample = sample if len(self._reduction.rows) else sample.sample(size, options.seed)
         affordable = _SCREENING_WORK / (self._reduction.work * len(sample))
         number = max(
-            int(np.clip(affordable, 16, min(128 * program.shared, 512))), options.starts or 0
+            int(np.clip(affordable, 16, min(128 * program.first_stage, 512))), options.starts or 0
         )
         if centre is None:
             points = multistart.across(program, number, options.seed)
@@ -127,58 +132,62 @@ class Smoothing(Search):
             return [instance]
         tables = [instance.data]
         if instance.has_recourse:
-            shared = program.inside(program.start, 0.1)[: program.shared]
+            first_stage = program.inside(program.start, 0.1)[: program.first_stage]
             hinges = tabulator(program, program.hinges)
-            tables.insert(0, hinges(instance.at(shared).local, shared, instance.data))
+            tables.insert(
+                0, hinges(instance.at(first_stage).per_scenario, first_stage, instance.data)
+            )
         rare = extremes(*tables) if len(self._reduction.rows) else None
         return levels(instance, size, _GROWTH, options.seed, rare)
 
     def _descend(
         self,
-        shared: np.ndarray,
+        first_stage: np.ndarray,
         mu: float,
         through: Sequence[Instance],
         pattern: np.ndarray | None = None,
-        local: np.ndarray | None = None,
+        per_scenario: np.ndarray | None = None,
     ) -> Evaluation:
         """Go through the stages from ``mu`` down on the first level, and the last on the others."""
         (level, *later), run = through, self._run
         stages = [Stage.at(mu)] if mu == _KEEPING_MU else stages_from(run.options.schedule, mu)
-        arguments = run, self._reduction, level, shared, mu < np.inf, level is self._instance
+        arguments = run, self._reduction, level, first_stage, mu < np.inf, level is self._instance
         solve = (
             HereAndNow(*arguments, pattern)
             if level.has_recourse
-            else ImplicitSolve(*arguments, local)
+            else ImplicitSolve(*arguments, per_scenario)
         )
         continuation = Continuation(run, solve)
         continuation.follow(stages[:1])
         # The next level will move a sample's optimum further than the finer stages would.
         is_sample = not later and level is not self._instance and mu <= NEAR_MU
-        if is_sample and (known := self._known(solve.shared[: len(shared)], level)):
+        if is_sample and (known := self._known(solve.first_stage[: len(first_stage)], level)):
             return known
         if not solve.is_lost or not run.options.schedule.polish:
             continuation.follow(stages[1:])
         for depth, level in enumerate(later):
-            if _is_far(solve.shared[: len(shared)]) and not _is_far(shared):
-                return self._descend(shared, mu, later[depth:], pattern)
+            if _is_far(solve.first_stage[: len(first_stage)]) and not _is_far(first_stage):
+                return self._descend(first_stage, mu, later[depth:], pattern)
             solve.widen(level, level is self._instance)
             # A quantile is rough at a fine mu, so a larger sample's best needs a smooth look again.
-            is_rough = len(shared) > 1 and self._has_chance
+            is_rough = len(first_stage) > 1 and self._has_chance
             continuation.follow(
                 stages_from(run.options.schedule, _ROUGH_MU) if is_rough else stages[-1:]
             )
-        if local is None and (known := self._known(solve.shared[: len(shared)], level)):
+        if per_scenario is None and (
+            known := self._known(solve.first_stage[: len(first_stage)], level)
+        ):
             return known
         end = continuation.complete()
         is_answered = self._is_unique and end.is_feasible and not level.has_second_stage
         self._ends.append(replace(end, is_answered=is_answered))
         return self._incumbent.offer(self._ends[-1])
 
-    def _known(self, shared: np.ndarray, level: Instance) -> Evaluation | None:
+    def _known(self, first_stage: np.ndarray, level: Instance) -> Evaluation | None:
         """An earlier end on this level, at about this decision."""
         for end in () if level.has_recourse else self._ends:
-            is_alike = end.status == Status.CONVERGED and len(end.point.local) == len(level)
-            if is_alike and is_near(end, shared):
+            is_alike = end.status == Status.CONVERGED and len(end.point.per_scenario) == len(level)
+            if is_alike and is_near(end, first_stage):
                 return end
         return None
 
@@ -199,21 +208,21 @@ class Smoothing(Search):
                 if not (fresh := [c for c in distinct(self._ends)[:2] if c not in centres]):
                     break
                 centres.append(fresh[0])
-                for x in self.screened(others // 2 + 1, fresh[0].point.shared):
+                for x in self.screened(others // 2 + 1, fresh[0].point.first_stage):
                     self._descend(x, NEAR_MU, first)
 
     def _among_branches(self, others: int) -> None:
         run, first = self._run, self._levels[:1]
         with run.budget(BUDGET / 2, covers_starts=True):
             for point in multistart.blind(self._instance, others, run.options.seed):
-                self._descend(point.shared, 10 * NEAR_MU, first)
+                self._descend(point.first_stage, 10 * NEAR_MU, first)
         with run.budget(BUDGET):
             patterns.climb(
                 best(self._ends),
-                lambda near, each: self._descend(near.point.shared, 0, first, each),
+                lambda near, each: self._descend(near.point.first_stage, 0, first, each),
             )
 
 
-def _is_far(shared: np.ndarray) -> bool:
+def _is_far(first_stage: np.ndarray) -> bool:
     """A sample may lack the rare scenarios that hold a decision back. Its end is then no start."""
-    return bool(abs(shared).max(initial=0) > FAR)
+    return bool(abs(first_stage).max(initial=0) > FAR)

@@ -27,12 +27,12 @@ class HereAndNow(ImplicitSolve):
         run: Run,
         reduction: Reduction,
         instance: Instance,
-        shared: np.ndarray,
+        first_stage: np.ndarray,
         near: bool = False,
         remote: bool = False,
         pattern: np.ndarray | None = None,
     ) -> None:
-        super().__init__(run, reduction, instance, shared, near, remote)
+        super().__init__(run, reduction, instance, first_stage, near, remote)
         self._pattern: np.ndarray | None = None
         self._tried: set[bytes] = set()
         self._is_given, pairs = pattern is not None, reduction.recourse
@@ -89,8 +89,8 @@ class HereAndNow(ImplicitSolve):
 
     def _first_sides(self) -> np.ndarray:
         program = self._reduction.program
-        values = np.concatenate([self._master.x, program.start[program.shared :]])
-        return Evaluator([program.variables.values], program.first.values)(values)
+        values = np.concatenate([self._master.x, program.start[program.first_stage :]])
+        return Evaluator([program.variables.values], program.g.values)(values)
 
     def _surpluses(self) -> np.ndarray:
         """Each pair's largest F over the scenarios."""
@@ -107,7 +107,7 @@ class HereAndNow(ImplicitSolve):
         self._tried.add(pattern.tobytes())
         self._request = self._request._replace(positive=pattern.astype(float))
         master.enforced[: 2 * len(pattern)] = np.concatenate([np.zeros_like(pattern), pattern])
-        master.lower, master.upper = (bound[: program.shared].copy() for bound in program.box)
+        master.lower, master.upper = (bound[: program.first_stage].copy() for bound in program.box)
         floors, ceilings = ~pattern[pairs] & is_floor, ~pattern[pairs] & ~is_floor
         np.minimum.at(master.upper, variables[floors], zeros[floors])
         np.maximum.at(master.lower, variables[ceilings], zeros[ceilings])

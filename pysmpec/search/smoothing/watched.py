@@ -25,7 +25,7 @@ class Watched:
         self._copies: dict[tuple[bytes, int], int] = {}  # By their data and their colour.
         self._places: dict[tuple[int, int], None] = {}  # The copy and the row, after the margins.
         self._data = np.zeros((0, reduction.program.data.numel()))
-        self._local = np.zeros((0, reduction.system.unknowns))
+        self._per_scenario = np.zeros((0, reduction.system.unknowns))
         self.stiffness = np.zeros(0)  #: Of each row, where they were last evaluated.
         self._arrange()
 
@@ -43,7 +43,9 @@ class Watched:
             self._places[self._copies[key], row] = None
         if self._holds + len(self._places) > before:
             self._data = np.vstack([self._data, *fresh])
-            self._local = np.vstack([self._local, *[self._reduction.system.start] * len(fresh)])
+            self._per_scenario = np.vstack(
+                [self._per_scenario, *[self._reduction.system.start] * len(fresh)]
+            )
             self._arrange()
         return len(self) - before
 
@@ -52,16 +54,16 @@ class Watched:
         each, values = np.zeros((len(self._data), 2 + len(request.leader))), np.zeros(0)
         if len(each):
             system, data = self._reduction.row_system, self._weighted(1.0)
-            is_shared = np.bincount(self._copy)[self._copy] > 1
-            request = request._replace(accuracy=_ACCURACY) if is_shared.any() else request
-            solved = solve_followers(system, self._local, data, request, clock=self._clock)
+            is_first_stage = np.bincount(self._copy)[self._copy] > 1
+            request = request._replace(accuracy=_ACCURACY) if is_first_stage.any() else request
+            solved = solve_followers(system, self._per_scenario, data, request, clock=self._clock)
             flat = request._replace(curved=False)
-            sum_over(system, self._local, data, np.zeros(len(each)), flat, each, self._clock)
+            sum_over(system, self._per_scenario, data, np.zeros(len(each)), flat, each, self._clock)
             each[~solved] = np.nan
             values = each[self._copy, 0]
-            if is_shared.any():
-                table = self._reduction.row_table(self._local, request.leader, self._data)
-                values = np.where(is_shared, table[self._copy, self._row] + 0 * values, values)
+            if is_first_stage.any():
+                table = self._reduction.row_table(self._per_scenario, request.leader, self._data)
+                values = np.where(is_first_stage, table[self._copy, self._row] + 0 * values, values)
         held = self._margins = margins(request)
         self.stiffness = np.r_[[m.stiffness for m in held], each[self._copy, 1]]
         entries = each[self._copy[self._entries.row], 2 + self._entries.col]
@@ -91,7 +93,9 @@ class Watched:
 
     def _summed(self, request: Request, weights: np.ndarray) -> Sums:
         system, data = self._reduction.row_system, self._weighted(weights)
-        return sum_over(system, self._local, data, np.ones(len(data)), request, clock=self._clock)
+        return sum_over(
+            system, self._per_scenario, data, np.ones(len(data)), request, clock=self._clock
+        )
 
     def _weighted(self, weights: np.ndarray | float) -> np.ndarray:
         """The copies' data, with the weight of each row in each."""
