@@ -73,7 +73,7 @@ class BasisCache:
         self._known: dict[int, int] = {}
         self.conflicts: dict[int, np.ndarray] = {}  #: Of the regions that have no equilibrium.
         self.rays: dict[int, np.ndarray] = {}  #: Of those that are unbounded.
-        self.only_per_scenario: set[int] = set()
+        self.only_local: set[int] = set()
         #: Whether the leader's best choice in a lasting tie may change between a region's facets.
         self.has_turning_ties = False
 
@@ -213,6 +213,6 @@ class BasisCache:
             :, self.form.moves
         ].any(axis=1)
         self.has_turning_ties |= bool(turns.any())
-        if region.is_per_scenario:
-            self.only_per_scenario.add(number)
+        if region.is_local:
+            self.only_local.add(number)
         return number

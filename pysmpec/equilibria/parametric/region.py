@@ -28,7 +28,7 @@ class CriticalRegion(NamedTuple):
     conflict: np.ndarray | None = None
     ray: np.ndarray | None = None  #: If it is unbounded, how fast each variable adds to the cost.
     #: Whether the leader's cost curves down along its ties, so that its choice is only local.
-    is_per_scenario: bool = False
+    is_local: bool = False
 
 
 class BasicSolution(NamedTuple):
@@ -144,7 +144,7 @@ class RegionBuilder:
             sparse.vstack([matrix[is_touched], -matrix[is_fixed]]) if form.hessian.nnz else matrix
         )
         return region._replace(
-            is_per_scenario=self._has_negative_curvature(solved, limits, np.flatnonzero(is_tied))
+            is_local=self._has_negative_curvature(solved, limits, np.flatnonzero(is_tied))
         )
 
     def unbounded(

@@ -57,9 +57,7 @@ def trace(
         segments, is_whole = _walk(basis_cache, direction, low, high, data[begin:end])
         found.append(segments._replace(scenario=begin + segments.scenario))
         is_exact, begin = is_exact and is_whole, end
-    return joined(found), is_exact and not (
-        basis_cache.has_turning_ties or basis_cache.only_per_scenario
-    )
+    return joined(found), is_exact and not (basis_cache.has_turning_ties or basis_cache.only_local)
 
 
 def _walk(

@@ -26,7 +26,7 @@ class Chosen(NamedTuple):
     choice: np.ndarray  #: The critical region of each lane.
     #: The lanes in which the leader's cost, being curved, is least between two critical regions.
     is_open: np.ndarray | None = None
-    is_per_scenario: bool = False  #: Whether different starts led to different choices.
+    is_local: bool = False  #: Whether different starts led to different choices.
 
 
 class Bases:
@@ -90,7 +90,7 @@ class Bases:
             has_ray = (self.basis_cache.grades[new.choice] == Grade.UNBOUNDED) | best.is_open
             best = best._replace(
                 is_open=has_ray & (self.basis_cache.grades[best.choice] == Grade.FEASIBLE),
-                is_per_scenario=best.is_per_scenario or bool((abs(gains) > 1e-9).any()),
+                is_local=best.is_local or bool((abs(gains) > 1e-9).any()),
             )
         return best
 
@@ -133,7 +133,7 @@ class Bases:
         self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
     ) -> BlockResponse:
         basis_cache, (run, structure, block) = self.basis_cache, self._context
-        parameters, choice, is_open, is_per_scenario = self.choose(first_stage, instance.data)
+        parameters, choice, is_open, is_local = self.choose(first_stage, instance.data)
         used = np.flatnonzero(np.bincount(choice))
         numbers = np.zeros(len(basis_cache), np.int32)
         numbers[used] = np.arange(len(used))
@@ -147,10 +147,8 @@ class Bases:
             breaker.improve(np.flatnonzero(is_open))
             values = Factor(self.per_scenario, breaker.per_scenario)
             grades = np.where(is_open, breaker.grades, grades)
-        is_per_scenario = is_per_scenario or not basis_cache.only_per_scenario.isdisjoint(
-            used.tolist()
-        )
-        notes = note(Code.NONCONVEX_TIE_BREAK, when=is_per_scenario)
+        is_local = is_local or not basis_cache.only_local.isdisjoint(used.tolist())
+        notes = note(Code.NONCONVEX_TIE_BREAK, when=is_local)
         conflicting = np.flatnonzero(
             np.isin(choice, list(basis_cache.conflicts)) & (grades == Grade.INFEASIBLE)
         )

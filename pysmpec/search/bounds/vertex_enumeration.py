@@ -85,7 +85,7 @@ class ByVertices(Prover):
             self.propose(Point(best.x, blank(len(instance), program.per_scenario)), best.cost)
             least = min(best.cost, least)
         if any(
-            each.basis_cache.only_per_scenario or (each.basis_cache.grades != Grade.FEASIBLE).any()
+            each.basis_cache.only_local or (each.basis_cache.grades != Grade.FEASIBLE).any()
             for each in solvers
         ):
             return False

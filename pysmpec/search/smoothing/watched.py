@@ -54,16 +54,16 @@ class Watched:
         each, values = np.zeros((len(self._data), 2 + len(request.leader))), np.zeros(0)
         if len(each):
             system, data = self._reduction.row_system, self._weighted(1.0)
-            is_first_stage = np.bincount(self._copy)[self._copy] > 1
-            request = request._replace(accuracy=_ACCURACY) if is_first_stage.any() else request
+            is_shared = np.bincount(self._copy)[self._copy] > 1
+            request = request._replace(accuracy=_ACCURACY) if is_shared.any() else request
             solved = solve_followers(system, self._per_scenario, data, request, clock=self._clock)
             flat = request._replace(curved=False)
             sum_over(system, self._per_scenario, data, np.zeros(len(each)), flat, each, self._clock)
             each[~solved] = np.nan
             values = each[self._copy, 0]
-            if is_first_stage.any():
+            if is_shared.any():
                 table = self._reduction.row_table(self._per_scenario, request.leader, self._data)
-                values = np.where(is_first_stage, table[self._copy, self._row] + 0 * values, values)
+                values = np.where(is_shared, table[self._copy, self._row] + 0 * values, values)
         held = self._margins = margins(request)
         self.stiffness = np.r_[[m.stiffness for m in held], each[self._copy, 1]]
         entries = each[self._copy[self._entries.row], 2 + self._entries.col]
