@@ -5,14 +5,18 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial, reduce
-from operator import and_
-from typing import NamedTuple, cast
+from operator import and_, call
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from pysmpec.backends.algebra import depends
-from pysmpec.core.factored import Factored, PerScenario, compact
+from pysmpec.backends.casadi_lock import turn
+from pysmpec.backends.dask.cluster import Cluster
+from pysmpec.core.clock import Clock
+from pysmpec.core.factored import Factored, PerScenario, compact, stacked
 from pysmpec.core.notes import INEXACT, Code, Notes, has, merged, note
+from pysmpec.core.options import Options
 from pysmpec.core.status import Status
 from pysmpec.equilibria import SOLVERS
 from pysmpec.equilibria.nlp.solver import TieBreaker
@@ -28,6 +32,7 @@ from pysmpec.equilibria.ties import (
 )
 from pysmpec.program.blocks import Block, Kind, Structure
 from pysmpec.program.instance import Instance, Point
+from pysmpec.program.packing import pack, unpack
 from pysmpec.program.residuals import ResidualCheck
 from pysmpec.program.run import Evaluation, Fault, Run
 from pysmpec.program.vector import Vector
@@ -99,13 +104,17 @@ class Oracle:
         first_stage: np.ndarray,
         guess: PerScenario | None = None,
         instance: Instance | None = None,
+        remote: bool = False,
     ) -> Evaluation:
         """The response in the scenarios of ``instance``, by default all. It keeps a better guess.
 
         Its status is ``converged`` where the decision is feasible, however good or bad that is.
+        With ``remote``, the workers of the run's Dask client solve the scenarios, if it has one.
         """
         instance = self.structure.instance if instance is None else instance
-        found = self._best_in_each_scenario(first_stage, guess, instance)
+        solve = self._solved_on_workers if remote and self._run.client is not None else self.solved
+        solved = solve(first_stage, guess if isinstance(guess, np.ndarray) else None, instance)
+        found = self._checked(first_stage, solved, instance)
         if found.is_feasible or found.is_proven or not instance.program.holds or self._is_forced:
             return found
         # The best equilibria of the scenarios, each on its own, may not meet the held constraints.
@@ -237,11 +246,32 @@ class Oracle:
             next((each.fault for each in found if each.fault), None),
         )
 
-    def _best_in_each_scenario(
-        self, first_stage: np.ndarray, guess: PerScenario | None, instance: Instance
-    ) -> Evaluation:
-        known = guess if isinstance(guess, np.ndarray) else None
-        per_scenario, grades, proven, notes, fault = self.solved(first_stage, known, instance)
+    def _solved_on_workers(
+        self, first_stage: np.ndarray, guess: np.ndarray | None, instance: Instance
+    ) -> Solved:
+        run, packed = self._run, pack(instance.program)
+
+        def arguments(rows: slice) -> tuple[Any, ...]:
+            part, own = instance.subset(rows), None if guess is None else guess[rows]
+            return _solved_part, packed, run.options.tolerance, part.data, part.probabilities, own
+
+        cluster = Cluster(partial, arguments, len(instance), run.client, run.clock)
+        parts: list[Solved] = cluster.ask(call, first_stage)
+        faults = (
+            each.fault._replace(scenario=offset + each.fault.scenario)
+            for each, offset in zip(parts, cluster.offsets, strict=True)
+            if each.fault
+        )
+        return Solved(
+            stacked([each.per_scenario for each in parts]),
+            frozenset().union(*(each.grades for each in parts)),
+            frozenset().union(*(each.proven for each in parts)),
+            merged(each.notes for each in parts),
+            next(faults, None),
+        )
+
+    def _checked(self, first_stage: np.ndarray, solved: Solved, instance: Instance) -> Evaluation:
+        per_scenario, grades, proven, notes, fault = solved
         point, is_answered = Point(first_stage, per_scenario), max(grades) <= Grade.FEASIBLE
         # A region has tested its own rows, and the final residual check goes through them all.
         is_tested = (
@@ -310,3 +340,19 @@ class Oracle:
                 inequalities=program.inequalities[own(program.inequalities)],
             )
         )
+
+
+@turn()
+def _solved_part(
+    packed: bytes,
+    tolerance: float,
+    data: np.ndarray,
+    weights: np.ndarray,
+    guess: np.ndarray | None,
+    first_stage: np.ndarray,
+) -> Solved:
+    """The task of a Dask worker."""
+    run = Run(Options(tolerance=tolerance, threads=1), Clock())
+    instance = Instance(unpack(packed), data, weights)
+    with run.ipopt.single_threaded():
+        return Oracle(run, Structure(instance)).solved(np.array(first_stage), guess, instance)

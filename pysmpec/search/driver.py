@@ -11,7 +11,6 @@ from pysmpec.core.clock import Stop
 from pysmpec.core.options import Options
 from pysmpec.core.status import STOPS, Status
 from pysmpec.equilibria.oracle import Oracle
-from pysmpec.equilibria.remote import oracle_for
 from pysmpec.program.blocks import Structure
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.reformulations import REWRITES, rewritten
@@ -97,7 +96,7 @@ def _response(run: Run, plain: Instance, decision: Point) -> Answer:
         first_stage, guess = instance.converted(
             Point(decision.first_stage, start.per_scenario), base
         )
-        found = oracle_for(run, structure).evaluate(first_stage, guess)
+        found = Oracle(run, structure).evaluate(first_stage, guess, remote=True)
         if structure.is_coupled and (found.is_diverging or not (found.is_feasible or found.fault)):
             found = _coupled(here, instance, found)
         is_far = instance.has_second_stage and found.point.reach > FAR
