@@ -9,7 +9,7 @@ import numpy as np
 from pysmpec.core import versions
 from pysmpec.core.errors import logger
 from pysmpec.core.factored import blank, is_blank
-from pysmpec.core.notes import UNFINISHED, Code, has
+from pysmpec.core.notes import Code, has
 from pysmpec.core.risk import mixture
 from pysmpec.core.status import STOPS, Status
 from pysmpec.modelling.lowering import Lowering
@@ -29,6 +29,7 @@ from pysmpec.results.result import Result
 from pysmpec.results.storage import json_ready
 from pysmpec.results.values import Values
 from pysmpec.search.driver import respond
+from pysmpec.search.incumbent import reported_status
 from pysmpec.search.plateaus import without_plateaus
 from pysmpec.search.protocol import Answer
 
@@ -67,16 +68,12 @@ def described(
         whole = Findings(np.nan, np.inf, Attained({}, 0.0, []), np.nan, {}, recourse)
     found = whole or _findings(checker, lowering, point, table, tolerance)
     cost, held, residual = found.cost, found.held, max(found.residual, found.held.residual)
-    status = candidate.status
-    if status == Status.CONVERGED and not (residual <= tolerance and np.isfinite(cost)):
-        status = Status.FAILED
-    # Along a ray, a follower that is not convex may be at no optimum of its own.
-    is_doubted = status == Status.UNBOUNDED and any(each.is_doubtful for each in model.followers)
-    if status in (Status.INFEASIBLE, Status.UNBOUNDED) and (is_doubted or not candidate.is_proven):
-        status = Status.FAILED
-    is_cut_short = decision is not None and has(candidate.notes, *UNFINISHED)
-    if status == Status.CONVERGED and is_cut_short:
-        status = Status.ITERATION_LIMIT
+    status = reported_status(
+        candidate,
+        passes_check=bool(residual <= tolerance and np.isfinite(cost)),
+        may_be_nonconvex=any(each.is_doubtful for each in model.followers),
+        is_evaluation=decision is not None,
+    )
 
     sentences = []
     if status != Status.CONVERGED:

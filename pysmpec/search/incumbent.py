@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysmpec.core.notes import Code, Notes, note
+from pysmpec.core.notes import UNFINISHED, Code, Notes, has, note
 from pysmpec.core.options import Options
 from pysmpec.core.status import Status
 from pysmpec.program.instance import Instance
@@ -179,3 +179,18 @@ class Incumbent:
         """A violation within the tolerance can buy its own square root."""
         slack = 1e-6 * max(1, abs(self.cost)) + 10 * np.sqrt(self.held.measure.relative)
         return self.held.is_feasible and bool(self._bound > self.cost + slack)
+
+
+def reported_status(
+    found: Evaluation, passes_check: bool, may_be_nonconvex: bool, is_evaluation: bool
+) -> Status:
+    """What the user is told, after the residual check on the model as it was written."""
+    if found.status == Status.CONVERGED:
+        if not passes_check:
+            return Status.FAILED
+        is_cut_short = is_evaluation and has(found.notes, *UNFINISHED)
+        return Status.ITERATION_LIMIT if is_cut_short else Status.CONVERGED
+    # Along a ray, a follower that is not convex may be at no optimum of its own.
+    is_doubted = found.status == Status.UNBOUNDED and may_be_nonconvex
+    needs_proof = found.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+    return Status.FAILED if needs_proof and (is_doubted or not found.is_proven) else found.status
