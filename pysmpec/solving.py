@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from pysmpec.core.clock import Clock, Stop
 from pysmpec.core.errors import DataError
 from pysmpec.core.options import Options
 from pysmpec.core.schedule import Schedule
-from pysmpec.lazy_solving import Work, evaluate_lazily, solve_lazily
+from pysmpec.lazy_solving import LazyWork, Work, evaluate_lazily, lazily, solve_lazily
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import Problem, declared, previewed, read
 from pysmpec.program.run import Run
@@ -104,8 +104,8 @@ def solve(
         return report(run, lowering, find(run, lowering.instance, warm))
 
     log.begin(options.ipopt_options)
-    lazily = partial(solve_lazily, warm_start)
-    result = _run(problem, options, work, lazily, client, teed(progress) if tee else progress)
+    lazy_work = partial(solve_lazily, warm_start)
+    result = _run(problem, options, work, lazy_work, client, teed(progress) if tee else progress)
     if tee:
         print(last_line(result), flush=True)
     return result
@@ -173,7 +173,7 @@ def _run(
     problem: Problem,
     options: Options,
     work: Work,
-    lazily: Callable[[Run, Problem, Work], Result],
+    lazy_work: LazyWork,
     client: Any,
     progress: Progress = False,
 ) -> Result:
@@ -182,14 +182,14 @@ def _run(
     with clock.catching_interrupts(), watching(progress, clock) as observer:
         run = Run(options, clock, (observer,), client)
         with run.ipopt.single_threaded():
-            is_lazy = isinstance(problem, Problem) and source_of(problem.scenarios) is not None
+            source = source_of(problem.scenarios) if isinstance(problem, Problem) else None
             try:
-                if is_lazy:
-                    return lazily(run, problem, work)
+                if source is not None:
+                    return lazily(run, problem, source, lazy_work, work)
                 with clock.heeded():
                     lowering = Lowering(read(problem))
             except Stop as stop:
-                scenarios = None if is_lazy else problem.scenarios  # Lazy ones would not fit.
+                scenarios = None if source else problem.scenarios  # Lazy ones would not fit.
                 roles = problem.leader, problem.recourse_cost is not None, problem.risk
                 return unread(run, stop.status, problem.model, scenarios, *roles)
             clock.reserve(clock.seconds / 3)  # The result goes through the model once more.

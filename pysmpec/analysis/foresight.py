@@ -95,7 +95,7 @@ class Foresight(Mapping[str | int, Result]):
         if k not in self._solved:
             options = self._options
             if self._together is not None:
-                known = contents_of(self._together).values.at(k, "second_stage")
+                known = contents_of(self._together).source.values.at(k, "second_stage")
                 start = {name: known[name] for name in self._first if np.isfinite(known[name])}
                 options = options | {"warm_start": start or None, "starts": 1}
             values = {key: each[k : k + 1] for key, each in self._scenarios.values.items()}

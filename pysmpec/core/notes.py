@@ -40,7 +40,6 @@ class Code(Enum):
     NOT_EVALUATED = auto()
     TIES_NOT_SHARED = auto()
     FEASIBLE = auto()
-    NOT_CONVEX = auto()
 
 
 #: Some scenario's second stage is feasible, but no solve of it came to an end.

@@ -36,17 +36,13 @@ def tabulator(program: Program, outputs: ca.SX, is_often_used: bool = False) -> 
     )
 
 
-def with_risk_variables(instance: Instance, point: Point, threshold: float | None = None) -> Point:
-    """The point of ``Program.with_risk``, with CVaR's threshold and excess at their best.
-
-    The ``threshold`` is given where the instance is only a part of the scenarios.
-    """
+def with_risk_variables(instance: Instance, point: Point) -> Point:
+    """The point of ``Program.with_risk``, with CVaR's threshold and excess at their best."""
     if instance.risk is None or not is_averse(instance.risk):
         return point
     costs = tabulator(instance.program, instance.program.objective)(*point[::-1], instance.data)
     costs = np.nan_to_num(costs[:, 0], posinf=0, neginf=0)
-    if threshold is None:
-        threshold = quantile(costs, instance.probabilities, instance.risk.alpha)
+    threshold = quantile(costs, instance.probabilities, instance.risk.alpha)
     excess = np.maximum(costs - threshold, 0)
     return Point(
         np.append(point.first_stage, threshold), np.column_stack([point.per_scenario, excess])

@@ -7,8 +7,7 @@ import numpy as np
 
 from pysmpec.core.risk import CVaR
 from pysmpec.core.status import Status
-from pysmpec.results.values import Values
-from pysmpec.scenarios.checks import Names
+from pysmpec.results.sources import ScenarioSource
 
 Table = dict[str, list[Any]]  #: A small one, by column.
 
@@ -37,16 +36,7 @@ class Contents:
     versions: dict[str, str]
     history: Table
     local_optima: Table
-    names: Names
-    probabilities: np.ndarray
-    outcomes: np.ndarray
-    values: Values
-
-    def expected(self, column: np.ndarray) -> float:
-        """The mean of a column, which may be undefined where the probability is zero."""
-        if len(column) == 1:
-            return float(column[0])
-        return float(np.sum(self.probabilities * column, where=self.probabilities > 0))
+    source: ScenarioSource
 
 
 def gap_between(objective: float, bound: float) -> float:

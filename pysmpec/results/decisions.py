@@ -28,7 +28,7 @@ def point_of(lowering: Lowering, decision: Any, is_whole: bool) -> Point:
     first_stage = program.start[: program.first_stage].copy()
     per_scenario: PerScenario = blank(len(instance), len(names) - len(first_stage))
     if isinstance(decision, Result):
-        values = contents_of(decision).values
+        values = contents_of(decision).source.values
         known = {
             name: column[0]
             for name, column in values.columns(

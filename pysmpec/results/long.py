@@ -9,15 +9,17 @@ import numpy as np
 
 from pysmpec.core import memory
 from pysmpec.core.errors import DataError
-from pysmpec.results.contents import Contents
 from pysmpec.results.diagnostics.certificate import Subject
 from pysmpec.results.levels import Labelled, aligned, labelled
+from pysmpec.results.sources import ScenarioSource
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def table(contents: Contents, components: Sequence[Any], subject: Subject | None) -> pd.DataFrame:
+def table(
+    source: ScenarioSource, components: Sequence[Any], subject: Subject | None
+) -> pd.DataFrame:
     """``subject`` holds the model, which knows the Sets of a component that is given by name."""
     import pandas as pd
 
@@ -25,9 +27,9 @@ def table(contents: Contents, components: Sequence[Any], subject: Subject | None
     if not keys:
         raise DataError("Say which components the table shows, as in result.table(model.sales).")
     model = subject and subject.lowering.model.structure.template.model.model()
-    columns = [labelled(key, contents.values.members(key), model) for key in keys]
+    columns = [labelled(key, source.values.members(key), model) for key in keys]
     levels, rows, places = aligned(columns)
-    count = len(contents.names)
+    count = len(source.names)
     memory.require(
         8 * count * len(rows) * (2 * len(columns) + len(levels) + 1),
         f"A table of {count * len(rows):,} rows",
@@ -36,8 +38,8 @@ def table(contents: Contents, components: Sequence[Any], subject: Subject | None
     data: dict[str, np.ndarray] = {}
     for key, column, own in zip(keys, columns, places, strict=True):
         title = f"{column.title} ({len(data) + 1})" if column.title in data else column.title
-        data[title] = _column(contents.values[key], column, own, count)
-    return pd.DataFrame(data, _index(contents.names, levels, rows), copy=False)
+        data[title] = _column(source.values[key], column, own, count)
+    return pd.DataFrame(data, _index(source.names, levels, rows), copy=False)
 
 
 def _listed(given: Any) -> Sequence[Any]:

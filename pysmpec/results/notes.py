@@ -83,7 +83,6 @@ _SENTENCES = {
         "No ties were split to meet the held constraints, as the scenarios are lazy."
     ),
     Code.FEASIBLE: "The point is feasible.",
-    Code.NOT_CONVEX: "{}",  # The test of convexity words what it found.
 }
 
 

@@ -2,75 +2,87 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pysmpec.core import versions
 from pysmpec.core.errors import logger
-from pysmpec.core.factored import blank, is_blank
+from pysmpec.core.factored import PerScenario, blank, is_blank
 from pysmpec.core.notes import Code, has
-from pysmpec.core.risk import mixture
 from pysmpec.core.status import STOPS, Status
+from pysmpec.equilibria.chunked.evaluator import ChunkedOracle
 from pysmpec.modelling.lowering import Lowering
-from pysmpec.program.instance import Point
-from pysmpec.program.residuals import ResidualCheck, largest
-from pysmpec.program.run import Record, Run
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.residuals import ResidualCheck
+from pysmpec.program.run import Evaluation, Record, Run
 from pysmpec.program.tidying import is_unanswered, tidied, with_whole_integers
-from pysmpec.results.attained import Attained, attained
 from pysmpec.results.contents import Contents, Table, gap_between
 from pysmpec.results.diagnostics.certificate import Subject
 from pysmpec.results.diagnostics.doubts import doubts
 from pysmpec.results.diagnostics.tails import tail_warning
+from pysmpec.results.findings import Findings, findings_at, findings_of, unchecked
+from pysmpec.results.lazy import Lazy
 from pysmpec.results.messages import ending, explanation, warn_of_failure
 from pysmpec.results.notes import worded
-from pysmpec.results.quantities import quantities
 from pysmpec.results.result import Result
+from pysmpec.results.sources import InMemory, lowering_in
 from pysmpec.results.storage import json_ready
-from pysmpec.results.values import Values
+from pysmpec.scenarios.lazy import Source
 from pysmpec.search.driver import respond
 from pysmpec.search.incumbent import reported_status
 from pysmpec.search.plateaus import without_plateaus
 from pysmpec.search.protocol import Answer
-
-
-class Findings(NamedTuple):
-    """What the residual check finds in all the scenarios."""
-
-    cost: float
-    residual: float  #: Apart from the held constraints.
-    held: Attained
-    failure_probability: float
-    failures: dict[str, float]
-    recourse_cost: float
+from pysmpec.search.sample_correction.driver import LazyAnswer
 
 
 def report(
     run: Run, lowering: Lowering, answer: Answer, decision: np.ndarray | None = None
 ) -> Result:
     """``decision`` gives the first-stage variables exactly, where the user fixed them."""
-    return Result(*described(run, lowering, answer, decision))
+    return Result(*_described(run, lowering, answer, decision))
 
 
-def described(
+def report_lazily(
+    run: Run, lowering: Lowering, scenarios: Source, oracle: ChunkedOracle, found: LazyAnswer
+) -> Result:
+    """The figures are those of all the scenarios, and the words are found on a sample."""
+    x, evaluation, rows, answer, search = found
+    sample, tolerance = lowering_in(lowering, rows, scenarios.names_of(rows)), run.options.tolerance
+    source = Lazy(scenarios, sample, oracle, x, evaluation)
+    findings = findings_of(evaluation, sample, tolerance) if evaluation else unchecked(sample)
+    decision = None if search else x[: sample.program.first_stage]
+    contents, subject = _described(run, sample, answer, decision, source, findings)
+    if search:
+        optima = _optima(run, lowering, search)
+        if answer.best.status == Status.CONVERGED and optima["objective"]:
+            best = {"objective": contents.objective, "scenarios": len(scenarios)}
+            best |= source.values.at(0, "leader")
+            optima = {key: [best.get(key, own[0]), *own[1:]] for key, own in optima.items()}
+        contents = replace(contents, local_optima=optima)
+    # The sample's own units leave out the held constraints.
+    return Result(contents, subject._replace(scaled=oracle.solver.fitted), is_lazy=True)
+
+
+def _described(
     run: Run,
     lowering: Lowering,
     answer: Answer,
     decision: np.ndarray | None,
+    lazy: Lazy | None = None,
     whole: Findings | None = None,
 ) -> tuple[Contents, Subject]:
-    """Given the findings of the ``whole``, the rest is a sample that has its worst scenarios."""
+    """Given ``lazy`` scenarios, and the findings of that ``whole``, the rest is of a sample."""
     model, plain, candidate = lowering.model, lowering.instance, answer.best
     tolerance, checker = run.options.tolerance, ResidualCheck(plain.program)
     point, table = tidied(checker, plain, answer.instance, candidate, decision, tolerance)
     if whole is None and is_unanswered(candidate):
-        recourse = 0.0 if model.structure.recourse_cost is None else np.nan
-        whole = Findings(np.nan, np.inf, Attained({}, 0.0, []), np.nan, {}, recourse)
-    found = whole or _findings(checker, lowering, point, table, tolerance)
-    cost, held, residual = found.cost, found.held, max(found.residual, found.held.residual)
+        whole = unchecked(lowering)
+    found = whole or findings_at(checker, lowering, point, table, tolerance)
+    cost, violations, sense = found.cost, found.violations, model.structure.template.sense
     status = reported_status(
         candidate,
-        passes_check=bool(residual <= tolerance and np.isfinite(cost)),
+        passes_check=bool(found.residual <= tolerance and np.isfinite(cost)),
         may_be_nonconvex=any(each.is_doubtful for each in model.followers),
         is_evaluation=decision is not None,
     )
@@ -78,19 +90,21 @@ def described(
     sentences = []
     if status != Status.CONVERGED:
         is_held = answer.instance.program.holds or has(candidate.notes, Code.FAILS_FOR_PESSIMIST)
-        is_explained = not is_held or candidate.is_feasible or found.residual > tolerance
+        is_explained = not is_held or candidate.is_feasible or violations.residual > tolerance
         if whole is not None:  # A sample can tell what fails, but not that all is well.
-            is_sound = found.residual <= tolerance and np.isfinite(cost)
+            is_sound = violations.residual <= tolerance and np.isfinite(cost)
             is_explained = candidate.status == Status.UNBOUNDED or not (is_sound or status in STOPS)
         if is_explained:
             sentences = explanation(checker, lowering, answer, point, table, tolerance)
-        sentences += held.sentences
-    worst, is_bounded = (
-        int(table[:, 1].argmax()),
-        candidate.engine == "global" and candidate.is_proven,
-    )
-    status, doubted = doubts(lowering, answer.instance, point, status, worst, is_bounded)
-    first = ending(status, candidate, decision is not None, bool(held.values))
+        sentences += found.worst_hold(tolerance)
+    worst = int(table[:, 1].argmax())
+    subject = Subject(lowering, answer.instance, point, worst, run.options, found)
+    # Only a claim is worth another pass over lazy scenarios.
+    is_claim = status == Status.CONVERGED
+    tested = lazy if lazy and is_claim else _in_memory(run, checker, subject, candidate, table)
+    is_bounded = candidate.engine == "global" and candidate.is_proven
+    status, doubted = doubts(subject, tested, status, is_bounded, run.clock)
+    first = ending(status, candidate, decision is not None, bool(found.margins))
     message = " ".join([first, *sentences, *doubted, *map(worded, candidate.notes)])
     if status != Status.CONVERGED:
         warn_of_failure(status, message)
@@ -98,11 +112,6 @@ def described(
         logger.warning(warning)
         message += f" {warning}"
 
-    every, sense = _in_every_scenario(run, lowering, answer, point), model.structure.template.sense
-    if every is not point and is_unanswered(candidate):
-        table = np.full((len(model.data), 1), np.nan)
-    elif every is not point:
-        table = checker.table(replace(plain, data=model.data), every)
     bound = candidate.bound * abs(answer.instance.program.objective_unit)
     if (
         candidate.is_feasible
@@ -122,21 +131,18 @@ def described(
         objective=sense * cost,
         bound=sense * bound,
         expected_recourse_cost=found.recourse_cost,
-        residual=residual,
-        failure_probability=found.failure_probability,
-        failures=found.failures,
-        held=held.values,
+        residual=found.residual,
+        failure_probability=violations.probability,
+        failures=violations.by_name,
+        held=found.attained(),
         seconds=run.clock.seconds,
         options=json_ready(asdict(run.options)),
         versions=versions.in_use(),
         history=_history(lowering, candidate.history),
-        local_optima=optima_table(run, lowering, answer),
-        names=model.names,
-        probabilities=model.probabilities,
-        outcomes=sense * table[:, 0],
-        values=Values(quantities(lowering, every)),
+        local_optima=_optima(run, lowering, answer),
+        source=lazy or tested,
     )
-    return contents, Subject(lowering, answer.instance, point, worst, run.options)
+    return contents, subject
 
 
 def row_of(record: Record) -> dict[str, Any]:
@@ -158,44 +164,33 @@ def row_of(record: Record) -> dict[str, Any]:
     }
 
 
-def _findings(
-    checker: ResidualCheck, lowering: Lowering, point: Point, table: np.ndarray, tolerance: float
-) -> Findings:
-    plain, prices = lowering.instance, lowering.model.structure.recourse_cost
-    failing = ~(table[:, 1] <= tolerance)
-    return Findings(
-        mixture(plain.risk, table[:, 0], plain.probabilities),
-        largest(table[:, 1]),
-        attained(checker, plain, point, tolerance),
-        float(plain.probabilities[failing].sum()),
-        checker.failure_probabilities(plain, point, tolerance) if failing.any() else {},
-        0.0 if prices is None else float(plain.probabilities @ point.per_scenario @ prices),
-    )
-
-
-def _in_every_scenario(run: Run, lowering: Lowering, answer: Answer, point: Point) -> Point:
-    """Add what follows the decision in the scenarios of probability zero, where anything does."""
-    model = lowering.model
+def _in_memory(
+    run: Run, checker: ResidualCheck, subject: Subject, found: Evaluation, table: np.ndarray
+) -> InMemory:
+    """With what follows the decision in the scenarios of probability zero, where anything does."""
+    lowering, point = subject.lowering, subject.point
+    model, plain, (first_stage, known) = lowering.model, lowering.instance, point
     if isinstance(model.support, slice):
-        return point
-    if is_blank(point.per_scenario):
-        return Point(point.first_stage, blank(len(model.data), point.per_scenario.shape[1]))
-    per_scenario = np.full((len(model.data), point.per_scenario.shape[1]), np.nan)
-    per_scenario[model.support] = point.per_scenario
-    if answer.best.is_feasible:
-        impossible = model.probabilities == 0
-        weights = np.full(impossible.sum(), 1 / impossible.sum())
-        rest = replace(lowering.instance, data=model.data[impossible], probabilities=weights)
-        rest = replace(rest, program=replace(rest.program, holds=()))
-        found = respond(
-            run, rest, Point(point.first_stage, blank(len(rest), rest.program.per_scenario))
-        )
-        per_scenario[impossible] = rest.converted(found.best.point, found.instance).per_scenario
-    return (
-        with_whole_integers(lowering.program, Point(point.first_stage, per_scenario))
-        if answer.best.is_feasible
-        else Point(point.first_stage, per_scenario)
-    )
+        return InMemory.of(lowering, point, table[:, 0])
+    shape = len(model.data), known.shape[1]
+    every = Point(first_stage, blank(*shape))
+    if not is_blank(known):
+        per_scenario, impossible = np.full(shape, np.nan), model.probabilities == 0
+        per_scenario[model.support], every = known, Point(first_stage, per_scenario)
+        if found.is_feasible:
+            per_scenario[impossible] = _responses(run, plain, model.data[impossible], first_stage)
+            every = with_whole_integers(plain.program, every)
+    if is_unanswered(found):
+        return InMemory.of(lowering, every, np.full(len(model.data), np.nan))
+    return InMemory.of(lowering, every, checker.table(replace(plain, data=model.data), every)[:, 0])
+
+
+def _responses(run: Run, plain: Instance, data: np.ndarray, first_stage: np.ndarray) -> PerScenario:
+    """In other scenarios, with no regard to the held constraints."""
+    program, weights = replace(plain.program, holds=()), np.full(len(data), 1 / len(data))
+    other = replace(plain, program=program, data=data, probabilities=weights)
+    found = respond(run, other, Point(first_stage, blank(len(data), program.per_scenario)))
+    return other.converted(found.best.point, found.instance).per_scenario
 
 
 def _history(lowering: Lowering, records: Sequence[Record]) -> Table:
@@ -209,7 +204,7 @@ def _history(lowering: Lowering, records: Sequence[Record]) -> Table:
     return _with_variables({key: [row[key] for row in rows] for key in keys}, lowering, points)
 
 
-def optima_table(run: Run, lowering: Lowering, answer: Answer) -> Table:
+def _optima(run: Run, lowering: Lowering, answer: Answer) -> Table:
     program, optima = answer.instance.program, without_plateaus(run, lowering.instance, answer)
     table: Table = {
         "objective": [each.measure.objective * program.objective_unit for each in optima],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,14 +12,16 @@ import numpy as np
 from pysmpec.core.display import Section, Summarised, number
 from pysmpec.core.errors import DataError
 from pysmpec.core.files import PathLike
-from pysmpec.core.risk import CVaR, mixture
+from pysmpec.core.risk import CVaR
 from pysmpec.core.status import Status
 from pysmpec.modelling.binding.matching import position
 from pysmpec.modelling.overview import title
-from pysmpec.results import export, loading, long, storage
+from pysmpec.results import export, loading, long, parquet, storage
 from pysmpec.results.contents import Contents, gap_between
 from pysmpec.results.diagnostics.certificate import Certificate, Subject, certify
-from pysmpec.results.statistics import confidence_interval
+from pysmpec.results.statistics import require_level, student
+from pysmpec.scenarios.files import frames
+from pysmpec.scenarios.lazy import dask_array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,16 +39,21 @@ class Result(Summarised):
     followers again, a chunk at a time.
     """
 
-    def __init__(self, contents: Contents, subject: Subject | None = None) -> None:
-        self._contents, self._subject = contents, subject
+    def __init__(
+        self, contents: Contents, subject: Subject | None = None, is_lazy: bool = False
+    ) -> None:
+        self._contents, self._source, self._subject = contents, contents.source, subject
+        self._is_lazy = is_lazy  # Even if the scenarios were few, and were solved in memory.
 
     def __getitem__(self, component: Any) -> Any:
-        return self._contents.values[component]
+        values = self._source.values
+        varies = self._is_lazy and any(q.varies[j] for q, j in values.find(component)[0])
+        return self._array(values[component]) if varies else values[component]
 
     __iter__ = None  # Else Python would iterate by asking for result[0].
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result, (self._contents,)
+        return Result, (replace(self._contents, source=self._source.gathered("Pickling")),)
 
     @property
     def status(self) -> Status:
@@ -88,7 +96,7 @@ class Result(Summarised):
     @property
     def leader(self) -> dict[str, float]:
         """The leader's decision, by the name of each single variable."""
-        return {name: float(column[0]) for name, column in self._contents.values.columns("leader")}
+        return {name: float(column[0]) for name, column in self._source.values.columns("leader")}
 
     @property
     def engine(self) -> str:
@@ -131,24 +139,25 @@ class Result(Summarised):
     @property
     def recourse(self) -> pd.DataFrame:
         """The recourse of a here-and-now problem: a row a scenario, and a column a pair."""
-        columns = self._contents.values.columns("recourse")
+        source = self._source.gathered("The table of the recourse")
+        columns = source.values.columns("recourse")
         table = {name.removeprefix("recourse of "): column for name, column in columns}
-        return export.frame_of(table, self._contents.names)
+        return export.frame_of(table, source.names)
 
     @property
     def scenario_names(self) -> Sequence[str | int]:
         """The name of each scenario."""
-        return self._contents.names
+        return self._source.names
 
     @property
     def probabilities(self) -> np.ndarray:
         """The probability of each scenario."""
-        return self._contents.probabilities.copy()
+        return self._array(self._source.probabilities.copy())
 
     @property
     def outcomes(self) -> np.ndarray:
         """The objective in each scenario, with its recourse cost."""
-        return self._contents.outcomes.copy()
+        return self._array(self._source.outcomes.copy())
 
     @property
     def risk(self) -> CVaR | None:
@@ -158,7 +167,7 @@ class Result(Summarised):
     @property
     def mean(self) -> float:
         """The expected outcome."""
-        return self._contents.expected(self._contents.outcomes)
+        return self._contents.sense * self._source.cost(None)
 
     @property
     def cvar(self) -> float | None:
@@ -167,10 +176,7 @@ class Result(Summarised):
 
     def tail_mean(self, alpha: float) -> float:
         """The mean of the worst ``1 - alpha`` of the outcomes: the CVaR at any level."""
-        contents = self._contents
-        possible = contents.probabilities > 0
-        costs = contents.sense * contents.outcomes[possible]
-        return contents.sense * mixture(CVaR(alpha), costs, contents.probabilities[possible])
+        return self._contents.sense * self._source.cost(CVaR(alpha))
 
     @property
     def failure_probability(self) -> float:
@@ -193,7 +199,10 @@ class Result(Summarised):
         It is fair only on scenarios that the decision was not fitted to. It treats the draws as
         independent, so for Sobol or Halton points it is usually wider than it need be.
         """
-        return confidence_interval(self._contents, level)
+        require_level(level)
+        if self._contents.sampling is None:
+            return None
+        return student(self.objective, *self._source.spread(self.risk), level)
 
     def certificate(self, *, regret: bool = False) -> Certificate:
         """Check the point's feasibility and stationarity, independently of the solver.
@@ -205,19 +214,18 @@ class Result(Summarised):
                 "A stored result does not hold its model. "
                 "Use pysmpec.evaluate(problem, result).certificate()."
             )
-        return certify(self._subject, regret)
+        return certify(self._subject, self._source, regret)
 
     def load(self, model: Any, scenario: int | str | None = None) -> None:
         """Write one scenario's Params and Vars into the model.
 
         ``scenario`` is a name or a position. It may be left out if there is only one.
         """
-        names = self._contents.names
+        names = self._source.names
         if scenario is None and len(names) > 1:
             raise DataError(f"Say which of the {len(names):,} scenarios to load, as in scenario=0.")
-        loading.load(
-            self._contents.values, model, 0 if scenario is None else position(names, scenario)
-        )
+        values, row = self._source.one(0 if scenario is None else position(names, scenario))
+        loading.load(values, model, row)
 
     def table(self, *components: Any) -> pd.DataFrame:
         """A row for each scenario and index, and a column for each component.
@@ -226,15 +234,15 @@ class Result(Summarised):
         components' own indices, or by a slice's wildcards. A component that lacks one of these
         levels is repeated along it, and a member that does not exist is NaN.
         """
-        return long.table(self._contents, components, self._subject)
+        return long.table(self._source, components, self._subject)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each scenario: its probability, outcome, Params, Vars and recourse."""
-        return export.scenario_frame(self._contents)
+        return export.scenario_frame(self._source.gathered("to_frame"))
 
     def to_csv(self, path: PathLike) -> None:
         """Write `to_frame`. A name that looks like a formula gets a leading apostrophe."""
-        export.write_csv(self._contents, path)
+        frames.write_csv(export.scenario_frame(self._source.gathered("to_csv")), path)
 
     def to_parquet(self, path: PathLike) -> None:
         """Write `to_frame` as Parquet.
@@ -242,7 +250,12 @@ class Result(Summarised):
         For lazy scenarios ``path`` becomes a folder, with a file for each chunk. The Dask workers
         write those, where there are any.
         """
-        export.write_parquet(self._contents, path)
+        if self._is_lazy:
+            with parquet.replacing_folder(path) as folder:
+                self._source.write_parts(folder)
+        else:
+            source = self._source.gathered("to_parquet")
+            parquet.write_file(path, source.names, source.columns())
 
     def to_excel(self, path: PathLike) -> None:
         """Write a workbook of the summary, the scenarios, the history and the local optima."""
@@ -251,6 +264,12 @@ class Result(Summarised):
     def save(self, path: PathLike) -> None:
         """Store the whole result in one file, for `load_result`."""
         storage.write(self._contents, path)
+
+    def _array(self, values: Any) -> Any:
+        """With a scenario axis."""
+        if not (self._is_lazy and self._source.is_in_memory):
+            return values
+        return dask_array().from_array(values, chunks=("auto", *values.shape[1:]), name=False)
 
     @property
     def _is_proven(self) -> bool:
@@ -275,7 +294,7 @@ class Result(Summarised):
         facts.append(("engine", f"{self.engine}, {self.seconds:.2f} s"))
         later = "Followers" if contents.form == "here_and_now" else "Followers, on average"
         return [
-            Section(title(contents.form, len(contents.names)), facts),
+            Section(title(contents.form, len(self._source.names)), facts),
             Section("Leader", self._means("leader")),
             Section("Held constraints attain", [(k, number(v)) for k, v in self.held.items()]),
             Section("Second stage, on average", self._means("second_stage")),
@@ -283,7 +302,7 @@ class Result(Summarised):
         ]
 
     def _means(self, role: str) -> list[tuple[str, str]]:
-        means = list(self._contents.values.means(role, self._contents.probabilities))
+        means = list(self._source.values.means(role, self._source.probabilities))
         dust = min(1e-10 * np.nanmax([0, *(abs(mean) for _, mean in means)]), 1e-7)
         return [
             (name, number(mean * (abs(mean) > dust))) for name, mean in means if not np.isnan(mean)
@@ -302,6 +321,11 @@ def load_result(path: PathLike) -> Result:
         If the file is missing, damaged, of another kind, or from a newer release.
     """
     return Result(storage.read(path))
+
+
+def as_lazy(result: Result) -> Result:
+    """For lazy scenarios that were gathered, so that their number does not change its types."""
+    return Result(result._contents, result._subject, is_lazy=True)
 
 
 def contents_of(result: Result) -> Contents:

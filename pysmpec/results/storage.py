@@ -19,13 +19,14 @@ from pysmpec.core.files import PathLike, replacing
 from pysmpec.core.risk import CVaR
 from pysmpec.core.status import Status
 from pysmpec.results.contents import Contents
+from pysmpec.results.sources import InMemory
 from pysmpec.results.values import Quantity, Values, held
 
 FORMAT, VERSION = "pysmpec-result", 2
 
 _QUANTITY = ("name", "is_indexed", "members", "roles", "varies")
 _DOCUMENT = "result.json"
-_ARRAYS = ("probabilities", "outcomes")
+_FIELDS = tuple(each.name for each in fields(Contents) if each.name != "source")
 _NUMBERS = (
     "objective",
     "bound",
@@ -38,21 +39,20 @@ _TABLES = ("history", "local_optima")
 
 
 def write(contents: Contents, path: PathLike) -> None:
-    document = {"format": FORMAT, "version": VERSION}
-    document |= {each.name: getattr(contents, each.name) for each in fields(contents)}
-    arrays: dict[str, Any] = {name: document.pop(name) for name in _ARRAYS}
+    source, document = contents.source.gathered("save"), {"format": FORMAT, "version": VERSION}
+    document |= {name: getattr(contents, name) for name in _FIELDS}
     entries: list[dict[str, Any]] = []
     document |= {
         "risk": contents.risk and asdict(contents.risk),
-        "names": None if contents.names == range(len(contents.names)) else list(contents.names),
+        "names": None if source.names == range(len(source.names)) else list(source.names),
         "values": entries,
     }
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         stored: list[np.ndarray] = []  # The arrays of factors, which quantities may share.
 
         def put(name: str, array: np.ndarray) -> None:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as oracle:
-                np.save(oracle, array, allow_pickle=False)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, array, allow_pickle=False)
 
         def number(array: np.ndarray | None) -> int | None:
             if array is not None and id(array) not in numbers:
@@ -62,9 +62,9 @@ def write(contents: Contents, path: PathLike) -> None:
             return numbers.get(id(array))
 
         numbers: dict[int, int] = {}
-        for name, array in arrays.items():
-            put(name, array)
-        for k, quantity in enumerate(contents.values.quantities):
+        put("probabilities", source.probabilities)
+        put("outcomes", source.outcomes)
+        for k, quantity in enumerate(source.values.quantities):
             entries.append({key: getattr(quantity, key) for key in _QUANTITY})
             if isinstance(table := quantity.evaluate(), Factored):
                 entries[-1]["factors"] = [list(map(number, each)) for each in table.factors]
@@ -124,9 +124,9 @@ def _require_version(document: dict[str, Any], where: str) -> None:
 def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
     @cache
     def loaded(name: str) -> np.ndarray:
-        with archive.open(f"{name}.npy") as oracle:
-            table = np.lib.format.read_array(oracle, allow_pickle=False)
-            oracle.read()  # The checksum is tested at the end of an entry.
+        with archive.open(f"{name}.npy") as file:
+            table = np.lib.format.read_array(file, allow_pickle=False)
+            file.read()  # The checksum is tested at the end of an entry.
         return table
 
     def array(name: str, *shape: int) -> np.ndarray:
@@ -161,9 +161,7 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
     names = range(count) if document["names"] is None else tuple(document["names"])
     if len(names) != count:
         raise ValueError("the names do not match the scenarios")
-    found = {
-        each.name: document[each.name] for each in fields(Contents) if each.name not in _ARRAYS
-    }
+    outcomes, found = array("outcomes", count), {name: document[name] for name in _FIELDS}
     found |= {name: float(document[name]) for name in _NUMBERS}
     for name in _TABLES:
         columns = document[name].items()
@@ -171,10 +169,7 @@ def _contents(document: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
     found |= {
         "status": Status(document["status"]),
         "risk": document["risk"] and CVaR(**document["risk"]),
-        "names": names,
         "held": {name: float(value) for name, value in document["held"].items()},
-        "probabilities": probabilities,
-        "outcomes": array("outcomes", count),
-        "values": Values(quantities),
+        "source": InMemory(names, probabilities, outcomes, Values(quantities), document["sense"]),
     }
     return Contents(**found)

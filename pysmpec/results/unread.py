@@ -16,6 +16,7 @@ from pysmpec.program.run import Run
 from pysmpec.results.contents import Contents
 from pysmpec.results.messages import warn_of_failure
 from pysmpec.results.result import Result
+from pysmpec.results.sources import InMemory
 from pysmpec.results.storage import json_ready
 from pysmpec.results.values import Quantity, Values, held
 from pysmpec.scenarios import Scenarios
@@ -34,7 +35,9 @@ def unread(
 ) -> Result:
     message = f"{_CAUSES[status]} while the model was being read, so there is no point yet."
     warn_of_failure(status, message)
+    names = range(1) if scenarios is None else scenarios.names
     probabilities = np.ones(1) if scenarios is None else scenarios.probabilities
+    outcomes, values = np.full(len(names), np.nan), Values(_blanks(model, leader, len(names)))
     goals = model.component_data_objects(pyo.Objective, active=True)
     sense = next((int(each.sense) for each in goals), 1)
     staged = "here_and_now" if is_here_and_now else "wait_and_see"
@@ -59,10 +62,7 @@ def unread(
         versions=versions.in_use(),
         history={"objective": []},
         local_optima={"objective": []},
-        names=range(1) if scenarios is None else scenarios.names,
-        probabilities=probabilities,
-        outcomes=np.full(len(probabilities), np.nan),
-        values=Values(_blanks(model, leader, len(probabilities))),
+        source=InMemory(names, probabilities, outcomes, values, sense),
     )
     return Result(contents)
 

@@ -34,6 +34,9 @@ class Quantity:
     formulas: Callable[[], Any] | None = None
 
 
+Places = list[tuple[Quantity, int]]  #: Some members, each by its place in its Quantity.
+
+
 def held(table: PerScenario) -> Callable[[], PerScenario]:
     """A Quantity's ``evaluate`` for a table that is at hand. It can be pickled."""
     return partial(_itself, table)
@@ -44,18 +47,25 @@ def _itself(table: PerScenario) -> PerScenario:
 
 
 class Values:
-    def __init__(self, quantities: Iterable[Quantity]) -> None:
-        self.quantities = list(quantities)
+    """``lazily`` gives the members that differ by scenario, where the quantities hold means."""
+
+    def __init__(
+        self, quantities: Iterable[Quantity], lazily: Callable[[Places, bool], Any] | None = None
+    ) -> None:
+        self.quantities, self._lazily = list(quantities), lazily
         self._last: tuple[Quantity, PerScenario] | None = None
 
     def __getitem__(self, key: Any) -> Any:
         places, is_indexed = self.find(key)
+        varies = any(quantity.varies[j] for quantity, j in places)
+        if varies and self._lazily:
+            return self._lazily(places, is_indexed)
         runs = groupby(places, key=lambda place: place[0])
         parts = [self._table(quantity)[:, [j for _, j in run]] for quantity, run in runs]
         rows = max(map(len, parts), default=1)
         parts = [np.broadcast_to(each, (rows, each.shape[1])) for each in parts]
         table = np.hstack([np.zeros((rows, 0)), *parts])
-        if not any(quantity.varies[j] for quantity, j in places):
+        if not varies:
             return table[0].copy() if is_indexed else float(table[0, 0])
         return table if is_indexed else table[:, 0]
 
@@ -120,7 +130,7 @@ class Values:
             last = self._last = quantity, quantity.evaluate()
         return last[1]
 
-    def find(self, key: Any) -> tuple[list[tuple[Quantity, int]], bool]:
+    def find(self, key: Any) -> tuple[Places, bool]:
         """The members that ``self[key]`` gives, and whether it counts as indexed."""
         if is_slice(key):
             return [self._member(name) for _, name in sliced(key, self._members)], True

@@ -141,12 +141,7 @@ class Source:
     def names_of(self, rows: Rows) -> Names:
         if rows.labels is not None:
             return rows.labels.tolist()
-        return self.names if len(rows) == len(self) else self.names_at(rows.positions)
-
-    def names_at(self, positions: np.ndarray) -> Names:
-        if isinstance(self.names, LazyNames):
-            return _computed(self.names.array[positions])[0].tolist()
-        return list(map(self.names.__getitem__, positions.tolist()))
+        return self.names if len(rows) == len(self) else names_at(self.names, rows.positions)
 
     def whole(self) -> Rows:
         memory.require(
@@ -168,6 +163,12 @@ class Source:
             require_mass(total)
         elif self.weights is not None:
             checks.require_total(total, len(self))
+
+
+def names_at(names: Names, positions: np.ndarray) -> Names:
+    if isinstance(names, LazyNames):
+        return _computed(names.array[positions])[0].tolist()
+    return list(map(names.__getitem__, positions.tolist()))
 
 
 def require_mass(total: float) -> None:

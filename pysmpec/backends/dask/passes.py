@@ -37,9 +37,12 @@ class Passes:
         self._executor = None if client is None else DaskExecutor(client, clock)
 
     def reduce(
-        self, chunks: Any, function: Callable[[Any], T], join: Callable[[Sequence[T]], T]
+        self, chunks: Any, function: Callable[[Any], T | None], join: Callable[[Sequence[T]], T]
     ) -> T:
-        """The order of the joins is fixed, so the sums do not depend on who does the work."""
+        """The order of the joins is fixed, so the sums do not depend on who does the work.
+
+        A chunk that gives None is left out.
+        """
         import dask.array as da
 
         if self.client is None:
@@ -55,9 +58,7 @@ class Passes:
                 dtype=object,
                 meta=np.empty((), object),  # Else Dask tries the functions on an empty array.
             )
-        return self.compute(parts.to_delayed().item())
-
-    def compute(self, delayed: Any) -> Any:
+        delayed = parts.to_delayed().item()
         if self._executor is None:
             # One chunk at a time bounds the memory. Threads share each chunk.
             return delayed.compute(scheduler="synchronous")
@@ -79,5 +80,6 @@ def _unchanged(part: T, axis: Any, keepdims: bool) -> T:
     return part
 
 
-def _joined(join: Callable[[Sequence[T]], T], parts: Sequence[T], axis: Any, keepdims: bool) -> T:
-    return join(parts)
+def _joined(join: Callable[[Sequence[T]], T], parts: Any, axis: Any, keepdims: bool) -> T | None:
+    given = [each for each in parts if each is not None]
+    return join(given) if given else None

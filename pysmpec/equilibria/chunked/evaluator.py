@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.backends.dask.passes import Passes
+from pysmpec.backends.dask.passes import Passes, client_for
+from pysmpec.core.clock import Clock
 from pysmpec.core.holds import Chance, Hold, How
 from pysmpec.core.risk import CVaR, mixture
 from pysmpec.core.status import Status
@@ -31,19 +32,19 @@ class ChunkedEvaluation:
     whole: ChunkSums
     cost: float  #: Infinite where it is undefined.
     margins: np.ndarray  #: Of the held constraints.
-    is_short: np.ndarray  #: Which of those fail.
+    is_violated: np.ndarray  #: For each of those.
     #: As the margins, but for a chance its probability less its level. Where many scenarios meet
     #: a constraint with nothing to spare, its quantile says nothing of how near the border is.
     surpluses: np.ndarray
 
     @property
-    def is_answered(self) -> bool:
-        """Whether all holds that must hold in every scenario."""
+    def has_equilibria(self) -> bool:
+        """Whether every scenario has one that meets all but the held constraints."""
         return self.whole.status in (Status.CONVERGED, Status.UNBOUNDED)
 
     @property
     def is_feasible(self) -> bool:
-        return self.is_answered and not self.is_short.any()
+        return self.has_equilibria and not self.is_violated.any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +83,17 @@ class ChunkedOracle:
     def __init__(
         self, run: Run, passes: Passes, chunks: Any, spec: WorkerSpec, sample: Sample
     ) -> None:
-        self.run, self.passes, self.chunks, self.spec, self.sample = (
-            run,
-            passes,
-            chunks,
-            spec,
-            sample,
-        )
-        self.solver = spec.solver
+        self.run, self.passes, self.chunks, self.spec = run, passes, chunks, spec
+        self.sample, self.solver, self.count = sample, spec.solver, len(chunks)
         self.holds = self.solver.plain.program.holds
         self.here = run if passes.client is None else None
         self._known: tuple[Sample, np.ndarray, Losses] | None = None
+
+    def resumed(self, clock: Clock | None = None) -> ChunkedOracle:
+        """For passes after the solve: on its client if that is still open."""
+        run = Run(self.run.options, clock or Clock())
+        passes = Passes(client_for(self.passes.client), run.clock)
+        return ChunkedOracle(run, passes, self.chunks, self.spec, self.sample)
 
     def evaluate(
         self, x: np.ndarray, with_gradients: bool = False, risk: CVaR | None = None
@@ -116,16 +117,14 @@ class ChunkedOracle:
                 self.holds, whole.histograms[1:], margins, allowed, strict=True
             )
         ]
-        cost, is_short = cost if np.isfinite(cost) else np.inf, ~(-margins <= allowed)
-        return ChunkedEvaluation(x, whole, cost, margins, is_short, np.array(surpluses))
+        cost, is_violated = cost if np.isfinite(cost) else np.inf, ~(-margins <= allowed)
+        return ChunkedEvaluation(x, whole, cost, margins, is_violated, np.array(surpluses))
 
     def add_up(
         self, x: np.ndarray, edges: list[np.ndarray], with_gradients: bool = False
     ) -> ChunkSums:
         task = partial(add_up, self.spec, self.here, x, edges, with_gradients)
-        whole = self.passes.reduce(self.chunks, task, total)
-        assert whole is not None
-        return whole
+        return self.passes.reduce(self.chunks, task, total)
 
     def quantile(self, evaluation: ChunkedEvaluation, level: float, accuracy: float) -> float:
         """Of the cost. Each further pass splits the bin that holds it."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from pysmpec.core.notes import Notes
 from pysmpec.core.status import Status
 from pysmpec.equilibria.chunked.histogram import Histogram
 from pysmpec.equilibria.chunked.worker import ChunkSolver, Response, WorkerSpec, over
-from pysmpec.program.residuals import largest
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.residuals import ResidualCheck, largest
 from pysmpec.program.run import Run
 from pysmpec.scenarios.lazy import Rows
 
@@ -23,6 +25,29 @@ PICKED = 256  #: The most scenarios that are picked for one reason.
 _PICKED_ENTRIES = 2**17
 #: Of the chunks' statuses, the first of these counts.
 _STATUSES = (Status.INFEASIBLE, Status.FAILED, Status.UNBOUNDED, Status.CONVERGED)
+
+
+class Violations(NamedTuple):
+    """What the residual check finds, apart from the held constraints."""
+
+    residual: float
+    probability: float  #: Of the scenarios in which anything fails.
+    by_name: dict[str, float]  #: The same, for each condition that ever does.
+
+    @staticmethod
+    def of(
+        checker: ResidualCheck, plain: Instance, point: Point, table: np.ndarray, tolerance: float
+    ) -> Violations:
+        """The instance may be a part of the whole, with the probabilities that it has there."""
+        fails = ~(table[:, 1] <= tolerance)
+        by_name = checker.failure_probabilities(plain, point, tolerance) if fails.any() else {}
+        return Violations(largest(table[:, 1]), float(plain.probabilities[fails].sum()), by_name)
+
+    @staticmethod
+    def total(parts: Sequence[Violations]) -> Violations:
+        residuals, probabilities, by_name = zip(*parts, strict=True)
+        failures = sum(map(Counter[str], by_name), Counter[str]())
+        return Violations(max(residuals), sum(probabilities), dict(failures))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +87,7 @@ class ChunkSums:
     histograms: list[Histogram]  #: Of the losses.
     status: Status  #: Of the response, apart from the held constraints.
     is_proven: bool
-    residual: float
-    failure_probability: float
-    failures: Counter[str]
+    violations: Violations
     failing: Picked  #: The worst of the scenarios that fail.
     #: What a sample should not miss: both ends of the cost, and what decides each held constraint.
     influential: list[Picked]
@@ -97,19 +120,17 @@ def sums_of(
     solver: ChunkSolver, losses: Losses, edges: Sequence[np.ndarray], tolerance: float
 ) -> ChunkSums:
     rows, point, found = losses.response.rows, losses.response.point, losses.response.found
-    costs, violations = losses.response.table[:, 0], losses.response.table[:, 1]
-    fails, failures = ~(violations <= tolerance), Counter[str]()
-    if fails.any():
-        shares = solver.checker.failure_probabilities(over(solver.plain, rows), point, tolerance)
-        failures.update({name: each * rows.weights.sum() for name, each in shares.items()})  # type: ignore[misc]
-    status = found.status
-    if fails.any() or not np.isfinite(costs).all():
-        status = Status.FAILED if status == Status.CONVERGED else status
+    table, plain = losses.response.table, solver.plain
+    part = replace(plain, data=rows.data, probabilities=rows.weights)
+    violations, costs = Violations.of(solver.checker, part, point, table, tolerance), table[:, 0]
+    status, fails = found.status, violations.residual > tolerance
+    if status == Status.CONVERGED and (fails or not np.isfinite(costs).all()):
+        status = Status.FAILED
     # A row whose terms are tiny can fail in scaled units alone.
-    severity = np.where(np.isfinite(costs), np.nan_to_num(violations, nan=np.inf), np.inf)
-    is_failing = (severity > (tolerance if fails.any() else 0)) & (status != Status.CONVERGED)
+    severity = np.where(np.isfinite(costs), np.nan_to_num(table[:, 1], nan=np.inf), np.inf)
+    is_failing = (severity > (tolerance if fails else 0)) & (status != Status.CONVERGED)
     scores = [costs, -costs]
-    for hold, own in zip(solver.plain.program.holds, losses.values[1:], strict=True):
+    for hold, own in zip(plain.program.holds, losses.values[1:], strict=True):
         # A chance is restored by the scenarios that fail it least.
         is_marginal = isinstance(hold.how, Chance) and hold.how.level < 1
         scores.append(np.where(own > 0, -own, -np.inf) if is_marginal else own)
@@ -120,9 +141,7 @@ def sums_of(
         ],
         status,
         found.is_proven and status == found.status,
-        largest(violations),
-        float(rows.weights[fails].sum()),
-        failures,
+        violations,
         Picked.of(rows, np.where(is_failing, severity, -np.inf)),
         [Picked.of(rows, each) for each in scores],
         np.r_[means_of(point.per_scenario, rows.weights), rows.weights @ rows.data],
@@ -147,17 +166,13 @@ def add_up(
     return sums_of(solver, losses, edges, run.options.tolerance)
 
 
-def total(given: Sequence[ChunkSums | None]) -> ChunkSums | None:
-    if not (parts := [each for each in given if each is not None]):
-        return None
+def total(parts: Sequence[ChunkSums]) -> ChunkSums:
     status = min((each.status for each in parts), key=_STATUSES.index)
     return ChunkSums(
         list(map(Histogram.total, zip(*(each.histograms for each in parts), strict=True))),
         status,
         any(each.is_proven and each.status == status for each in parts),
-        max(each.residual for each in parts),
-        sum(each.failure_probability for each in parts),
-        sum((each.failures for each in parts), Counter[str]()),
+        Violations.total([each.violations for each in parts]),
         Picked.total([each.failing for each in parts]),
         list(map(Picked.total, zip(*(each.influential for each in parts), strict=True))),
         np.sum([each.expected for each in parts], axis=0),

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pysmpec.backends.casadi_lock import turn
 from pysmpec.core.display import Section, Summarised, number
-from pysmpec.core.factored import rows_of
 from pysmpec.core.options import Options
+from pysmpec.core.risk import is_averse
 from pysmpec.core.threads import on_threads, slices
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.program.instance import Instance, Point
-from pysmpec.program.residuals import ResidualCheck, with_risk_variables
+from pysmpec.program.residuals import ResidualCheck
+from pysmpec.results.findings import Findings
+from pysmpec.results.sources import Chunk, ScenarioSource
+from pysmpec.scenarios.lazy import names_at
 
 if TYPE_CHECKING:
     from pysmpec.results.diagnostics.multipliers import Linearised, Remainder
 
 _PART = 2**16  # The scenarios that one thread takes at a time.
+_MOST_BIACTIVE = 100_000  # That are listed, of several chunks.
+_EXACT = 1e-9  # How near CVaR's threshold must be, in scaled units.
 _MEANINGS = {
     "S": "S (strong): no direction improves the point, to first order",
     "M": "M (Mordukhovich), not strong: a biactive pair may hide an improvement",
@@ -32,16 +38,17 @@ _MEANINGS = {
 
 
 class Subject(NamedTuple):
-    """What a certificate is about."""
+    """What a certificate is about. Of lazy scenarios, it has a sample with the worst in it."""
 
     lowering: Lowering
     scaled: Instance
     point: Point  #: In the user's units.
     worst: int  #: The position of the scenario with the largest violation.
     options: Options
+    findings: Findings  #: In all the scenarios.
 
 
-class Rest(NamedTuple):
+class Irregular(NamedTuple):
     """The listed multipliers of the scenarios that are not regular."""
 
     scenario: np.ndarray
@@ -106,112 +113,111 @@ class Certificate(Summarised):
 
 
 @turn()
-def certify(subject: Subject, regret: bool) -> Certificate:
-    lowering, instance, plain_point, _, options = subject
-    model, plain = lowering.model, lowering.instance
-    found = begun(subject, regret)
-    if not found.violation <= options.tolerance:
+def certify(subject: Subject, source: ScenarioSource, regret: bool) -> Certificate:
+    if not subject.findings.is_checked:
+        return Certificate(np.inf, (None, source.names[0]), [], None, "unknown", {})
+    found = _feasibility(subject)
+    if regret:
+        from pysmpec.results.diagnostics.regret import regrets
+
+        gains, count = regrets(subject.lowering, subject.scaled, subject.point)
+        found = replace(found, regret=gains, regret_scenarios=count)
+    if not found.violation <= subject.options.tolerance:
         return found
-    program, point = instance.program, instance.converted(plain_point, plain)
-    held = ResidualCheck(program).held(instance, point) if program.holds else np.zeros(0)
-    if is_undecidable(instance, [h.margin(held, instance.probabilities) for h in program.holds]):
-        return replace(found, stationarity="unknown")
-    linearised = linearised_at(instance, point.first_stage, len(instance))
-    point, table = (
-        with_risk_variables(instance, point),
-        np.empty((len(plain), len(linearised.listed))),
-    )
-
-    def remainder(rows: slice) -> Remainder:
-        part = replace(
-            instance, data=instance.data[rows], probabilities=instance.probabilities[rows]
-        )
-        own = Point(point.first_stage, rows_of(point.per_scenario, rows))
-        return linearised.remainder(part, own, table[rows]).at(np.arange(*rows.indices(len(plain))))
-
-    parts = on_threads(remainder, slices(len(plain), _PART), options.workers)
-    left = parts[0].total(linearised.room, parts)
-
-    def completed(rest: Rest) -> np.ndarray:
-        table[rest.scenario, rest.column] = rest.value
-        if isinstance(model.support, slice):
-            return table
-        whole = np.zeros((len(model.data), table.shape[1]))
-        whole[model.support] = table
-        return whole
-
-    def names_at(positions: np.ndarray) -> list[str | int]:
-        return [
-            model.names[k] for k in np.arange(len(model.data))[model.support][positions].tolist()
-        ]
-
-    return concluded(found, linearised, left, point.first_stage, names_at, completed)
+    found = replace(found, stationarity="unknown")
+    return found if _is_undecidable(subject) else _with_stationarity(found, subject, source)
 
 
-def begun(subject: Subject, regret: bool) -> Certificate:
-    """With all but the stationarity."""
-    from pysmpec.results.diagnostics.regret import regrets
-
-    lowering, instance, point, position, _ = subject
-    there = (
-        lowering.instance.subset([position]),
-        Point(point.first_stage, point.per_scenario[position][None]),
-    )
-    name, _, violation = ResidualCheck(lowering.program).worst(*there)
-    found = Certificate(violation, (name, lowering.model.name_of(position)), [], None, "none", {})
-    if not regret:
-        return found
-    gains, count = regrets(lowering, instance, point)
-    return replace(found, regret=gains, regret_scenarios=count)
+def _feasibility(subject: Subject) -> Certificate:
+    lowering, (first_stage, per_scenario), worst = subject.lowering, subject.point, subject.worst
+    there = lowering.instance.subset([worst]), Point(first_stage, per_scenario[worst][None])
+    where = ResidualCheck(lowering.program).worst(*there)[0], lowering.model.name_of(worst)
+    return Certificate(subject.findings.violations.residual, where, [], None, "none", {})
 
 
-def is_undecidable(scaled: Instance, margins: Iterable[float]) -> bool:
-    """The ``margins`` of the held constraints are in scaled units."""
-    has_integers = scaled.program.integrality[scaled.program.first_stage :].any()
-    return bool(scaled.is_pessimistic or has_integers or any(each < 1e-6 for each in margins))
+def _is_undecidable(subject: Subject) -> bool:
+    program, margins = subject.scaled.program, subject.findings.margins
+    binds = any(m < 1e-6 * program.held.units[[*hold.rows]].max() for hold, m in margins.items())
+    has_integers = program.integrality[program.first_stage :].any()
+    return bool(subject.lowering.instance.is_pessimistic or has_integers or binds)
 
 
-def linearised_at(scaled: Instance, first_stage: np.ndarray, count: int) -> Linearised:
-    from pysmpec.results.diagnostics.multipliers import Linearised  # It loads Numba.
-
-    # The leader's integers count as fixed, by both their bounds.
-    program = scaled.program
-    values, is_fixed = np.pad(first_stage, (0, program.per_scenario)), program.integrality > 0
-    lower, upper = (np.where(is_fixed, values, end) for end in (program.lower, program.upper))
-    return Linearised(replace(program, lower=lower, upper=upper).with_risk(scaled.risk), count)
-
-
-def concluded(
-    found: Certificate,
-    linearised: Linearised,
-    left: Remainder,
-    first_stage: np.ndarray,
-    names_at: Callable[[np.ndarray], Sequence[str | int]],
-    completed: Callable[[Rest], Any],
-) -> Certificate:
-    """``completed`` gives the table of the listed multipliers, with a row for each scenario."""
-    # Imported here, since SciPy's optimisers take a while to load.
+def _with_stationarity(found: Certificate, subject: Subject, source: ScenarioSource) -> Certificate:
+    # Imported here, since Numba and SciPy's optimisers take a while to load.
+    from pysmpec.results.diagnostics.multipliers import Linearised
     from pysmpec.results.diagnostics.stationarity import licq, strongest
 
-    rows, pairs, listed = linearised.rows, len(linearised.program.g), linearised.listed
-    names = (rows.names[k] for k in left.biactive[:, 1].tolist())
-    found = replace(found, biactive=list(zip(names, names_at(left.biactive[:, 0]), strict=True)))
+    scaled, threshold = subject.scaled, None
+    if scaled.risk is not None and is_averse(scaled.risk):
+        unit = abs(scaled.program.objective_unit)
+        threshold = source.quantile(scaled.risk.alpha, _EXACT * unit) / unit
+    count = len(subject.lowering.instance if source.is_in_memory else source.names)
+    linearised = Linearised(scaled, subject.point.first_stage, threshold, count)
+    names, pairs, listed = linearised.names, len(scaled.program.g), linearised.listed
+    # Where there is room, the first pass keeps the regular scenarios' multipliers.
+    kept = np.empty((count, len(listed))) if source.is_in_memory else None
+    task = partial(_remainder, linearised, kept, subject.options.workers)
+    left = source.reduce(task, partial(_total, linearised))
+    assert left is not None
+    scenarios = names_at(source.names, left.biactive[:, 0])
+    biactive = zip((names[k] for k in left.biactive[:, 1].tolist()), scenarios, strict=True)
+    found = replace(found, biactive=list(biactive))
     if not len(left.positions):
-        return replace(found, stationarity="unknown")
-    equations = linearised.equations(left, first_stage)
+        return found
+    equations = linearised.equations(left)
     kind, unknowns = strongest(equations)
     found = replace(found, licq=licq(equations, linearised.is_common), stationarity=kind)
     if unknowns is None:
         return found
 
     values = unknowns * equations.weight * linearised.factors[equations.row]
-    sums, columns = np.bincount(equations.row, values, len(rows)), np.full(len(rows), -1)
+    sums, columns = np.bincount(equations.row, values, len(names)), np.full(len(names), -1)
     columns[listed] = np.arange(len(listed))
     own = columns[equations.row] >= 0
-    table = completed(Rest(equations.scenario[own], columns[equations.row[own]], values[own]))
-    for row, (name, k) in enumerate(zip(rows.names, columns.tolist(), strict=True)):
+    irregular = Irregular(equations.scenario[own], columns[equations.row[own]], values[own])
+    table = source.array(partial(_multipliers, linearised, kept, irregular), (len(listed),))
+    for row, (name, k) in enumerate(zip(names, columns.tolist(), strict=True)):
         if row < pairs:
             found.multipliers[name] = sums[[row, pairs + row]] if k < 0 else table[:, k : k + 2]
         elif row >= 2 * pairs:
             found.multipliers[name] = sums[row] if k < 0 else table[:, k]
     return found
+
+
+def _remainder(
+    linearised: Linearised, kept: np.ndarray | None, threads: int, chunk: Chunk
+) -> Remainder | None:
+    """Threads share the scenarios in memory, and fill in the multipliers that are ``kept``."""
+    if not len((chunk := chunk.possible()).rows):
+        return None
+    if kept is None:
+        return linearised.remainder(chunk)
+    parts = slices(len(kept), _PART)
+    return linearised.total(
+        on_threads(lambda rows: linearised.remainder(chunk.taken(rows), kept[rows]), parts, threads)
+    )
+
+
+def _total(linearised: Linearised, parts: Sequence[Remainder]) -> Remainder:
+    left = linearised.total(parts)
+    return replace(left, biactive=left.biactive[:_MOST_BIACTIVE])
+
+
+def _multipliers(
+    linearised: Linearised, kept: np.ndarray | None, irregular: Irregular, chunk: Chunk
+) -> np.ndarray:
+    """A row for each scenario, which is zero if it cannot happen."""
+    possible = chunk.possible()
+    positions = possible.rows.positions
+    table = np.empty((len(positions), len(linearised.listed))) if kept is None else kept
+    if kept is None and len(positions):
+        linearised.remainder(possible, table)
+    first, last = chunk.rows.positions[[0, -1]]
+    own = (first <= irregular.scenario) & (irregular.scenario <= last)
+    scenario, column, value = (each[own] for each in irregular)
+    table[np.searchsorted(positions, scenario), column] = value
+    if possible is chunk:
+        return table
+    whole = np.zeros((len(chunk.rows), table.shape[1]))
+    whole[positions - first] = table
+    return whole

@@ -5,8 +5,9 @@ meets Minty's condition, ``F(z) . (z - y) >= 0`` for every feasible ``z``. Where
 its curvature at ``y`` decides that. Otherwise the condition is also tried at many ``z``.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -25,118 +26,99 @@ from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.core.clock import check_grace
 from pysmpec.core.errors import ModelError, listing
 from pysmpec.core.threads import slices
+from pysmpec.modelling.followers import Statement
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.program.curvature import Curvature
 from pysmpec.program.instance import Point
-from pysmpec.program.program import Program
 from pysmpec.program.residuals import tabulator
+from pysmpec.results.sources import Chunk
 
 _FEWEST_TRIALS, _MOST_TRIALS, _TRIAL_ENTRIES, _CHUNK_ENTRIES = 32, 4096, 2**22, 2**20
 _REACH = 10.0  # How far to look along a variable with no bound, in its units.
 
 
-class Unproved(NamedTuple):
-    """A follower that may not be convex, or that is monotone only by the user's word."""
+def tests_for(lowering: Lowering, units: np.ndarray) -> list[ConvexityTest]:
+    """For each follower that may not be convex, or that is monotone only by the user's word.
 
-    name: str
-    is_vouched: bool
-    own: np.ndarray  #: Its variables, among the Program's.
-    #: Of the Program's variables and data: ``F``, the equalities and the inequalities' slacks.
-    conditions: ca.Function
-    is_affine: bool  #: Whether ``F`` is, in its own variables.
-
-
-def unproved_in(lowering: Lowering) -> list[Unproved]:
-    program, found = lowering.program, []
-    for each in lowering.model.followers:
-        if each.is_doubtful or (each.is_monotone and each.objective is None):
-            own, rows, is_equality = lowering.feasible_set(each)
-            mapping = column(lowering.translate(slope, each) for slope in each.slopes)
-            outputs = [mapping, rows[is_equality].values, rows[~is_equality].values]
-            conditions = ca.Function("own", [program.variables.values, program.data], outputs)
-            is_flat = is_affine(mapping, pick(program.variables.values, own))
-            found.append(Unproved(each.name, each.is_monotone, own, conditions, is_flat))
-    return found
+    ``units`` are the variables' typical sizes.
+    """
+    return [
+        ConvexityTest(lowering, each, units)
+        for each in lowering.model.followers
+        if each.is_doubtful or (each.is_monotone and each.objective is None)
+    ]
 
 
-def first_nonconvex(
-    followers: Sequence[Unproved],
-    program: Program,
-    units: np.ndarray,
-    point: Point,
-    data: np.ndarray,
-) -> tuple[Unproved, int] | None:
-    """A follower, and a scenario in which it fails. ``units`` are the variables' typical sizes."""
-    for follower in followers:
-        test = _Test(follower, program, units)
-        for part in slices(len(data), max(_CHUNK_ENTRIES // len(units), 1)):
-            # A scenario with no equilibrium may lack one for this very reason.
-            per_scenario = np.asarray(point.per_scenario[part])
-            per_scenario = np.where(
-                np.isnan(per_scenario),
-                program.inside(program.start, 0.1)[program.first_stage :],
-                per_scenario,
-            )
-            if (
-                fails := test.fails(Point(point.first_stage, per_scenario), data[part], len(data))
-            ).any():
-                return follower, part.start + int(fails.argmax())
+def first_nonconvex(tests: Sequence[ConvexityTest], chunk: Chunk) -> tuple[int, Chunk] | None:
+    """The place of a test that fails, and a possible scenario in which it does."""
+    chunk = chunk.possible()
+    for k, test in enumerate(tests):
+        if (row := test.first_failure(chunk.point, chunk.rows.data)) is not None:
+            return k, chunk.taken(np.array([row]))
     return None
 
 
-def verdict(follower: Unproved, program: Program, where: str, gain: float = np.nan) -> str:
-    """What to say of a follower that fails. A counterexample to the user's word is an error."""
-    if follower.is_vouched:
-        names = listing(program.variables[follower.own].names, 3)
-        raise ModelError(
-            f"Follower {follower.name!r} has monotone=True, but its mapping falls{where} along a "
-            f"move of {names}. Correct the mapping, or drop monotone=True."
-        )
-    outcome = (
-        f", and could gain {gain:.3g} by deviating. So this is no equilibrium"
-        if gain > 1e-9
-        else ", so its optimality conditions do not show that this is its best"
-    )
-    return (
-        f"Follower {follower.name!r} is not convex{where}{outcome}. "
-        "Bound its variables, or the leader's, to where it is convex."
-    )
+class ConvexityTest:
+    """It holds no expression, so it can go to a Dask worker."""
 
-
-class _Test:
-    def __init__(self, follower: Unproved, program: Program, units: np.ndarray) -> None:
-        self._follower, self._units = follower, units[follower.own]
-        symbols = program.variables.values
-        mapping, equalities, slacks = (
-            column([each]) for each in follower.conditions.call([symbols, program.data])
-        )
-        self._curvature = Curvature(program, units, follower.own, mapping, equalities)
+    def __init__(self, lowering: Lowering, follower: Statement, units: np.ndarray) -> None:
+        program, (places, rows, is_equality) = lowering.program, lowering.feasible_set(follower)
+        symbols, self._units = program.variables.values, units[places]
+        mapping = column(lowering.translate(slope, follower) for slope in follower.slopes)
+        equalities, slacks = rows[is_equality].values, rows[~is_equality].values
+        own = pick(symbols, places)
+        self.name, self._is_vouched = follower.name, follower.is_monotone
+        self.is_affine = is_affine(mapping, own)  #: Whether ``F`` is, in its own variables.
+        self._variables = program.variables[places].names
+        self._start = program.inside(program.start, 0.1)[program.first_stage :]
+        self._curvature = Curvature(program, units, places, mapping, equalities)
         # An equality must be affine: a move of the follower leaves its slopes as they are.
-        own = pick(symbols, follower.own)
         slopes = derivative(equalities, own)
         slopes = nonzeros(slopes) * constant(self._units[pattern(slopes)[1]])
-        moved = ca.substitute(
-            slopes,
-            own,
-            own + constant(self._units * (0.5 + np.cos(np.arange(len(follower.own))) / 4)),
-        )
-        bends = ca.mmax(column([0, ca.fabs(moved - slopes)])) - 1e-7 * ca.mmax(
-            column([0, ca.fabs(slopes)])
-        )
-        self._bends = tabulator(program, bends)
+        move = constant(self._units * (0.5 + np.cos(np.arange(len(places))) / 4))
+        change = ca.substitute(slopes, own, own + move) - slopes
+        most, size = (ca.mmax(column([0, ca.fabs(each)])) for each in (change, slopes))
+        self._nonlinearity = tabulator(program, most - 1e-7 * size)
         self._width = len(units)
-        self._box = tuple(end[follower.own] for end in program.box)
+        self._box = tuple(end[places] for end in program.box)
         outputs = column([mapping, ca.mmin(column([0, slacks]))])
         is_used = incidence(outputs, symbols).sum(axis=0) > 0
-        is_used[follower.own] = False
-        self._inputs = np.r_[follower.own, np.flatnonzero(is_used)]
+        is_used[places] = False
+        self._inputs = np.r_[places, np.flatnonzero(is_used)]
         self._table = Tabulator(pick(symbols, self._inputs), column([]), program.data, outputs)
 
-    def fails(self, point: Point, data: np.ndarray, count: int) -> np.ndarray:
+    def first_failure(self, point: Point, data: np.ndarray) -> int | None:
+        for part in slices(len(data), max(_CHUNK_ENTRIES // self._width, 1)):
+            # A scenario with no equilibrium may lack one for this very reason.
+            values = np.asarray(point.per_scenario[part])
+            there = Point(point.first_stage, np.where(np.isnan(values), self._start, values))
+            if (fails := self._fails(there, data[part], len(data))).any():
+                return part.start + int(fails.argmax())
+        return None
+
+    def verdict(self, where: str, gain: float) -> str:
+        """What to say if it fails. A counterexample to the user's word is an error."""
+        if self._is_vouched:
+            raise ModelError(
+                f"Follower {self.name!r} has monotone=True, but its mapping falls{where} along a "
+                f"move of {listing(self._variables, 3)}. Correct the mapping, or drop "
+                "monotone=True."
+            )
+        outcome = (
+            f", and could gain {gain:.3g} by deviating. So this is no equilibrium"
+            if gain > 1e-9
+            else ", so its optimality conditions do not show that this is its best"
+        )
+        return (
+            f"Follower {self.name!r} is not convex{where}{outcome}. "
+            "Bound its variables, or the leader's, to where it is convex."
+        )
+
+    def _fails(self, point: Point, data: np.ndarray, count: int) -> np.ndarray:
         """For each of these scenarios, of which there are ``count`` in all."""
         fails, n = self._curvature.is_negative(point, data), len(self._units)
-        fails |= self._bends(point.per_scenario, point.first_stage, data)[:, 0] > 0
-        if self._follower.is_affine:
+        fails |= self._nonlinearity(point.per_scenario, point.first_stage, data)[:, 0] > 0
+        if self.is_affine:
             return fails
         trials = np.clip(
             _TRIAL_ENTRIES // (count * len(self._inputs)), _FEWEST_TRIALS, _MOST_TRIALS

@@ -1,15 +1,19 @@
 """Tests the two assumptions under which optimality conditions describe a Follower."""
 
+from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
+from pysmpec.core.clock import Clock, Stop
 from pysmpec.core.errors import listing
 from pysmpec.core.status import STOPS, Status
 from pysmpec.modelling.followers import Statement
 from pysmpec.modelling.followers.calculus import degree
-from pysmpec.modelling.lowering import Lowering
-from pysmpec.program.instance import Instance, Point
-from pysmpec.results.diagnostics.convexity import first_nonconvex, unproved_in, verdict
+from pysmpec.results.diagnostics.certificate import Subject
+from pysmpec.results.diagnostics.convexity import first_nonconvex, tests_for
 from pysmpec.results.diagnostics.regret import OwnProblem
+from pysmpec.results.sources import ScenarioSource, lowering_in
+from pysmpec.scenarios.lazy import names_at
 
 _MOST_SOLVES = 100
 
@@ -20,25 +24,32 @@ class Doubt(NamedTuple):
 
 
 def doubts(
-    lowering: Lowering, scaled: Instance, point: Point, status: Status, worst: int, is_bounded: bool
+    subject: Subject, source: ScenarioSource, status: Status, is_bounded: bool, clock: Clock
 ) -> Doubt:
-    """The status that stands, and what to say. ``worst`` is the most violated scenario.
+    """The status that stands, and what to say. Convexity is tested throughout the ``source``.
 
     An answer that ``is_bounded`` by a proof does not rest on Slater's condition.
     """
+    lowering, scaled = subject.lowering, subject.scaled
     followers = {each.name: each for each in lowering.model.followers}
     doubtful = [name for name, each in followers.items() if each.is_doubtful]
+    untested = [f"{listing(doubtful)} may not be convex."] * bool(doubtful)
     if status in STOPS:
-        return Doubt(status, [f"{listing(doubtful)} may not be convex."] * bool(doubtful))
-    sentences = [] if is_bounded else _without_interior(lowering, scaled, point, status, worst)
-    unproved, program = unproved_in(lowering), lowering.program
-    units = scaled.program.variables.units
-    if found := first_nonconvex(unproved, program, units, point, lowering.instance.data):
-        follower, scenario = found
-        gain = OwnProblem(lowering, scaled, followers[follower.name]).regret(point, scenario)
-        sentences.insert(0, verdict(follower, program, lowering.model.where(scenario), gain))
+        return Doubt(status, untested)
+    sentences = [] if is_bounded else _without_interior(subject, status)
+    if not (tests := tests_for(lowering, scaled.program.variables.units)):
+        return Doubt(status, sentences)
+    try:
+        found = source.reduce(partial(first_nonconvex, tests), itemgetter(0), clock)
+    except Stop as stop:
+        return Doubt(stop.status, untested)
+    if found:
+        test, (rows, point) = tests[found[0]], found[1]
+        there = lowering_in(lowering, rows, names_at(source.names, rows.positions))
+        gain = OwnProblem(there, scaled, followers[test.name]).regret(point, 0)
+        sentences.insert(0, test.verdict(there.model.where(0), gain))
         return Doubt(Status.FAILED if status == Status.CONVERGED else status, sentences)
-    curved = [each.name for each in unproved if each.name in doubtful and not each.is_affine]
+    curved = [each.name for each in tests if each.name in doubtful and not each.is_affine]
     if curved and status == Status.CONVERGED:
         sentences.append(
             f"{listing(curved)} may not be convex, though in no scenario did its curvature or any "
@@ -47,10 +58,9 @@ def doubts(
     return Doubt(status, sentences)
 
 
-def _without_interior(
-    lowering: Lowering, scaled: Instance, point: Point, status: Status, worst: int
-) -> list[str]:
+def _without_interior(subject: Subject, status: Status) -> list[str]:
     """This only explains: a point that meets the conditions is an equilibrium either way."""
+    lowering, scaled, point, worst = subject[:4]
     for follower in list(filter(_is_curved, lowering.model.followers))[:_MOST_SOLVES]:
         if rows := OwnProblem(lowering, scaled, follower).rows_without_interior(point, worst):
             is_solved = status == Status.CONVERGED

@@ -24,10 +24,10 @@ from pysmpec.backends.kernel.multipliers import (
     solve_each,
 )
 from pysmpec.core.threads import slices
-from pysmpec.program.instance import Instance, Point
-from pysmpec.program.program import Program
+from pysmpec.program.instance import Instance
 from pysmpec.program.residuals import tabulator
 from pysmpec.program.vector import Vector
+from pysmpec.results.sources import Chunk
 
 _CHUNK_ENTRIES = 5e5
 _MOST_ENTRIES, _ENOUGH_ENTRIES = 3e6, 1e5
@@ -62,56 +62,48 @@ class Remainder:
     probabilities: np.ndarray
     data: np.ndarray
     per_scenario: np.ndarray
-    is_partial: bool  #: As in Equations.
-
-    @staticmethod
-    def total(room: int, parts: Sequence[Remainder]) -> Remainder:
-        """``room`` is for the scenarios that are left."""
-        counts = [len(each.positions) for each in parts]
-        kept = slice(None if all(counts) and sum(counts) <= room else 0)
-        return Remainder(
-            np.sum([each.gradient for each in parts], axis=0),
-            np.concatenate([each.biactive for each in parts]),
-            np.concatenate([each.positions for each in parts])[kept],
-            np.concatenate([each.probabilities for each in parts])[kept],
-            np.concatenate([each.data for each in parts])[kept],
-            np.concatenate([each.per_scenario for each in parts])[kept],
-            any(each.is_partial for each in parts),
-        )
-
-    def at(self, positions: np.ndarray) -> Remainder:
-        """With each scenario's position looked up among these."""
-        biactive = np.c_[positions[self.biactive[:, 0]], self.biactive[:, 1]]
-        return replace(self, biactive=biactive, positions=positions[self.positions])
+    is_partial: bool  #: As in MultiplierEquations.
 
 
 class Linearised:
-    """A program's rows, to first order. There are ``count`` scenarios in all."""
+    """The rows of a ``scaled`` instance, to first order, at a decision in the user's units.
 
-    def __init__(self, program: Program, count: int) -> None:
-        self.program, self.rows = program, Vector.joined([program.rows, program.bound_rows])
-        symbols, height, pairs = program.variables.values, len(self.rows), len(program.g)
-        slopes = derivative(self.rows.values, symbols)
+    There are ``count`` scenarios in all, and ``threshold`` is their CVaR's. It holds no expression,
+    so it can go to a Dask worker.
+    """
+
+    def __init__(
+        self, scaled: Instance, decision: np.ndarray, threshold: float | None, count: int
+    ) -> None:
+        given = scaled.program
+        units, self._units = np.split(given.variables.units, [given.first_stage])
+        self._x = decision / units
+        # The leader's integers count as fixed, by both their bounds.
+        values, is_fixed = np.pad(self._x, (0, given.per_scenario)), given.integrality > 0
+        lower, upper = (np.where(is_fixed, values, end) for end in (given.lower, given.upper))
+        program = replace(given, lower=lower, upper=upper).with_risk(scaled.risk)
+        rows = Vector.joined([program.rows, program.bound_rows])
+        symbols, height, pairs = program.variables.values, len(rows), len(program.g)
+        self.names, slopes = rows.names, derivative(rows.values, symbols)
         self._count, (self._at, self._by) = count, pattern(slopes)
         entries, inputs = nonzeros(slopes), column([symbols, program.data])
         varies, first = depends(entries, inputs), height + symbols.numel()
         gradient = ca.gradient(program.objective, symbols)
-        outputs = column([self.rows.values, gradient, 1, pick(entries, varies)])
-        self._table = tabulator(program, outputs, is_often_used=count > _FEW)
+        outputs = column([rows.values, gradient, 1, pick(entries, varies)])
+        if threshold is not None:  # CVaR's own two variables are at their best.
+            best = column([threshold, ca.fmax(given.objective - threshold, 0)])
+            outputs = ca.substitute(outputs, column([symbols[len(units)], symbols[-1]]), best)
+        self._table = tabulator(given, outputs, is_often_used=count > _FEW)
         # Threads may share it once it has been recorded.
-        self._table(
-            np.zeros((0, program.per_scenario)),
-            np.zeros(program.first_stage),
-            np.zeros((0, program.data.numel())),
-        )
+        self._table(np.zeros((0, given.per_scenario)), self._x, scaled.data[:0])
         self._columns = first + varies * varies.cumsum()
         self._factors = np.where(varies, 1, Evaluator([inputs], entries)(0.0))
         is_equality = np.arange(height) - 2 * pairs < len(program.equalities)
         is_equality[: 2 * pairs] = False
         self._is_inequality = np.arange(height) >= 2 * pairs + len(program.equalities)
-        self._is_per_scenario = depends(self.rows.values, program.per_scenario_symbols)
+        self._is_per_scenario = depends(rows.values, program.per_scenario_symbols)
         #: Rows that are the same in every scenario, and so count once.
-        self.is_common = ~program.varies(self.rows)
+        self.is_common = ~program.varies(rows)
         both = (
             self._slopes(0, program.first_stage),
             self._slopes(program.first_stage, symbols.numel()),
@@ -126,56 +118,64 @@ class Linearised:
         #: The rows whose multipliers differ by scenario, with a pair's two sides together.
         self.listed = order[self._is_listed[order]]
         #: Takes a multiplier to the user's units.
-        self.factors = abs(program.objective_unit) / self.rows.units
-        #: How many scenarios the equations can take.
-        self.room = int(_MOST_ENTRIES / max(len(self._at), 1))
+        self.factors = abs(program.objective_unit) / rows.units
+        # How many scenarios the equations can take.
+        self._room = int(_MOST_ENTRIES / max(len(self._at), 1))
 
-    def remainder(
-        self, instance: Instance, point: Point, multipliers: np.ndarray | None = None
-    ) -> Remainder:
-        """The instance may be a part of the whole, with the probabilities that it has there.
+    def remainder(self, chunk: Chunk, multipliers: np.ndarray | None = None) -> Remainder:
+        """Its scenarios must all be possible.
 
         ``multipliers`` gets the regular scenarios', for the listed rows and in the user's units.
         """
-        program, pairs = self.program, len(self.program.g)
-        gradient, is_left = np.zeros(program.first_stage), np.zeros(len(instance), dtype=bool)
+        (first_stage, n, pairs), (own, (_, per_scenario)) = self._layout[:3], chunk
+        gradient, is_left = np.zeros(first_stage), np.zeros(len(own), dtype=bool)
         biactive, is_partial, is_defined = [np.zeros((0, 2), dtype=int)], False, True
         # One scenario carries the common rows, and one a common side that is free in any.
         is_left[0], is_wanted = True, self.is_common[: 2 * pairs].copy()
-        size = max(int(_CHUNK_ENTRIES / (1 + len(self._at) + len(self.rows))), 64)
-        for rows in slices(len(instance), size):
-            table = self._table(point.per_scenario[rows], point.first_stage, instance.data[rows])
+        size = max(int(_CHUNK_ENTRIES / (1 + len(self._at) + len(self.names))), 64)
+        for rows in slices(len(own), size):
+            table = self._table(per_scenario[rows] / self._units, self._x, own.data[rows])
             active, counts = activity(self._layout, table)
             if not (is_defined := self._is_defined(table, active)):
                 break
             first, second = active[:, :pairs], active[:, pairs : 2 * pairs]
             if (both := first & second).any():
-                biactive.append(np.argwhere(both) + np.array([rows.start, 0]))
+                k, pair = np.nonzero(both)
+                biactive.append(np.c_[own.positions[rows][k], pair])
             if is_wanted.any():
                 alone = np.hstack([first & ~second, second & ~first]) & is_wanted
                 is_left[rows.start + alone.argmax(axis=0)[alone.any(axis=0)]] = True
                 is_wanted &= ~alone.any(axis=0)
             is_partial |= self._thin(active, counts, rows.start)
-            is_left[rows] |= counts != program.per_scenario
+            is_left[rows] |= counts != n
             found, square = np.zeros(active.shape), np.flatnonzero(~is_left[rows]).astype(np.uint64)
-            solve = solve_each if program.per_scenario <= _DENSE_UP_TO else self._solve_sparsely
+            solve = solve_each if n <= _DENSE_UP_TO else self._solve_sparsely
             solve(self._layout, table, active, square, found)
-            weights = np.array(instance.probabilities[rows])
+            weights = np.array(own.weights[rows])
             gradient += accept(self._layout, table, active, found, weights, is_left[rows])
             if multipliers is not None:
-                own = found.take(self.listed, axis=1)
-                np.multiply(own, self.factors[self.listed], out=multipliers[rows])
-        which = np.flatnonzero(is_left & (is_defined and is_left.sum() <= self.room))
-        left = which, instance.probabilities[which], instance.data[which], point.per_scenario[which]
+                listed = found.take(self.listed, axis=1)
+                np.multiply(listed, self.factors[self.listed], out=multipliers[rows])
+        which = np.flatnonzero(is_left & (is_defined and is_left.sum() <= self._room))
+        left = own.positions[which], own.weights[which], own.data[which], per_scenario[which]
         return Remainder(gradient, np.concatenate(biactive), *left, is_partial)
 
-    def equations(self, left: Remainder, x: np.ndarray) -> MultiplierEquations:
-        first_stage, n, pairs = (
-            self.program.first_stage,
-            self.program.per_scenario,
-            len(self.program.g),
+    def total(self, parts: Sequence[Remainder]) -> Remainder:
+        counts = [len(each.positions) for each in parts]
+        kept = slice(None if all(counts) and sum(counts) <= self._room else 0)
+        return Remainder(
+            np.sum([each.gradient for each in parts], axis=0),
+            np.concatenate([each.biactive for each in parts]),
+            np.concatenate([each.positions for each in parts])[kept],
+            np.concatenate([each.probabilities for each in parts])[kept],
+            np.concatenate([each.data for each in parts])[kept],
+            np.concatenate([each.per_scenario for each in parts])[kept],
+            any(each.is_partial for each in parts),
         )
-        table, count = self._table(left.per_scenario, x, left.data), len(left.positions)
+
+    def equations(self, left: Remainder) -> MultiplierEquations:
+        (first_stage, n, pairs), count = self._layout[:3], len(left.positions)
+        table = self._table(left.per_scenario / self._units, self._x, left.data)
         slacks, gradient, slopes = self._parts(table)
         active = activity(self._layout, table)[0]
         # A common side is repeated with its pair, but any other common row stands once.
@@ -210,7 +210,7 @@ class Linearised:
         """By these variables, which are counted from ``begin``."""
         own = np.flatnonzero((begin <= self._by) & (self._by < end))
         own = own[np.argsort(self._at[own], kind="stable")]
-        starts = np.searchsorted(self._at[own], np.arange(len(self.rows) + 1))
+        starts = np.searchsorted(self._at[own], np.arange(len(self.names) + 1))
         places = (
             each.astype(np.uint64) for each in (starts, self._by[own] - begin, self._columns[own])
         )
@@ -218,7 +218,7 @@ class Linearised:
 
     def _parts(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows' values, the objective's gradient, and the rows' slopes."""
-        height, width = len(self.rows), len(self.program.variables)
+        height, width = len(self.names), sum(self._layout[:2])
         slopes = table[:, self._columns] * self._factors
         return table[:, :height], table[:, height : height + width], slopes
 
@@ -233,7 +233,8 @@ class Linearised:
 
         Return whether any did. ``first`` is the position of the first of these scenarios.
         """
-        n, crowded = self.program.per_scenario, np.flatnonzero(counts > self.program.per_scenario)
+        n = self._layout.per_scenario
+        crowded = np.flatnonzero(counts > n)
         share = max(_ENOUGH_ENTRIES / (1 + len(self._at)), 50) / self._count
         is_small = self._count * len(self._at) <= 2 * _ENOUGH_ENTRIES
         # A few are crowded by chance, and those may all stay.

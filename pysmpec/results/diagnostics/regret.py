@@ -13,7 +13,7 @@ from pysmpec.core.status import Status
 from pysmpec.modelling.followers import Statement
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.program.instance import Instance, Point
-from pysmpec.results.diagnostics.convexity import first_nonconvex, unproved_in
+from pysmpec.results.diagnostics.convexity import tests_for
 
 _SCREENED, _STARTS = 64, 4  # For a follower that may not be convex.
 
@@ -25,9 +25,9 @@ def regrets(lowering: Lowering, scaled: Instance, point: Point) -> tuple[dict[st
     """
     data, found = lowering.instance.data, {}
     which = np.linspace(0, len(data) - 1, SETTINGS.regret_scenarios).astype(int).tolist()
-    units = scaled.program.variables.units
-    nonconvex = first_nonconvex(unproved_in(lowering), lowering.program, units, point, data)
-    which = sorted({*which, *(nonconvex or ())[1:]})
+    tests = tests_for(lowering, scaled.program.variables.units)
+    failures = (test.first_failure(point, data) for test in tests)
+    which = sorted({*which, next((each for each in failures if each is not None), 0)})
     for follower in lowering.model.followers:
         problem = OwnProblem(lowering, scaled, follower)
         found[follower.name] = float(np.max([0, *(problem.regret(point, k) for k in which)]))

@@ -56,11 +56,11 @@ class SampleCorrection:
     search: Answer  #: The last search, on the sample.
     x: np.ndarray
 
-    def __init__(self, run: Run, oracle: ChunkedOracle, count: int) -> None:
+    def __init__(self, run: Run, oracle: ChunkedOracle) -> None:
         self._run, self._oracle, self._solver = run, oracle, oracle.solver
         self._evaluations: list[ChunkedEvaluation] = []
         self._best: ChunkedEvaluation | None = None
-        self._radius, self._count = 1.0, count
+        self._radius, count = 1.0, oracle.count
         self.history, self.notes, self.is_proven = list[Record](), Notes(), False
         self._is_counted = np.array([isinstance(h.how, Chance) for h in oracle.holds], dtype=bool)
         is_rough, self._relaxed_steps = self._is_counted.any(), _MOST_RELAXED
@@ -89,8 +89,8 @@ class SampleCorrection:
         last = self._evaluate(found.x)
         self.notes += note(Code.SAMPLE_TIME_LIMIT, when=found.status == Status.TIME_LIMIT)
         if not len(found.x):
-            self.is_proven = last.whole.is_proven and not last.is_short.any()
-            return Status.INFEASIBLE if last.is_short.any() else last.whole.status
+            self.is_proven = last.whole.is_proven and not last.is_violated.any()
+            return Status.INFEASIBLE if last.is_violated.any() else last.whole.status
         if found.status == Status.INFEASIBLE and not oracle.holds:
             self.is_proven = found.is_proven  # The whole has the sample's rows too.
             return found.status
@@ -167,7 +167,7 @@ class SampleCorrection:
         elif evaluation.is_feasible:  # The sample misled, so trust it less far.
             self._radius = min(self._radius, step / 4)
         self._evaluations += [evaluation] * is_kept
-        residual = max(evaluation.whole.residual, -evaluation.margins.min(initial=0))
+        residual = max(evaluation.whole.violations.residual, -evaluation.margins.min(initial=0))
         program = self._whole.program
         expected = np.r_[
             x[: program.first_stage], evaluation.whole.expected[: program.per_scenario]
@@ -182,7 +182,7 @@ class SampleCorrection:
         and the gain there. Both must have come from a corrected sample."""
         best, later = self._best, self._evaluations[1:]
         beyond = next((each for each in reversed(later) if not each.is_feasible), None)
-        if best not in later or best is None or beyond is None or not beyond.is_answered:
+        if best not in later or best is None or beyond is None or not beyond.has_equilibria:
             return None
         is_progress = self._evaluations[-1] in (best, beyond)
         if (
@@ -190,9 +190,9 @@ class SampleCorrection:
             or self._distance(best.x, beyond.x) > _NEAR
         ):
             return None
-        inside = np.maximum(best.surpluses, 0)[beyond.is_short]
-        outside = beyond.surpluses[beyond.is_short]
-        if (beyond.surpluses[beyond.is_short & self._is_counted] > -PICKED / 2 / self._count).any():
+        inside = np.maximum(best.surpluses, 0)[beyond.is_violated]
+        outside = beyond.surpluses[beyond.is_violated]
+        if (outside[self._is_counted[beyond.is_violated]] > -PICKED / 2 / self._oracle.count).any():
             return None  # The scenarios in between are picked, so the sample has the exact border.
         share = float(np.nan_to_num(inside / (inside - outside)).min())
         return best.x + share * (beyond.x - best.x), share * (best.cost - beyond.cost)
@@ -208,7 +208,7 @@ class SampleCorrection:
             and len(self._evaluations) > 2
         ):
             # Aim past a border that the decisions keep falling short of.
-            misses = np.where(anchor.is_short & (anchor.surpluses > -1e15), anchor.surpluses, 0)
+            misses = np.where(anchor.is_violated & (anchor.surpluses > -1e15), anchor.surpluses, 0)
             correction = replace(correction, surpluses=correction.surpluses + misses)
         correction = self._relaxed(anchor, correction)
         instance = self._corrected(anchor.x, correction)
@@ -226,7 +226,7 @@ class SampleCorrection:
     def _relaxed(self, anchor: ChunkedEvaluation, correction: Correction) -> Correction:
         """A drawn scenario stands for many, so it can bar a step for which a chance has room."""
         heaviest = 1.01 * self._oracle.sample.rows.weights.max()
-        has_room = self._is_counted & (anchor.surpluses > 0.5 / self._count)
+        has_room = self._is_counted & (anchor.surpluses > 0.5 / self._oracle.count)
         more = np.where(has_room, np.maximum(heaviest - anchor.surpluses, 0), 0)
         if not (anchor.is_feasible and more.any() and self._relaxed_steps):
             return correction

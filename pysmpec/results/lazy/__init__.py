@@ -1,1 +1,0 @@
-"""The results of lazy scenarios, whose values are worked out chunk by chunk."""
