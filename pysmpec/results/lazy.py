@@ -121,7 +121,7 @@ class Lazy:
         table = tabulator(self._lowering.program, column([self._outcome, _formulas(places)]))
         # Names in a Dask array come with their chunk. Others go to the workers from here.
         names = None if hasattr(self.names, "array") else self.names
-        self.reduce(partial(_write, folder, headers, table, names), sum)
+        self.reduce(partial(_write, folder, headers, table, names), len)
 
     @turn()
     def _array_of(self, formulas: ca.SX, is_indexed: bool) -> Any:

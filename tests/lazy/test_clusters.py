@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from test_lazy_solves import MARKETS, lazy, shop
 
@@ -59,6 +60,24 @@ def test_lazy_scenarios_outlive_every_worker(monkeypatch, tmp_path):
     sales = MARKETS - 12 * there["price"]
     assert pd.read_parquet(tmp_path / "out")["sales"].to_numpy() == pytest.approx(sales)
     assert there["sales"].compute() == pytest.approx(sales)  # Even after the client has closed.
+
+
+def test_the_workers_certify_and_test_convexity():
+    problem = lazy(shop(risk=pysmpec.CVaR(0.9)))
+    here = solve(problem, starts=1).certificate()
+    m = pyo.ConcreteModel()
+    m.k, m.f = pyo.Param(initialize=1, mutable=True), pysmpec.Follower()
+    m.f.y = pyo.Var(bounds=(-1, 1))
+    m.f.cost, m.cost = pyo.Objective(expr=(m.k**2 - 0.01) * m.f.y**2), pyo.Objective(expr=m.f.y**2)
+    signs = np.where(np.arange(5000) == 4321, 0, (-1) ** np.arange(5000))
+    concave = pysmpec.wait_and_see(m, pysmpec.Scenarios({"k": signs}, lazy=True), leader=[])
+    with started(2) as client:
+        there = solve(problem, starts=1, client=client).certificate()
+        multipliers = client.compute(there.multipliers["demand"]).result()
+        message = evaluate(concave, {}, client=client).message
+    assert (there.stationarity, there.biactive) == ("S", here.biactive)
+    assert (multipliers == here.multipliers["demand"].compute()).all()
+    assert "not convex in scenario 4321, and could gain 0.01" in message
 
 
 def home_of(part, _):

@@ -15,7 +15,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pysmpec.backends.algebra import Evaluator, column, depends, derivative, nonzeros, pattern, pick
+from pysmpec.backends.algebra import (
+    Evaluator,
+    column,
+    constant,
+    depends,
+    derivative,
+    nonzeros,
+    pattern,
+    pick,
+)
 from pysmpec.backends.kernel.multipliers import (
     Derivatives,
     TableLayout,
@@ -66,20 +75,18 @@ class Remainder:
 
 
 class Linearised:
-    """The rows of a ``scaled`` instance, to first order, at a decision in the user's units.
+    """The rows of a ``scaled`` instance, to first order, at a decision.
 
-    There are ``count`` scenarios in all, and ``threshold`` is their CVaR's. It holds no expression,
-    so it can go to a Dask worker.
+    Its points are in the user's units. There are ``count`` scenarios in all, and ``threshold`` is
+    their CVaR's. It holds no expression, so it can go to a Dask worker.
     """
 
     def __init__(
         self, scaled: Instance, decision: np.ndarray, threshold: float | None, count: int
     ) -> None:
-        given = scaled.program
-        units, self._units = np.split(given.variables.units, [given.first_stage])
-        self._x = decision / units
+        given, units, self._x = scaled.program, scaled.program.variables.units, decision
         # The leader's integers count as fixed, by both their bounds.
-        values, is_fixed = np.pad(self._x, (0, given.per_scenario)), given.integrality > 0
+        values, is_fixed = np.pad(decision, (0, given.per_scenario)) / units, given.integrality > 0
         lower, upper = (np.where(is_fixed, values, end) for end in (given.lower, given.upper))
         program = replace(given, lower=lower, upper=upper).with_risk(scaled.risk)
         rows = Vector.joined([program.rows, program.bound_rows])
@@ -92,7 +99,9 @@ class Linearised:
         outputs = column([rows.values, gradient, 1, pick(entries, varies)])
         if threshold is not None:  # CVaR's own two variables are at their best.
             best = column([threshold, ca.fmax(given.objective - threshold, 0)])
-            outputs = ca.substitute(outputs, column([symbols[len(units)], symbols[-1]]), best)
+            outputs = ca.substitute(outputs, column([symbols[len(decision)], symbols[-1]]), best)
+        own = given.variables.values
+        outputs = ca.substitute(outputs, own, own * constant(1 / units))
         self._table = tabulator(given, outputs, is_often_used=count > _FEW)
         # Threads may share it once it has been recorded.
         self._table(np.zeros((0, given.per_scenario)), self._x, scaled.data[:0])
@@ -134,7 +143,7 @@ class Linearised:
         is_left[0], is_wanted = True, self.is_common[: 2 * pairs].copy()
         size = max(int(_CHUNK_ENTRIES / (1 + len(self._at) + len(self.names))), 64)
         for rows in slices(len(own), size):
-            table = self._table(per_scenario[rows] / self._units, self._x, own.data[rows])
+            table = self._table(per_scenario[rows], self._x, own.data[rows])
             active, counts = activity(self._layout, table)
             if not (is_defined := self._is_defined(table, active)):
                 break
@@ -175,7 +184,7 @@ class Linearised:
 
     def equations(self, left: Remainder) -> MultiplierEquations:
         (first_stage, n, pairs), count = self._layout[:3], len(left.positions)
-        table = self._table(left.per_scenario / self._units, self._x, left.data)
+        table = self._table(left.per_scenario, self._x, left.data)
         slacks, gradient, slopes = self._parts(table)
         active = activity(self._layout, table)[0]
         # A common side is repeated with its pair, but any other common row stands once.
