@@ -7,9 +7,7 @@ import numpy as np
 
 from pysmpec.backends.algebra import column
 from pysmpec.core.clock import Stop
-from pysmpec.core.errors import ModelError
 from pysmpec.core.notes import Code, has, note
-from pysmpec.core.options import Options
 from pysmpec.core.status import Status
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.program.blocks import Kind, Structure
@@ -17,46 +15,38 @@ from pysmpec.program.instance import Point
 from pysmpec.program.reformulations.pessimism import adverse
 from pysmpec.program.residuals import ResidualCheck, tabulator
 from pysmpec.program.run import Evaluation, Run
-from pysmpec.search.plan import Plan
-from pysmpec.search.protocol import Ability
+from pysmpec.search.protocol import Answer
 
+#: A pessimist's search needs the exact facets at which its cost jumps.
+NEEDS_DEFAULTS = (
+    'With ties="worst", leave engine and schedule at their defaults: in an extensive form '
+    "the leader would pick the equilibrium."
+)
+NEEDS_REGIONS = (
+    'With ties="worst", solve needs affine followers wherever they may tie, and no integer '
+    "or nonlinear block beside them. Solve the problem without it, and test that decision "
+    'with evaluate(problem, result, ties="worst").'
+)
 _SCANNED, _TESTED, _BUDGET = 4096, 16, 1.0
 
 
-def with_warning(run: Run, structure: Structure, found: Evaluation) -> Evaluation:
-    instance, program = structure.instance, structure.program
-    notes = tuple(each for each in found.notes if each.code != Code.OPTIMISTIC)
+def with_note_on_ties(run: Run, answer: Answer) -> Answer:
+    """Say that an optimist's answer could be worse, or what fails for a pessimist."""
+    if (structure := answer.structure) is None:
+        return answer
+    instance, program, found = structure.instance, structure.program, answer.best
+    notes = found.notes
     if program.tie_break is not None:
+        notes = tuple(each for each in notes if each.code != Code.OPTIMISTIC)
         if found.status == Status.INFEASIBLE and program.holds and not found.fault:
             held = ResidualCheck(program).held(instance, found.point)
             worst = min(program.holds, key=lambda each: each.margin(held, instance.probabilities))
             if -1e20 < worst.margin(held, instance.probabilities) < 0:
                 notes += note(Code.FAILS_FOR_PESSIMIST, worst.name)
-        return replace(found, notes=notes)
-    if (
-        found.status == Status.CONVERGED
-        and run.options.schedule.polish
-        and not has(found.notes, Code.OPTIMISTIC)
-    ):
+    elif found.status == Status.CONVERGED and not has(notes, Code.OPTIMISTIC):
         with suppress(Stop), run.clock.budget(_BUDGET):
             notes += note(Code.OPTIMISTIC, when=_could_be_worse(run, structure, found))
-            return replace(found, notes=notes)
-    return found
-
-
-def require_regions(plan: Plan, options: Options) -> None:
-    """A pessimist's search needs the exact facets at which its cost jumps."""
-    if options.engine in ("extensive", "global") or not options.schedule.polish:
-        raise ModelError(
-            'With ties="worst", leave engine and schedule at their defaults: in an extensive form '
-            "the leader would pick the equilibrium."
-        )
-    if Ability.PESSIMISM not in plan.search.takes:
-        raise ModelError(
-            'With ties="worst", solve needs affine followers wherever they may tie, and no integer '
-            "or nonlinear block beside them. Solve the problem without it, and test that decision "
-            'with evaluate(problem, result, ties="worst").'
-        )
+    return answer._replace(best=replace(found, notes=notes))
 
 
 def _could_be_worse(run: Run, structure: Structure, found: Evaluation) -> bool:
@@ -67,24 +57,17 @@ def _could_be_worse(run: Run, structure: Structure, found: Evaluation) -> bool:
     if not (blocks and instance.has_roles):
         return False
     which = np.arange(len(instance))[:: -(-len(instance) // _SCANNED)]
-    if all(
-        each.is_monotone for each in blocks
-    ):  # At the vertex of a tie, both sides of a pair are zero.
+    if all(each.is_monotone for each in blocks):  # At a tie's vertex, some pair is biactive.
         sums = tabulator(program, column(b.part.g.values + b.part.h.values for b in blocks))
-        which = which[
-            (sums(found.point.per_scenario[which], x, instance.data[which]) < 1e-7).any(axis=1)
-        ]
+        table = sums(found.point.per_scenario[which], x, instance.data[which])
+        which = which[(table < 1e-7).any(axis=1)]
         if not len(which):
             return False
     which = which[:: -(-len(which) // _TESTED)]
     sample = instance.subset(which)
-    other = Structure(
-        replace(sample, program=replace(program, holds=(), tie_break=adverse(program, blocks)))
-    )
-    points = (
-        Point(x, found.point.per_scenario[which]),
-        Oracle(run, other).evaluate(x).point,
-    )
+    worst_ties = replace(program, holds=(), tie_break=adverse(program, blocks))
+    other = Oracle(run, Structure(replace(sample, program=worst_ties)))
+    points = Point(x, found.point.per_scenario[which]), other.evaluate(x).point
     best, worst = (ResidualCheck(program).table(sample, each) for each in points)
     return bool(
         np.any((worst[:, 2] < 1e-6) & (worst[:, 0] > best[:, 0] + 1e-5 * (1 + abs(best[:, 0]))))

@@ -1,26 +1,36 @@
 """Chooses, from a problem's structure alone, a solver for each block, a search and its steps."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+from pysmpec.core.holds import Chance
 from pysmpec.core.options import Options
 from pysmpec.core.risk import CVaR
 from pysmpec.equilibria.oracle import Assignment, assign, provided
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.blocks import Block, Kind, Structure
+from pysmpec.program.instance import Instance
+from pysmpec.program.program import Program
+from pysmpec.program.reformulations import REWRITES, rewritten
 from pysmpec.program.reformulations.kinks import has_kinks
+from pysmpec.program.reformulations.pessimism import with_worst_ties
+from pysmpec.program.reformulations.rewrite import Rewritten
+from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.search import steps
 from pysmpec.search.active_set.method import ActiveSet
-from pysmpec.search.bounds import PROVERS
-from pysmpec.search.bounds.prover import Prover
+from pysmpec.search.bounds import provers_for, with_global_bound
+from pysmpec.search.bounds.infeasibility import with_feasibility_decided
 from pysmpec.search.breakpoints import BreakpointSearch
+from pysmpec.search.chances import AsMeans, ByKeptSets
 from pysmpec.search.extensive_mip import ExtensiveMip
 from pysmpec.search.extensive_nlp import ExtensiveNlp
 from pysmpec.search.integer_recourse import IntegerRecourse
-from pysmpec.search.integers import INTEGER_SEARCHES
-from pysmpec.search.integers.choices import IntegerSearch
-from pysmpec.search.protocol import Ability, Search
+from pysmpec.search.integers import ByIntegers
+from pysmpec.search.optimism import NEEDS_DEFAULTS, NEEDS_REGIONS, with_note_on_ties
+from pysmpec.search.protocol import Ability, Decomposition, Review, Search
+from pysmpec.search.rescaling import rescaled
 from pysmpec.search.smoothing.method import Smoothing
 
 #: A problem goes to the first whose needs are met, and that does not refuse it.
@@ -35,62 +45,81 @@ SEARCHES: tuple[type[Search], ...] = (
 _EXTENSIVE = IntegerRecourse, ExtensiveMip, ExtensiveNlp
 _OF_THE_PAPER = Smoothing, ExtensiveNlp
 
+_REPAIRS = (
+    Review(
+        "with no feasible point, find one or prove that there is none", with_feasibility_decided
+    ),
+    Review("where the units were far off, seek a ray, or solve again in new ones", rescaled),
+)
+_GLOBAL_BOUND = Review("bound the optimum, until the gap is closed", with_global_bound)
+_TIES = Review(
+    "test whether the answer rests on a tie of the followers",
+    lambda run, _base, _solve, answer: with_note_on_ties(run, answer),
+)
+
 
 class Plan(NamedTuple):
     structure: Structure
     assignments: list[Assignment]
     search: type[Search]
-    steps: list[steps.Step]  #: They run in turn. One of them runs the search.
     refusal: str | None  #: Why the implicit engine cannot run, if it cannot.
+    objection: str | None  #: Why the search cannot be a pessimist's, if it must be.
+    decomposition: type[Decomposition] | None  #: If any, the steps run on its subproblems.
+    steps: list[steps.Step]  #: They run in turn. One of them runs the search.
+    nudges: bool = False  #: Whether to move the model's own start a little.
+    repairs: Sequence[Review] = ()  #: They follow the steps, within the search's share of the time.
+    conclusions: Sequence[Review] = ()  #: They come last.
 
     @property
     def provides(self) -> Feature:
         return provided(self.assignments)
 
-    @property
-    def needs_means(self) -> bool:
-        """Whether a chance or a CVaR must be rewritten, since the search knows only means."""
-        return not (Ability.TAILS in self.search.takes or self.structure.program.holds_only_means)
-
-    @property
-    def integer_searches(self) -> tuple[IntegerSearch, ...]:
-        """They choose the leader's integer variables, unless the search does so itself."""
-        program = self.structure.program
-        has_integers = program.integrality[: program.first_stage].any()
-        return (
-            INTEGER_SEARCHES if has_integers and Ability.INTEGERS not in self.search.takes else ()
-        )
-
-    def provers(self) -> Iterator[type[Prover]]:
-        """One by one, since a refusal can take a while and only ``engine="global"`` asks."""
-        return (p for p in PROVERS if p.needs in self.provides and not p.refusal(self.structure))
-
     def described(self) -> list[tuple[str, str]]:
         """The lines that ``problem.check()`` shows."""
         why = f", as {self.refusal}" if self.refusal else f", by {self.search.method}"
         lines = [("engine", self.search.name + why)]
-        if self.integer_searches:
-            lines.append(("integers", "every choice if they are few, and else branching"))
-        lines.append(('engine="global"', next(self.provers()).method))
+        if self.decomposition:
+            lines.append(("subproblems", self.decomposition.method))
+        lines.append(('engine="global"', next(provers_for(self.structure, self.provides)).method))
         kinds = Counter((_kind(each.block), each.solver.name) for each in self.assignments)
         lines += [
             (f"{count:,} block{'s' * (count > 1)}", f"{kind}: {solver}")
             for (kind, solver), count in kinds.items()
         ]
-        return lines + [(f"step {k}", step.method) for k, step in enumerate(self.steps, 1)]
+        every: list[steps.Step | Review] = [*self.steps, *self.repairs, *self.conclusions]
+        return lines + [(f"step {k}", step.method) for k, step in enumerate(every, 1)]
+
+
+def planned(plain: Instance, options: Options) -> tuple[Rewritten, Plan]:
+    """The rewrites of an instance in the user's units, and the plan for what they give."""
+    # Pessimism changes the question, so even the paper's plan has that rewrite.
+    rewrites = rewritten(plain, REWRITES if options.schedule.polish else (with_worst_ties,))
+    instance = scaled(rewrites.instance) if options.schedule.scale else rewrites.instance
+    return rewrites, plan_for(Structure(instance), options)
 
 
 def plan_for(structure: Structure, options: Options) -> Plan:
-    assignments, candidates = assign(structure), _candidates(structure, options)
+    is_paper, is_pessimist = not options.schedule.polish, structure.program.tie_break is not None
+    assignments, candidates = assign(structure), _candidates(structure, options, is_paper)
     provides = provided(assignments)
     search = next(s for s in candidates if s.needs in provides and not s.refusal(structure))
     is_refused = Ability.MULTIPLIERS in search.takes and Smoothing in candidates
     refusal = Smoothing.refusal(structure) if is_refused else None
-    return Plan(structure, assignments, search, _steps(structure, options, search), refusal)
+    decomposition, objection = _decomposition(structure.program, search), None
+    if is_pessimist and decomposition is not ByIntegers:  # Integers alone need only evaluations.
+        if is_paper or options.engine in ("extensive", "global"):
+            objection = NEEDS_DEFAULTS
+        elif Ability.PESSIMISM not in search.takes:
+            objection = NEEDS_REGIONS
+    plan = partial(Plan, structure, assignments, search, refusal, objection, decomposition)
+    if is_paper:  # Its method, with nothing before or after it.
+        return plan([steps.LocalSearch()], conclusions=[_TIES] * is_pessimist)
+    conclusions = [_GLOBAL_BOUND] * (options.engine == "global") + [_TIES]
+    return plan(_steps(structure, options, search), True, _REPAIRS, conclusions)
 
 
-def _candidates(structure: Structure, options: Options) -> tuple[type[Search], ...]:
-    has_recourse, is_paper = structure.instance.has_recourse, not options.schedule.polish
+def _candidates(structure: Structure, options: Options, is_paper: bool) -> tuple[type[Search], ...]:
+    has_recourse = structure.instance.has_recourse
     # The paper's penalty acts on the recourse variables, which only the extensive form has.
     is_penalised = has_recourse and is_paper and options.engine != "implicit"
     # A here-and-now problem has no second stage, in which a held CVaR's excess could go.
@@ -101,9 +130,15 @@ def _candidates(structure: Structure, options: Options) -> tuple[type[Search], .
     return _OF_THE_PAPER if is_paper and not has_integers else SEARCHES
 
 
+def _decomposition(program: Program, search: type[Search]) -> type[Decomposition] | None:
+    if program.integrality[: program.first_stage].any() and Ability.INTEGERS not in search.takes:
+        return ByIntegers
+    if program.holds_only_means or Ability.TAILS in search.takes:
+        return None
+    return ByKeptSets if any(isinstance(h.how, Chance) for h in program.holds) else AsMeans
+
+
 def _steps(structure: Structure, options: Options, search: type[Search]) -> list[steps.Step]:
-    if not options.schedule.polish:  # The paper's method, with nothing before or after it.
-        return [steps.LocalSearch()]
     program = structure.program
     is_plain = not structure.instance.has_recourse and all(b.is_plain for b in structure.blocks)
     takes_proposals = Ability.PROPOSALS in search.takes and options.engine in ("auto", "global")

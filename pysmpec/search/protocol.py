@@ -1,4 +1,4 @@
-"""What a search must offer, what it is given, and what a solve gives back."""
+"""What the parts of a plan must offer, what they are given, and what a solve gives back."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysmpec.core.status import Status
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.blocks import Structure
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.run import Evaluation, Run
-from pysmpec.search.incumbent import Incumbent
+from pysmpec.search.incumbent import Incumbent, stopped
 
 #: What one part of a search may spend, in the Clock's effort. Blind starts pay off less often.
 BUDGET, BLIND_BUDGET = 2.0, 0.3
@@ -22,22 +23,39 @@ _MOST_EXTREMES = 64
 class Start(NamedTuple):
     point: Point
     is_near: bool = False  #: Whether its decision is thought to be close to a solution.
-    has_followers: bool = (
-        False  #: Whether its per-scenario variables are an equilibrium to stay with.
-    )
+    #: Whether its per-scenario variables are an equilibrium to stay with.
+    has_followers: bool = False
 
 
 class Answer(NamedTuple):
     instance: Instance  #: In the units of the evaluations.
     best: Evaluation
     optima: list[Evaluation]  #: Distinct and converged, perhaps on a sample.
-    runs_to: float = np.inf  #: The least cost of any far point, in the user's units.
     structure: Structure | None = None  #: Where it is known already.
-    farthest: Evaluation | None = None  #: That far point, where it is at hand.
+    far_cost: float = np.inf  #: The least cost of any far point, in the user's units.
+    far_point: Evaluation | None = None  #: That point, where it is at hand.
+
+    @property
+    def cost(self) -> float:
+        """In the user's units."""
+        return self.best.plain_cost(self.instance)
+
+    def oracle(self, run: Run) -> Oracle:
+        return Oracle(run, self.structure or Structure(self.instance))
+
+    def stopped(self, status: Status) -> "Answer":
+        return self._replace(best=stopped(self.best, status))
 
 
-#: Solves a subproblem, from a warm start if any, and from more starts if the flag is set.
+#: Solves an instance by a plan of its own: from a warm start if any, and from more if flagged.
 Solve = Callable[[Instance, Point | None, bool], Answer]
+
+
+class Review(NamedTuple):
+    """A step that follows the search, and may solve again. Its instance is in the user's units."""
+
+    method: str  #: For ``problem.check()``.
+    run: Callable[[Run, Instance, Solve, Answer], Answer]
 
 
 class Ability(Flag):
@@ -81,6 +99,26 @@ class Search(ABC):
     def search(self, start: Start, others: int) -> None:
         """Solve from ``start``, and from about ``others`` more starts."""
         self.solve(start)
+
+
+class Decomposition(ABC):
+    """Makes up for what a search does not take, through subproblems that it does."""
+
+    method: str  #: For ``problem.check()``.
+
+    def __init__(self, run: Run, oracle: Oracle, engine: str, solve: Solve) -> None:
+        self.run, self.oracle, self._engine, self._solve = run, oracle, engine, solve
+        self.instance = oracle.structure.instance
+        self.incumbent = Incumbent(self.instance, run.options)
+        self._far_cost = np.inf
+
+    @abstractmethod
+    def answer(self, warm: Point | None, searches: bool) -> Answer:
+        """Unless it ``searches``, it stays near the warm start."""
+
+    def _answer(self, found: Evaluation, structure: Structure | None = None) -> Answer:
+        optima = [found] * (found.status == Status.CONVERGED)
+        return Answer(self.instance, found, optima, structure, self._far_cost)
 
 
 def levels(

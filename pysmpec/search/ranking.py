@@ -18,22 +18,27 @@ def rank(candidate: Evaluation) -> tuple[int, float]:
     return (1, measure.objective) if candidate.is_feasible else (2, measure.relative)
 
 
-def gains(objective: float, violation: float, held: float) -> bool:
+def is_lower(value: float, other: float) -> bool:
+    """By more than rounding."""
+    return value < other - _SAME_OBJECTIVE * max(1, abs(other))
+
+
+def gains(objective: float, violation: float, other: float) -> bool:
     """Whether an unfinished point is truly better. A violation can buy its own square root."""
-    return objective < held - 1e-7 * max(1, abs(held)) - 10 * np.sqrt(max(violation - 1e-14, 0))
+    return objective < other - 1e-7 * max(1, abs(other)) - 10 * np.sqrt(max(violation - 1e-14, 0))
 
 
 def beats(challenger: Evaluation, holder: Evaluation) -> bool:
     """Whether the first is better by more than rounding. Of equals, a converged one is better."""
-    (kind, value), (held_kind, held) = rank(challenger), rank(holder)
-    if kind != held_kind or not np.isfinite(held):
-        return (kind, value) < (held_kind, held)
+    (kind, value), (other_kind, other) = rank(challenger), rank(holder)
+    if kind != other_kind or not np.isfinite(other):
+        return (kind, value) < (other_kind, other)
     is_done, was_done = (each.status == Status.CONVERGED for each in (challenger, holder))
     if kind == 1 and was_done and not is_done:
-        return gains(value, challenger.measure.relative, held)
+        return gains(value, challenger.measure.relative, other)
     if kind == 1 and is_done and not was_done:
-        return not gains(held, holder.measure.relative, value)
-    return value < held - _SAME_OBJECTIVE * max(1, abs(held))
+        return not gains(other, holder.measure.relative, value)
+    return is_lower(value, other)
 
 
 def best(candidates: Iterable[Evaluation]) -> Evaluation:

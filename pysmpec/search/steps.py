@@ -61,7 +61,7 @@ class WarmStart:
 
 
 class LocalSearch:
-    method = "search with the engine"
+    method = "search with the engine, and again within artificial bounds if that diverges"
 
     def run(self, state: State) -> None:
         instance, start = state.incumbent.instance, state.start
@@ -78,19 +78,19 @@ class Proposals:
 
     def run(self, state: State) -> None:
         run, oracle, incumbent = state.run, state.oracle, state.incumbent
-        if not state.others or incumbent.held.is_diverging:
+        if not state.others or incumbent.leading.is_diverging:
             return
-        sample, held = _sample(state), incumbent.held
+        sample, leading = _sample(state), incumbent.leading
         if sample.size * _EFFORT_TO_BUILD > BUDGET / 2:
             return
         is_whole = sample is incumbent.instance
-        held = held if is_whole else oracle.evaluate(held.point.first_stage, None, sample)
+        leading = leading if is_whole else oracle.evaluate(leading.point.first_stage, None, sample)
         extensive = ExtensiveNlp(run, oracle, incumbent, sample)
         extensive.propose(
-            Point(state.cold.first_stage, state.cold.per_scenario[: len(sample)]), held.point
+            Point(state.cold.first_stage, state.cold.per_scenario[: len(sample)]), leading.point
         )
         if not is_whole and extensive.ends:
-            if beats(end := best(extensive.ends), held.unfinished()):
+            if beats(end := best(extensive.ends), leading.unfinished()):
                 _follow(state, end.point.first_stage)
             for end in extensive.ends:
                 incumbent.supersede(end)
@@ -108,23 +108,25 @@ class Polish:
         tried: list[Evaluation] = []
         for _ in range(_MOST_ROUNDS):
             respond_to_best(state.oracle, state.incumbent)
-            held = state.incumbent.held
-            is_done = held.status == Status.CONVERGED or held.is_diverging or held.is_proven
-            if is_done or held in tried:
+            leading = state.incumbent.leading
+            is_done = (
+                leading.status == Status.CONVERGED or leading.is_diverging or leading.is_proven
+            )
+            if is_done or leading in tried:
                 break
-            tried.append(held)
-            if held.is_feasible:
-                self._solve_again(state, held)
+            tried.append(leading)
+            if leading.is_feasible:
+                self._solve_again(state, leading)
             elif len(tried) == 1 and self._has_extensive_form:
                 self._restore_feasibility(state)
         respond_to_best(state.oracle, state.incumbent)
         state.incumbent.weigh_infeasibility()
 
-    def _solve_again(self, state: State, held: Evaluation) -> None:
+    def _solve_again(self, state: State, leading: Evaluation) -> None:
         """Only the extensive form has multipliers for ties, and for the edge of the equilibria."""
-        clock, incumbent, start = state.run.clock, state.incumbent, Start(held.point, True, True)
+        clock, incumbent, start = state.run.clock, state.incumbent, Start(leading.point, True, True)
         has_multipliers = Ability.MULTIPLIERS in state.search.takes
-        if has_multipliers or (held.is_answered and not held.history):
+        if has_multipliers or (leading.is_answered and not leading.history):
             state.search.solve(start)
         if has_multipliers or incumbent.is_converged or not self._has_extensive_form:
             return
@@ -152,48 +154,52 @@ class DirectSearch:
     method = "try nearby decisions, since an expression has a kink"
 
     def run(self, state: State) -> None:
-        incumbent, held = state.incumbent, state.incumbent.held
-        if held.is_feasible and not held.is_diverging:
-            incumbent.best = held.unfinished()
+        incumbent, leading = state.incumbent, state.incumbent.leading
+        if leading.is_feasible and not leading.is_diverging:
+            incumbent.best = leading.unfinished()
             with state.run.clock.budget(_FINISHING_BUDGET):
-                incumbent.best = probe(state.oracle, incumbent, held, state.run.options.seed)
+                incumbent.best = probe(state.oracle, incumbent, leading, state.run.options.seed)
 
 
 def respond_to_best(oracle: Oracle, incumbent: Incumbent) -> None:
     """Pass the best point through the oracle, and any better one that a stage went by."""
-    instance, held = incumbent.instance, incumbent.held
+    instance, leading = incumbent.instance, incumbent.leading
     passed, incumbent.passed = incumbent.passed, None
     if passed is not None and instance.program.tie_break is None:
         measure, expected, _, per_scenario = passed.snapshot
-        is_better = gains(measure.objective, measure.relative, held.measure.objective)
-        if is_better or not held.is_feasible:
+        is_better = gains(measure.objective, measure.relative, leading.measure.objective)
+        if is_better or not leading.is_feasible:
             incumbent.offer(
-                oracle.evaluate(expected[: len(held.point.first_stage)], per_scenario).unfinished()
+                oracle.evaluate(
+                    expected[: len(leading.point.first_stage)], per_scenario
+                ).unfinished()
             )
-    while not ((held := incumbent.held).is_answered or held.is_diverging):
+    while not ((leading := incumbent.leading).is_answered or leading.is_diverging):
         if not (instance.program.per_scenario and instance.has_roles):
             return
-        found = oracle.evaluate(*held.point)
+        found = oracle.evaluate(*leading.point)
         if found.is_diverging and oracle.structure.is_coupled:  # It ignored the held rows.
             return
-        change = abs(found.measure.objective - held.measure.objective)
-        is_same = change <= GAIN * max(1, abs(held.measure.objective))
-        if found.is_feasible and not (is_same and held.status == found.status):
-            incumbent.exchange(held, replace(found.unfinished(), history=held.history * is_same))
+        change = abs(found.measure.objective - leading.measure.objective)
+        is_same = change <= GAIN * max(1, abs(leading.measure.objective))
+        if found.is_feasible and not (is_same and leading.status == found.status):
+            incumbent.exchange(
+                leading, replace(found.unfinished(), history=leading.history * is_same)
+            )
         else:
-            told = replace(held, is_answered=True, notes=found.notes, fault=found.fault)
-            return incumbent.exchange(held, told)
+            told = replace(leading, is_answered=True, notes=found.notes, fault=found.fault)
+            return incumbent.exchange(leading, told)
 
 
 def _sample(state: State) -> Instance:
     """As many scenarios as are cheap in an extensive form, with the worst so far among them."""
-    instance, held = state.incumbent.instance, state.incumbent.held
+    instance, leading = state.incumbent.instance, state.incumbent.leading
     size = max(_SAMPLE_VARIABLES // max(instance.program.per_scenario, 1), 1)
     if size >= len(instance):
         return instance
     rare = extremes(instance.data)[: size // 4]
-    if not held.is_feasible:
-        gaps = ResidualCheck(instance.program).table(instance, held.point)[:, 2]
+    if not leading.is_feasible:
+        gaps = ResidualCheck(instance.program).table(instance, leading.point)[:, 2]
         worst = np.argsort(-np.nan_to_num(gaps, nan=np.inf), kind="stable")[: size // 4 + 1]
         rare = np.union1d(rare, worst)
     return instance.sample(max(size - len(rare), 1), state.run.options.seed, rare)

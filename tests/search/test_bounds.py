@@ -17,9 +17,11 @@ from pysmpec.backends import scip
 from pysmpec.core.clock import Clock
 from pysmpec.core.settings import SETTINGS
 from pysmpec.core.status import Status
-from pysmpec.search import driver, plan
+from pysmpec.equilibria.oracle import Oracle
+from pysmpec.search import bounds, driver
 from pysmpec.search.bounds import PROVERS
 from pysmpec.search.bounds.polytope import Polytope
+from pysmpec.search.protocol import Answer
 
 SEEDS = st.integers(0, 10**6)
 
@@ -37,17 +39,13 @@ def assert_proven(result, best, sense=1):
 @pytest.fixture
 def unaided(monkeypatch):
     """The provers get the model's own start for their incumbent, and none is proven beforehand."""
-    explore = driver._explore
 
-    def from_the_start(run, base, instance, warm, searches=True):
-        if not searches:
-            return explore(run, base, instance, warm, searches)
+    def from_the_start(run, plan, warm, searches):
+        instance = plan.structure.instance
         start = instance.program.inside(instance.program.start, 0)[: instance.program.first_stage]
-        structure = driver.Structure(instance)
-        found = driver.Oracle(run, structure).evaluate(start)
-        return driver.Answer(instance, found.unfinished(), [])
+        return Answer(instance, Oracle(run, plan.structure).evaluate(start).unfinished(), [])
 
-    monkeypatch.setattr(driver, "_explore", from_the_start)
+    monkeypatch.setattr(driver, "run_plan", from_the_start)
 
 
 @settings(max_examples=8)
@@ -86,7 +84,7 @@ def offers(seed, count, **more):
 @pytest.mark.parametrize("prover", PROVERS, ids=lambda each: each.__name__)
 @pytest.mark.parametrize(("seed", "count"), [(0, 1), (1, 1), (2, 2), (3, 2), (4, 3)])
 def test_each_prover_finds_and_proves_the_best_offers(prover, seed, count, unaided, monkeypatch):
-    monkeypatch.setattr(plan, "PROVERS", (prover, *PROVERS))
+    monkeypatch.setattr(bounds, "PROVERS", (prover, *PROVERS))
     problem, profits = offers(seed, count)
     assert_proven(solve(problem, engine="global"), profits.mean(axis=1).max(), -1)
 

@@ -64,3 +64,4 @@ def test_the_papers_plan_is_its_search_alone():
     structure = plan_of(Lowering(read(problem_of(lazy=False))).instance).structure
     paper = plan.plan_for(structure, Options(schedule=pysmpec.Schedule.paper()))
     assert (paper.search.method, len(paper.steps)) == ("smoothing", 1)
+    assert not (paper.repairs or paper.conclusions)

@@ -39,9 +39,9 @@ class ByExtensiveForm(Prover):
         plain = form.extensive(instance)
 
         def warm_start(size: int) -> np.ndarray | None:
-            if not incumbent.held.is_feasible:
+            if not incumbent.leading.is_feasible:
                 return None
-            known = form.columns(instance, forth(incumbent.held.point))
+            known = form.columns(instance, forth(incumbent.leading.point))
             return np.pad(known, (0, size - len(known)), constant_values=np.nan)
 
         def is_unbounded() -> bool:
@@ -73,7 +73,7 @@ class ByExtensiveForm(Prover):
             elif outcome.status == Status.CONVERGED and limits.tolerance == _TOLERANCE:
                 # Where a violation buys its square root, the tolerance alone holds a gap open.
                 limits = limits._replace(tolerance=_FINE_TOLERANCE)
-            elif outcome.status != Status.UNBOUNDED or incumbent.held.status == Status.UNBOUNDED:
+            elif outcome.status != Status.UNBOUNDED or incumbent.leading.status == Status.UNBOUNDED:
                 break
         is_loosened = instance is not means.instance
         incumbent.notes += _obstacle(structure.program, outcome, is_loosened)

@@ -9,6 +9,7 @@ import numpy as np
 from pysmpec.backends import scip
 from pysmpec.backends.algebra import column
 from pysmpec.backends.limits import Limits
+from pysmpec.core.clock import Stop
 from pysmpec.core.holds import ROUNDING, Chance, Hold
 from pysmpec.core.status import Status
 from pysmpec.equilibria.oracle import Oracle
@@ -19,13 +20,28 @@ from pysmpec.program.reformulations.means import as_means
 from pysmpec.program.residuals import ResidualCheck
 from pysmpec.program.run import Evaluation, Run
 from pysmpec.program.vector import Vector
+from pysmpec.search.incumbent import may_be_infeasible, refuted
+from pysmpec.search.protocol import Answer, Solve
 
 _MOST_COLUMNS, _MOST_LINEAR_COLUMNS = 1500, 100_000
 _LIMITS = Limits(nodes=2000, tolerance=1e-7)
 _MOST_ROUNDS, _ADDED, _MOST_GROUPS = 8, 2, 32
 
 
-def settle(run: Run, oracle: Oracle, found: Evaluation, is_decided: bool) -> Evaluation:
+def with_feasibility_decided(run: Run, base: Instance, solve: Solve, answer: Answer) -> Answer:
+    """Where no feasible point was found, prove that there is none, or solve from one."""
+    if not may_be_infeasible(answer.best):
+        return answer
+    try:
+        found = proof_or_point(run, answer.oracle(run), answer.best, is_decided=False)
+        if found.is_feasible:
+            return solve(answer.instance, found.point, True)
+    except Stop as stop:
+        return answer.stopped(stop.status)
+    return answer._replace(best=found)
+
+
+def proof_or_point(run: Run, oracle: Oracle, found: Evaluation, is_decided: bool) -> Evaluation:
     """From an infeasible point: a proof, a feasible response, or else that point as it was.
 
     Each round adds the scenarios that the relaxation's decision fails worst. A decision that
@@ -34,14 +50,11 @@ def settle(run: Run, oracle: Oracle, found: Evaluation, is_decided: bool) -> Eva
     instance = oracle.structure.instance
     program, checker = instance.program, ResidualCheck(instance.program)
     if is_decided:
-        program = replace(program, lower=program.lower.copy(), upper=program.upper.copy())
-        program.lower[: program.first_stage] = program.upper[: program.first_stage] = (
-            found.point.first_stage
-        )
-    whole, apart = (
-        replace(instance, program=each, risk=None) for each in (program, replace(program, holds=()))
-    )
-    proof = replace(found, status=Status.INFEASIBLE, is_proven=True)
+        x, rest = found.point.first_stage, slice(program.first_stage, None)
+        lower, upper = np.r_[x, program.lower[rest]], np.r_[x, program.upper[rest]]
+        program = replace(program, lower=lower, upper=upper)
+    whole = instance.with_program(program)
+    apart = instance.with_program(replace(program, holds=()))
     latest, chosen = found, np.zeros(0, dtype=int)
     for _ in range(_MOST_ROUNDS):
         gaps = np.nan_to_num(checker.table(instance, latest.point)[:, 2], nan=np.inf)
@@ -52,26 +65,21 @@ def settle(run: Run, oracle: Oracle, found: Evaluation, is_decided: bool) -> Eva
         chosen = np.r_[chosen, worst]
         status, point = _any_point(run, apart.subset(chosen))
         if status == Status.INFEASIBLE:
-            return proof
+            return refuted(found)
         if point is None:
             break
-        guess = np.where(
-            np.isnan(per_scenario := np.asarray(latest.point.per_scenario)),
-            point.per_scenario[0],
-            per_scenario,
-        )
+        known = np.asarray(latest.point.per_scenario)
+        guess = np.where(np.isnan(known), point.per_scenario[0], known)
         guess[chosen] = point.per_scenario
         if (latest := oracle.evaluate(point.first_stage, guess)).is_feasible:
             return latest
     for relaxation in _with_holds(whole, checker.held(instance, found.point)):
         status, point = _any_point(run, relaxation)
         if status == Status.INFEASIBLE:
-            return proof
+            return refuted(found)
         if point is not None:
-            latest = oracle.evaluate(
-                point.first_stage, point.per_scenario if relaxation is whole else None
-            )
-            if latest.is_feasible:
+            start = point.per_scenario if relaxation is whole else None
+            if (latest := oracle.evaluate(point.first_stage, start)).is_feasible:
                 return latest
     return found
 

@@ -1,7 +1,6 @@
 """What a prover must offer, and how it passes its bounds and its points to the incumbent."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 
@@ -13,20 +12,19 @@ from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.blocks import Structure
 from pysmpec.program.instance import Point
-from pysmpec.program.run import EXACT, Evaluation, Record, Run, Snapshot
+from pysmpec.program.run import EXACT, Record, Run, Snapshot
 from pysmpec.search.incumbent import Incumbent
+from pysmpec.search.protocol import Solve
 
 
 class Prover(ABC):
-    """Raises the incumbent's bound. ``refine`` is a local solve from a point."""
+    """Raises the incumbent's bound. Each point that it finds is finished by a local ``solve``."""
 
     method: str  #: For ``problem.check()``.
     needs = Feature(0)  #: Of the solver of every block.
 
-    def __init__(
-        self, run: Run, oracle: Oracle, incumbent: Incumbent, refine: Callable[[Point], Evaluation]
-    ) -> None:
-        self._run, self._oracle, self._incumbent, self._refine = run, oracle, incumbent, refine
+    def __init__(self, run: Run, oracle: Oracle, incumbent: Incumbent, solve: Solve) -> None:
+        self._run, self._oracle, self._incumbent, self._solve = run, oracle, incumbent, solve
         self._announced = -np.inf
 
     @staticmethod
@@ -47,7 +45,7 @@ class Prover(ABC):
             stop = caught
             clock.grant(GRACE)
         if not promise >= incumbent.cost - 1e-7 * max(abs(promise), incumbent.cost_floor):
-            incumbent.improve(found := self._refine(point))
+            incumbent.improve(found := self._solve(incumbent.instance, point, False).best)
             if found.status in STOPS:
                 stop = stop or Stop(found.status)
         if stop:
@@ -71,7 +69,6 @@ class Prover(ABC):
 
 def announce_bound(run: Run, incumbent: Incumbent, bound: float = -np.inf) -> None:
     """``bound`` is one that a solver has reached, and has not yet handed over."""
-    snapshot = Snapshot(
-        incumbent.held.measure, incumbent.held.point.first_stage, incumbent.instance
-    )
+    found = incumbent.leading
+    snapshot = Snapshot(found.measure, found.point.first_stage, incumbent.instance)
     run.announce(Record(EXACT, snapshot, 0, 0.0, min(max(bound, incumbent.bound), incumbent.cost)))

@@ -56,8 +56,8 @@ def _branch(choices: Choices, warm: Point | None) -> bool:
     searches = choices.run.options.local_solves > 1
     while waiting:
         bound, _, lower, upper, start = heapq.heappop(waiting)
-        while choices.may_gain(bound):
-            if choices.run.clock.effort > end and choices.best and choices.best[1].is_feasible:
+        while choices.incumbent.may_gain(bound):
+            if choices.run.clock.effort > end and choices.incumbent.cost < np.inf:
                 return False
             found = choices.within(domain.box(lower, upper), start, searches)
             if found is None:
@@ -70,14 +70,14 @@ def _branch(choices: Choices, warm: Point | None) -> bool:
             x, start = found.point.first_stage, choices.instance.at(found.point.first_stage)
             choice, values = domain.nearest(x), x[domain.places] / domain.steps
             bound, misses = found.measure.objective, abs(values - choice)
-            if choices.may_gain(bound) and domain.allows(choice):
+            if choices.incumbent.may_gain(bound) and domain.allows(choice):
                 choices.attempt(choice, found.point)
             if found.status == Status.UNBOUNDED:
-                choices.ran_to = float(abs(x).max())
+                choices.relaxed_reach = float(abs(x).max())
             if found.status == Status.UNBOUNDED or choices.run.clock.effort > 3 * end:
                 return False
             if np.all(misses < 1e-7 + 1e-15 * abs(values)):
-                is_sure &= not choices.may_gain(bound)
+                is_sure &= not choices.incumbent.may_gain(bound)
                 break
             k = int(misses.argmax())
             below, above = upper.copy(), lower.copy()

@@ -1,16 +1,16 @@
-"""The choices of the leader's integer variables that have been tried, and the best of them.
+"""The choices of the leader's integer variables that have been tried.
 
 Each is a solve of the rest with those held fixed, or an evaluation where there is no rest.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pysmpec.core.clock import Stop
-from pysmpec.core.notes import INEXACT, Code, has, note
+from pysmpec.core.notes import INEXACT, has
 from pysmpec.core.status import STOPS, Status
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.solver import Feature
@@ -18,8 +18,9 @@ from pysmpec.program.instance import Point
 from pysmpec.program.reformulations.fixing import within_box
 from pysmpec.program.residuals import UNDEFINED
 from pysmpec.program.run import Evaluation, Run, record_of
+from pysmpec.search.incumbent import refuted
 from pysmpec.search.integers.domain import Choice, IntegerDomain
-from pysmpec.search.protocol import Answer, Solve
+from pysmpec.search.protocol import Decomposition, Solve
 from pysmpec.search.ranking import beats, rank
 
 BUDGET, _FEWEST_SOLVES = 20.0, 40  # For each search: effort, or else this many solves.
@@ -29,65 +30,33 @@ _FRUITLESS = 4
 IntegerSearch = Callable[["Choices", Choice, Point | None], Evaluation | None]
 
 
-class Choices:
+class Choices(Decomposition):
     def __init__(self, run: Run, oracle: Oracle, engine: str, solve: Solve) -> None:
-        self.run, self.oracle, self._engine, self._solve = run, oracle, engine, solve
-        instance = self.instance = oracle.structure.instance
-        self._relaxed = replace(instance, program=replace(instance.program, integers=frozenset()))
-        self.domain = IntegerDomain(instance.program, run.options.tolerance)
-        self.is_pure = (
-            instance.has_roles and len(self.domain.places) == instance.program.first_stage
-        )
+        super().__init__(run, oracle, engine, solve)
+        instance, program = self.instance, self.instance.program
+        self._relaxed = replace(instance, program=replace(program, integers=frozenset()))
+        self.domain = IntegerDomain(program, run.options.tolerance)
+        self.is_pure = instance.has_roles and len(self.domain.places) == program.first_stage
         self.is_pure &= not oracle.structure.is_coupled
-        self.tried: dict[Choice, Evaluation] = {}  # Only the best keeps its per-scenario variables.
-        self.best: tuple[Choice, Evaluation] | None = None
-        self.ran_to = np.inf  # Where a relaxation that was unbounded ended.
-        self.effort, self._runs_to = 0.0, np.inf  # The effort is that of the first solve.
-
-    def solve(self, methods: Sequence[IntegerSearch], warm: Point | None, searches: bool) -> Answer:
-        """Unless it ``searches``, it keeps the integers of the warm start."""
-        program = self.instance.program
-        start = program.start[: program.first_stage] if warm is None else warm.first_stage
-        first = self.domain.nearest(start)
-        try:
-            if self.domain.allows(first) or not searches:
-                self.attempt(first, warm)
-            ends = (method(self, first, warm) for method in methods if searches)
-            found = next(filter(None, ends), None) or self.verdict(first, False)
-        except Stop as stop:
-            found = replace(self.verdict(first, False), status=stop.status, is_proven=False)
-        optima = [found] * (found.status == Status.CONVERGED)
-        return Answer(self.instance, found, optima, self._runs_to, self.oracle.structure)
+        self.tried: dict[Choice, Evaluation] = {}  # Without their per-scenario variables.
+        self.best: Choice | None = None  #: The incumbent's.
+        self.relaxed_reach = np.inf  #: Where a relaxation that was unbounded ended.
+        self.effort = 0.0  #: Of one solve.
 
     def verdict(self, first: Choice, is_complete: bool) -> Evaluation:
         """The best so far. It ``is_complete`` if every other choice is proven no better."""
-        if self.best is not None and self.best[1].measure is not UNDEFINED:
-            found = self.best[1]
-        else:
+        incumbent = self.incumbent
+        if incumbent.best is None or incumbent.best.measure is UNDEFINED:
             with suppress(Stop):  # The response shows which constraint is at fault.
                 self.attempt(first, None, is_response=True)
-            found = self.nothing(first) if self.best is None else self.best[1]
-        if found.status == Status.UNBOUNDED:
-            return found
-        if found.is_feasible and any(
-            not each.is_feasible
-            and each.measure.relative < 1e-10
-            and self.may_gain(each.measure.objective)
-            for each in self.tried.values()
-        ):
-            notes = note(Code.INTEGERS_ROUNDED)
-            return replace(found, status=Status.FAILED, is_proven=False, notes=notes)
-        if found.is_feasible:
-            return replace(found, is_proven=is_complete and found.status == Status.CONVERGED)
-        is_refuted = all(each.status == Status.INFEASIBLE for each in self.tried.values())
-        status = Status.INFEASIBLE if is_complete or is_refuted else Status.FAILED
-        return replace(found, status=status, is_proven=is_complete)
+            incumbent.best = incumbent.best or self.nothing(first)
+        return incumbent.verdict_on_integers(self.tried.values(), is_complete)
 
     def attempt(
         self, choice: Choice, warm: Point | None, searches: bool = False, is_response: bool = False
     ) -> bool:
         """Solve with these integers. Return whether that is the best so far."""
-        is_over = self.best is not None and self.best[1].status == Status.UNBOUNDED
+        is_over = self.best is not None and self.incumbent.leading.status == Status.UNBOUNDED
         if is_over or (choice in self.tried and not (searches or is_response)):
             return False
         clock, box = self.run.clock, self.domain.box(choice, choice)
@@ -112,9 +81,9 @@ class Choices:
             self.tried[choice] = replace(
                 found, point=Point(found.point.first_stage, np.zeros((0, 0)))
             )
-        is_best = self.best is None or beats(found, self.best[1])
-        if is_best or (self.best and self.best[0] == choice and not beats(self.best[1], found)):
-            self.best = choice, found
+        is_best = self.incumbent.offer_subproblem(found, wins_ties=choice == self.best)
+        if self.incumbent.best is found:
+            self.best = choice
             if self.is_pure:
                 self.run.announce(found.history[0])
         if found.status in STOPS:
@@ -130,7 +99,7 @@ class Choices:
         self.run.clock.spend(0.05 + 1e-3 * len(self.instance.program.variables))
         answer = self._solve(fixed.instance, warm and fixed.forth(warm), searches)
         found, program, history = answer.best, self.instance.program, []
-        self._runs_to = min(self._runs_to, answer.runs_to)
+        self._far_cost = min(self._far_cost, answer.far_cost)
         for record in found.history:
             _, expected, sample, _ = snapshot = record.snapshot
             # A rewrite may have added variables, so the others are found by name.
@@ -146,8 +115,9 @@ class Choices:
     def nothing(self, choice: Choice) -> Evaluation:
         program = self.instance.program
         x = np.clip(program.start[: program.first_stage], *self.domain.box(choice, choice))
-        point, engine = self.instance.at(x), self._engine
-        return Evaluation(point, UNDEFINED, Status.INFEASIBLE, False, engine, is_proven=True)
+        return refuted(
+            Evaluation(self.instance.at(x), UNDEFINED, Status.FAILED, False, self._engine)
+        )
 
     def deadline(self, share: float = 1.0) -> float:
         """The effort at which the next part of the search ends."""
@@ -167,9 +137,3 @@ class Choices:
                 fruitless = 0 if beats(self.tried[choice], local) else fruitless + 1
                 if self.run.clock.effort > end or fruitless == _FRUITLESS:
                     return
-
-    def may_gain(self, cost: float) -> bool:
-        if self.best is None or not self.best[1].is_feasible:
-            return True
-        held = self.best[1].measure.objective
-        return cost < held - 1e-8 * max(1, abs(held))
