@@ -39,9 +39,8 @@ class Mixed(NamedTuple):
     def solve(self, clock: Clock, limits: Limits, start: np.ndarray | None = None) -> Outcome:
         """A stop of the clock shows in the status, so that the point and the bound are kept."""
         sizes = self._sizes
-        integrality = np.where(
-            sizes > FAR, 0, self.integrality
-        )  # A relaxation, by less than the tolerance.
+        # A relaxation, by less than the tolerance.
+        integrality = np.where(sizes > FAR, 0, self.integrality)
         if not self.is_linear:
             rest = self.pairs, self.curved, clock, limits, start
             return scip.minimise(self._linear, integrality, sizes, *rest)
@@ -94,7 +93,7 @@ class Mixed(NamedTuple):
             sizes=np.r_[self._sizes, np.broadcast_to(sizes, added)],
         )
 
-    def settled(self, x: np.ndarray, whole: np.ndarray | slice = slice(None)) -> "Mixed":
+    def on_branch(self, x: np.ndarray, whole: np.ndarray | slice = slice(None)) -> "Mixed":
         """With each pair on its branch at ``x``, and the integers among ``whole`` fixed there."""
         (lower, upper), integrality = map(np.array, self.bounds), self.integrality.copy()
         zeros = self.pairs[np.arange(len(self.pairs)), x[self.pairs].argmin(axis=1)]
@@ -111,14 +110,14 @@ class Mixed(NamedTuple):
         With rational data, whole numbers recur along any ray, so the integers may be relaxed.
         """
         return (
-            self.curved is None and self.settled(x, slice(0))._relaxation()[0] == Status.UNBOUNDED
+            self.curved is None and self.on_branch(x, slice(0))._relaxation()[0] == Status.UNBOUNDED
         )
 
     def on_vertex(self, x: np.ndarray) -> tuple[Status, np.ndarray]:
         """Finish a point by the simplex method, which is exact where a search is only near."""
         if self.curved is not None:
             return Status.FAILED, x
-        status, vertex = self.settled(x)._relaxation()
+        status, vertex = self.on_branch(x)._relaxation()
         return status, vertex if status == Status.CONVERGED else x
 
     @property

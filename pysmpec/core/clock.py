@@ -68,7 +68,8 @@ class _Pauses:
 
 
 _pauses = _Pauses()
-_now, paused = _pauses.now, _pauses.paused
+#: Every time limit is measured by ``now``.
+now, paused = _pauses.now, _pauses.paused
 _heeded: ContextVar["Clock | None"] = ContextVar("heeded", default=None)
 
 
@@ -106,7 +107,7 @@ class Clock:
 
     def __init__(self, limit: float | None = None) -> None:
         self._began = time.perf_counter()
-        self._deadline = _now() + (math.inf if limit is None else limit)
+        self._deadline = now() + (math.inf if limit is None else limit)
         self._due = self._deadline  # When the stop comes, or came. The grace runs from there.
         self._interrupted, self._cause, self._grace = False, Status.TIME_LIMIT, GRACE
         self.effort = 0.0
@@ -118,11 +119,11 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return self._deadline - _now()
+        return self._deadline - now()
 
     @property
     def expired(self) -> bool:
-        return self._interrupted or _now() > self._deadline
+        return self._interrupted or now() > self._deadline
 
     @property
     def cause(self) -> Status:
@@ -130,7 +131,7 @@ class Clock:
 
     @property
     def is_overdue(self) -> bool:
-        return _now() > self._due + self._grace
+        return now() > self._due + self._grace
 
     def check(self) -> None:
         if self.expired:
@@ -173,7 +174,7 @@ class Clock:
 
     def grant(self, seconds: float) -> None:
         """Allow until this long after the stop, to complete the point that is reported."""
-        self._cause, self._interrupted, self._due = self.cause, False, min(self._due, _now())
+        self._cause, self._interrupted, self._due = self.cause, False, min(self._due, now())
         self._deadline = self._due + min(seconds, self._grace)
 
     @contextmanager
@@ -209,5 +210,5 @@ class Clock:
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:
             raise KeyboardInterrupt
-        self._interrupted, self._due = True, min(self._due, _now())
+        self._interrupted, self._due = True, min(self._due, now())
         _pauses.is_interrupted = True

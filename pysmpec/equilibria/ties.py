@@ -203,7 +203,7 @@ class _Master:
     def better(self, price: Pricing, x: np.ndarray | None) -> Choice | None:
         """Equilibria that improve on the mix ``x``, or that come nearer to any mix at all."""
         size, importance = self._rises.shape[1], np.concatenate(self._importance)
-        mixed = self._mixed if x is None else self._mixed.settled(x, slice(size, None))
+        mixed = self._mixed if x is None else self._mixed.on_branch(x, slice(size, None))
         # Each row has an elastic variable at a high price, so there are duals even with no mix.
         matrix = sparse.hstack([mixed.matrix, sparse.eye_array(len(importance))], format="csc")
         room = np.where(importance > 0, np.inf, 0)

@@ -24,8 +24,8 @@ _SENTENCES = {
         "after {} of {} starts in each scenario."
     ),
     Code.OPTIMISTIC: (
-        "This relies on the followers' goodwill: they have other equilibria that are worse for "
-        'the leader. Test it with evaluate(problem, result, ties="worst").'
+        "This rests on the optimistic assumption: the followers have other equilibria that are "
+        'worse for the leader. Test it with evaluate(problem, result, ties="worst").'
     ),
     Code.TIES_SHARED: (
         "To meet the held constraints, some ties were not broken as suits the objective alone."

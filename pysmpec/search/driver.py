@@ -54,21 +54,21 @@ def plan_of(plain: Instance) -> Plan:
 
 
 def _found(run: Run, plain: Instance, warm: Point | None) -> Answer:
-    (steps, plan), solve = planned(plain, run.options), partial(solve_subproblem, run)
-    base, instance = steps.instance, plan.structure.instance
+    (rewrites, plan), solve = planned(plain, run.options), partial(solve_subproblem, run)
+    base, instance = rewrites.instance, plan.structure.instance
     with run.clock.sharing(0.5 if run.options.engine == "global" else 1):
-        answer = run_plan(run, plan, warm and instance.converted(steps.forth(warm), base), True)
+        answer = run_plan(run, plan, warm and instance.converted(rewrites.forth(warm), base), True)
         for review in plan.repairs:
             answer = review.run(run, base, solve, answer)
     answer = answer._replace(best=with_own_bound(answer.best))
     for review in plan.conclusions:
         answer = review.run(run, base, solve, answer)
-    return _restored(plain, steps, answer)
+    return _restored(plain, rewrites, answer)
 
 
 def _response(run: Run, plain: Instance, decision: Point) -> Answer:
-    steps = rewritten(plain)
-    base, decision = steps.instance, steps.forth(decision)
+    rewrites = rewritten(plain)
+    base, decision = rewrites.instance, rewrites.forth(decision)
 
     def respond_in(instance: Instance, start: Point | None, *_: bool) -> Answer:
         structure, (x, guess) = Structure(instance), instance.converted(decision, base)
@@ -88,7 +88,7 @@ def _response(run: Run, plain: Instance, decision: Point) -> Answer:
         with suppress(Stop):
             found = proof_or_point(here, answer.oracle(here), answer.best, is_decided=True)
             answer = answer._replace(best=found)
-    return _restored(plain, steps, with_note_on_ties(here, answer))
+    return _restored(plain, rewrites, with_note_on_ties(here, answer))
 
 
 def _coupled(run: Run, instance: Instance, apart: Evaluation) -> Evaluation:
@@ -102,9 +102,9 @@ def _coupled(run: Run, instance: Instance, apart: Evaluation) -> Evaluation:
     return replace(found, point=Point(first_stage, found.point.per_scenario), history=())
 
 
-def _restored(plain: Instance, steps: Rewritten, answer: Answer) -> Answer:
+def _restored(plain: Instance, rewrites: Rewritten, answer: Answer) -> Answer:
     """The answer as one of the instance before its rewrites."""
-    base, inner, found = steps.instance, answer.instance, answer.best
+    base, inner, found = rewrites.instance, answer.instance, answer.best
     if base is plain:
         return answer
     if base.program is plain.program:
@@ -119,7 +119,7 @@ def _restored(plain: Instance, steps: Rewritten, answer: Answer) -> Answer:
         measure = candidate.measure._replace(objective=candidate.measure.objective * ratio)
         return replace(candidate, point=point, measure=measure, bound=candidate.bound * ratio)
 
-    point = outer.converted(steps.back(base.converted(found.point, inner)), plain)
+    point = outer.converted(rewrites.back(base.converted(found.point, inner)), plain)
     count, optima = len(point.first_stage), []
     ratios = inner.program.variables.units[:count] / outer.program.variables.units[:count]
     for each in answer.optima:

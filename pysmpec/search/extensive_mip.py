@@ -10,6 +10,7 @@ from pysmpec.program.blocks import Structure
 from pysmpec.program.extensive.formulation import Formulation
 from pysmpec.program.residuals import ResidualCheck
 from pysmpec.program.run import Evaluation, record_of
+from pysmpec.search.incumbent import refuted
 from pysmpec.search.protocol import Ability, Search, Start
 
 _MOST_NODES = 20_000
@@ -37,28 +38,20 @@ class ExtensiveMip(Search):
         run.clock.spend(1e-2 + 2e-5 * mixed.matrix.nnz)
         status, x, _ = outcome = mixed.minimise(run.clock, Limits(_MOST_NODES))
         if np.isfinite(x).all():
-            point = form.point(
-                mixed.on_vertex(x)[1] if mixed.integrality.any() else x, len(instance)
-            )
+            x = mixed.on_vertex(x)[1] if mixed.integrality.any() else x
+            point = form.point(x, len(instance))
             measure = ResidualCheck(instance.program).measure(instance, point)
             is_feasible = measure.is_feasible(run.options.tolerance)
-            found = Evaluation(
-                point, measure, status, is_feasible, self.name, "pieces", is_answered=True
-            )
+            found = Evaluation(point, measure, status, is_feasible, self.name, "pieces")
             history = (record_of(found, instance, 1, run.clock.seconds - began),)
             is_best = outcome.bears_out(measure.objective, instance.program.objective_unit)
             is_proven = is_best or mixed.is_unbounded(outcome)
-            found = replace(found, history=history, is_proven=is_proven)
-            self._incumbent.offer(
-                found
-                if is_feasible and (is_best or status != Status.CONVERGED)
-                else found.unfinished()
-            )
+            found = replace(found, history=history, is_answered=True, is_proven=is_proven)
+            stands = is_feasible and (is_best or status != Status.CONVERGED)
+            self._incumbent.offer(found if stands else found.unfinished())
             run.announce(history[0])
         else:
             found = self._oracle.evaluate(start.point.first_stage).unfinished()
             is_refuted = status == Status.INFEASIBLE and not found.is_feasible
-            self._incumbent.offer(
-                replace(found, status=status, is_proven=True) if is_refuted else found
-            )
+            self._incumbent.offer(refuted(found) if is_refuted else found)
         run.clock.check()

@@ -44,11 +44,11 @@ class ExtensiveNlp(Search):
 
     def solve(self, start: Start) -> None:
         """Smooth, and then relax unless that converged. An equilibrium's own branch is first."""
-        ways = [("smoothing", 0.0)] * (start.has_followers and self._has_pairs)
+        ways = [("smoothing", 0.0)] * (start.has_followers and self._relaxes)
         mu = NEAR_MU if start.is_near else np.inf
-        ways += [("smoothing", mu), ("relaxation", mu)][: 1 + self._has_pairs]
+        ways += [("smoothing", mu), ("relaxation", mu)][: 1 + self._relaxes]
         for method, mu in ways:
-            self._climb(self._descend(start.point, method, mu), BLIND_BUDGET, stays=True)
+            self._among_branches(self._descend(start.point, method, mu), BLIND_BUDGET, stays=True)
             if self._incumbent.is_converged:
                 break
 
@@ -58,7 +58,7 @@ class ExtensiveNlp(Search):
         before = run.clock.effort
         first = self._descend(start.point, "smoothing", mu)
         with run.budget(BUDGET if first.status == Status.CONVERGED else np.inf):
-            if self._has_pairs:
+            if self._relaxes:
                 self._descend(start.point, "relaxation", mu)
         is_solved = best(self.ends).status == Status.CONVERGED
         effort = BLIND_BUDGET if is_solved and not instance.data.size else BUDGET
@@ -68,69 +68,61 @@ class ExtensiveNlp(Search):
                 self._descend(start.point, method, WIDE_MU)
                 for point, near_mu in self._starts(others):
                     self._descend(point, method, near_mu)
-            self._climb(best(self.ends), effort)
-        self._climb(best(self.ends), BLIND_BUDGET, stays=True)
+            self._among_branches(best(self.ends), effort)
+        self._among_branches(best(self.ends), BLIND_BUDGET, stays=True)
 
     def restore(self, cold: Point, others: int) -> None:
         """Minimise the violation from several starts, and solve from where that succeeds."""
-        for start in [
-            cold,
-            *multistart.blind(self._instance, max(others, 3), self._run.options.seed),
-        ]:
-            self.ends.append(
-                end := self._incumbent.offer(least_violation(self._run, self._lifted, start))
-            )
+        blind = multistart.blind(self._instance, max(others, 3), self._run.options.seed)
+        for start in [cold, *blind]:
+            end = self._offer(least_violation(self._run, self._lifted, start))
             if end.measure.relative < 1e-4:
                 self.solve(Start(end.point, True, True))
             if best(self.ends).is_feasible:
                 return
 
-    def propose(self, cold: Point, held: Point) -> None:
+    def propose(self, cold: Point, leading: Point) -> None:
         """Look for what a search in the decision alone is apt to miss."""
         with self._run.budget(BUDGET / 2):
-            for method in ("smoothing", "relaxation")[: 1 + self._has_pairs]:
+            for method in ("smoothing", "relaxation")[: 1 + self._relaxes]:
                 self._descend(cold, method, np.inf)
         # A relaxation feels the other equilibria, which the followers' own answer hides.
         with self._run.budget(BUDGET):
-            if self._has_pairs and not self._instance.has_recourse:
-                self._descend(held, "relaxation", np.inf)
-                self._climb(self._descend(held, "relaxation", WIDE_MU), BLIND_BUDGET)
+            if self._relaxes and not self._instance.has_recourse:
+                self._descend(leading, "relaxation", np.inf)
+                self._among_branches(self._descend(leading, "relaxation", WIDE_MU), BLIND_BUDGET)
 
     @cached_property
-    def _has_pairs(self) -> bool:
+    def _relaxes(self) -> bool:
+        """A relaxation, like a given branch, ends on a solution only through the polish."""
         return self._run.options.schedule.polish and len(self._instance.program.g) > 0
 
     @cached_property
     def _lifted(self) -> Lifted:
         return Lifted(self._instance, self._run.options.schedule.sigma, self._run.clock)
 
-    def _descend(
-        self, start: Point, method: str, mu: float, pattern: np.ndarray | None = None
-    ) -> Evaluation:
-        self.ends.append(solve_extensive(self._run, self._lifted, start, method, mu, pattern))
-        return self._incumbent.offer(self.ends[-1])
+    def _offer(self, end: Evaluation) -> Evaluation:
+        self.ends.append(end)
+        return self._incumbent.offer(end)
 
-    def _climb(self, start: Evaluation, effort: float, stays: bool = False) -> None:
+    def _descend(self, start: Point, method: str, mu: float) -> Evaluation:
+        return self._offer(solve_extensive(self._run, self._lifted, start, method, mu))
+
+    def _among_branches(self, start: Evaluation, effort: float, stays: bool = False) -> None:
         def solve(near: Evaluation, pattern: np.ndarray) -> Evaluation:
             end = solve_extensive(self._run, self._lifted, near.point, near.method, 0, pattern)
-            self.ends.append(replace(end, history=near.history))
-            return self._incumbent.offer(self.ends[-1])
+            return self._offer(replace(end, history=near.history))
 
         with self._run.budget(effort):
-            patterns.climb(start, solve, stays)
+            patterns.search_branches(start, solve, stays)
 
     def _starts(self, count: int) -> Iterator[tuple[Point, float]]:
         """Where the followers can be solved alone, they screen the starts and complete them."""
         instance, oracle = self._instance, self._oracle
-        if (
-            instance.has_recourse
-            or not instance.program.first_stage
-            or Smoothing.refusal(oracle.structure)
-        ):
-            yield from (
-                (each, 100 * NEAR_MU)
-                for each in multistart.blind(instance, count, self._run.options.seed)
-            )
+        has_decision = instance.program.first_stage and not instance.has_recourse
+        if not has_decision or Smoothing.refusal(oracle.structure):
+            for each in multistart.blind(instance, count, self._run.options.seed):
+                yield each, 100 * NEAR_MU
             return
         for x in Smoothing(self._run, oracle, self._incumbent).screened(count):
             yield oracle.evaluate(x, None, instance).point, NEAR_MU

@@ -30,10 +30,8 @@ def run_plan(run: Run, plan: Plan, warm: Point | None, searches: bool) -> Answer
     if plan.objection:
         raise ModelError(plan.objection)
     if plan.decomposition:
-        oracle, solve = (
-            Oracle(run, plan.structure, plan.assignments),
-            partial(solve_subproblem, run),
-        )
+        oracle = Oracle(run, plan.structure, plan.assignments)
+        solve = partial(solve_subproblem, run)
         return plan.decomposition(run, oracle, plan.search.name, solve).answer(warm, searches)
     answer = _run_steps(run, plan, warm, searches)
     if answer.best.status != Status.UNBOUNDED or answer.best.is_answered:

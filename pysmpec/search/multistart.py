@@ -27,10 +27,7 @@ def blind(instance: Instance, count: int, seed: int) -> list[Point]:
 
 def across(program: Program, count: int, seed: int, reach: float = _REACH) -> np.ndarray:
     """Values for the first stage, over its box or else within ``reach`` of its start."""
-    unit, (lower, upper) = (
-        _sobol(program, count, seed),
-        (b[: program.first_stage] for b in program.box),
-    )
+    unit, lower, upper = _sobol(program, count, seed)
     is_box = upper - lower <= _WIDEST_BOX
     even = np.where(is_box, lower, 0) + unit * np.where(is_box, upper - lower, 0)
     # A stretched scale is even near the start, and still reaches far.
@@ -41,21 +38,21 @@ def across(program: Program, count: int, seed: int, reach: float = _REACH) -> np
 
 def around(program: Program, count: int, seed: int, centre: np.ndarray) -> np.ndarray:
     """Values for the first-stage variables, in a fifth of their box around a point."""
-    unit, (lower, upper) = (
-        _sobol(program, count, seed),
-        (b[: program.first_stage] for b in program.box),
-    )
+    unit, lower, upper = _sobol(program, count, seed)
     width = np.minimum(upper - lower, 4 * np.maximum(abs(centre), 1)) / 5
     return np.clip(centre + width * (unit - 0.5), lower, upper)
 
 
-def _sobol(program: Program, count: int, seed: int) -> np.ndarray:
+def _sobol(program: Program, count: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points of the unit cube, and the ends of the leader's box."""
     from scipy.stats import qmc
 
-    n, rng = program.first_stage, np.random.default_rng(seed)
+    n, rng, (lower, upper) = program.first_stage, np.random.default_rng(seed), program.box
     if n > qmc.Sobol.MAXDIM:
-        return rng.random((count, n))
-    return qmc.Sobol(n, rng=rng).random_base2(int(np.ceil(np.log2(count))))[:count]
+        unit = rng.random((count, n))
+    else:
+        unit = qmc.Sobol(n, rng=rng).random_base2(int(np.ceil(np.log2(count))))[:count]
+    return unit, lower[:n], upper[:n]
 
 
 def promising(points: np.ndarray, merits: np.ndarray, count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from pysmpec.program.run import Evaluation
 from pysmpec.search.ranking import beats
 
 
-def climb(
+def search_branches(
     start: Evaluation, solve: Callable[[Evaluation, np.ndarray], Evaluation], stays: bool = False
 ) -> None:
     """Try every branch, the nearest to the best so far first. Run this under a budget.

@@ -46,9 +46,7 @@ _EXTENSIVE = IntegerRecourse, ExtensiveMip, ExtensiveNlp
 _OF_THE_PAPER = Smoothing, ExtensiveNlp
 
 _REPAIRS = (
-    Review(
-        "with no feasible point, find one or prove that there is none", with_feasibility_decided
-    ),
+    Review("without a feasible point, find one or prove there is none", with_feasibility_decided),
     Review("where the units were far off, seek a ray, or solve again in new ones", rescaled),
 )
 _GLOBAL_BOUND = Review("bound the optimum, until the gap is closed", with_global_bound)

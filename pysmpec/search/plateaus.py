@@ -43,10 +43,8 @@ def without_plateaus(run: Run, plain: Instance, answer: Answer) -> list[Evaluati
     if answer.best.status in STOPS:
         return optima
     with suppress(Stop), run.clock.heeded(), run.clock.budget(_BUDGET):
-        costs, counts = (
-            [c.measure.objective for c in optima],
-            [len(c.point.per_scenario) for c in optima],
-        )
+        costs = [c.measure.objective for c in optima]
+        counts = [len(c.point.per_scenario) for c in optima]
         join([(i, j) for i, j in pairs if _are_equal(costs[i], costs[j])])
         # Costs on different samples do not compare, so try those against each known plateau.
         join([(i, j) for i, j in pairs if counts[i] != counts[j] and first.count(j) > 1])
@@ -76,16 +74,18 @@ class _SampleCost:
 
     def _cost(self, first_stage: np.ndarray) -> float:
         if (key := first_stage.tobytes()) not in self._costs:
-            sample, steps, oracle = self._setting
-            point = steps.forth(Point(first_stage, blank(len(sample), sample.program.per_scenario)))
+            sample, rewrites, oracle = self._setting
+            point = rewrites.forth(
+                Point(first_stage, blank(len(sample), sample.program.per_scenario))
+            )
             own = oracle.structure.instance.sample(_MOST_SCENARIOS, 0)
-            found = oracle.evaluate(own.converted(point, steps.instance).first_stage, None, own)
+            found = oracle.evaluate(own.converted(point, rewrites.instance).first_stage, None, own)
             self._costs[key] = found.measure.objective if found.is_feasible else np.nan
         return self._costs[key]
 
     @cached_property
     def _setting(self) -> tuple[Instance, Rewritten, Oracle]:
         sample = self._plain.sample(_MOST_SCENARIOS, 0)
-        steps = rewritten(sample, ()) if self._structure else rewritten(sample)
-        structure = self._structure or Structure(scaled(steps.instance))
-        return sample, steps, Oracle(self._run, structure)
+        rewrites = rewritten(sample, ()) if self._structure else rewritten(sample)
+        structure = self._structure or Structure(scaled(rewrites.instance))
+        return sample, rewrites, Oracle(self._run, structure)

@@ -109,10 +109,8 @@ class Polish:
         for _ in range(_MOST_ROUNDS):
             respond_to_best(state.oracle, state.incumbent)
             leading = state.incumbent.leading
-            is_done = (
-                leading.status == Status.CONVERGED or leading.is_diverging or leading.is_proven
-            )
-            if is_done or leading in tried:
+            is_done = leading.status == Status.CONVERGED or leading.is_diverging
+            if is_done or leading.is_proven or leading in tried:
                 break
             tried.append(leading)
             if leading.is_feasible:

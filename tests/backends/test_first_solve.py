@@ -1,19 +1,24 @@
 """The kernel gives one answer, whether it runs plain, is compiled, or comes from a faulty disk."""
 
 import errno
+import importlib.util
 import json
 import math
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from importlib import resources
+from itertools import count
 from pathlib import Path
 
 import casadi as ca
 import numba
 import numpy as np
 import pytest
+from numba.core import event
 from reference import Random, kink_problem, seller
 
 import pysmpec
@@ -59,6 +64,26 @@ def add_then_divide(values, count):
 def anew(function):
     """The function as another process meets it."""
     return jit.compiled(function.py_func)
+
+
+def import_cache_again(monkeypatch):
+    """As another process would: it reads the kernel's sources, and has warned of nothing."""
+    module = importlib.util.module_from_spec(cache.__spec__)
+    cache.__spec__.loader.exec_module(module)
+    monkeypatch.setattr(jit, "Cache", module.Cache)
+
+
+def at_each_pass(action):
+    """Runs the action as each pass of Numba's compiler starts."""
+
+    class Listener(event.Listener):
+        def on_start(self, _):
+            action()
+
+        def on_end(self, _):
+            pass
+
+    return event.install_listener("numba:run_pass", Listener())
 
 
 def small_answers():
@@ -128,7 +153,15 @@ def test_only_a_sound_and_current_file_is_loaded(disk, monkeypatch, fault):
     content[len(content) // 2] ^= fault == "flipped"
     path.write_bytes(content[: {"emptied": 0, "cut": 100}.get(fault)])
     if fault == "edited source":
-        monkeypatch.setattr(cache, "_SOURCES", cache._SOURCES + b"\n")
+        edited = shutil.copytree(
+            Path(cache.__file__).parent,
+            disk / "kernel",
+            ignore=shutil.ignore_patterns("__pycache__"),
+        )
+        (edited / "tape.py").write_bytes((edited / "tape.py").read_bytes() + b"\n")
+        with monkeypatch.context() as patch:
+            patch.setattr(resources, "files", lambda package: edited)
+            import_cache_again(monkeypatch)
     for is_loaded in (fault == "none", True):
         function = anew(add_one)
         assert function(np.zeros(1), 10**7) == 10**7
@@ -141,7 +174,7 @@ def test_a_full_disk_costs_only_the_saving(disk, monkeypatch, caplog):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(Path, "write_bytes", fail)
-    monkeypatch.setattr(cache.Cache, "_has_warned", False)
+    import_cache_again(monkeypatch)
     assert anew(add_one)(np.zeros(1), 10**7) == 10**7
     assert "NUMBA_CACHE_DIR" in caplog.text
     assert not [path for path in disk.rglob("*") if path.is_file()]
@@ -150,16 +183,20 @@ def test_a_full_disk_costs_only_the_saving(disk, monkeypatch, caplog):
 def test_compiling_is_outside_the_time_limit(disk, monkeypatch):
     now = [time.perf_counter()]
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(jit, "_announce", lambda: now.__setitem__(0, now[0] + 60))
     clock = Clock(1)
-    anew(add_one)(np.zeros(1), 10**7)
+    with at_each_pass(lambda: now.__setitem__(0, now[0] + 60)):
+        anew(add_one)(np.zeros(1), 10**7)
     assert (clock.seconds > 60, clock.remaining) == (True, pytest.approx(1))
 
 
-def test_ctrl_c_ends_a_compilation_and_harms_no_later_one(disk, monkeypatch):
-    function, clock = anew(add_one), Clock()
-    with monkeypatch.context() as patch, clock.catching_interrupts():
-        patch.setattr(jit, "_announce", lambda: signal.raise_signal(signal.SIGINT))
+def test_ctrl_c_ends_a_compilation_and_harms_no_later_one(disk):
+    function, clock, passes = anew(add_one), Clock(), count()
+
+    def press_once():
+        if next(passes) == 1:
+            signal.raise_signal(signal.SIGINT)
+
+    with at_each_pass(press_once), clock.catching_interrupts():
         for _ in range(2):  # Nor does it start again while the best point is completed.
             with pytest.raises(Stop, match="interrupted"):
                 function(np.zeros(1), 10**7)

@@ -19,8 +19,12 @@ def test_a_tie_is_named_and_can_be_tested():
     result = solve(problem)
     assert (result.objective, 'ties="worst"' in result.message) == (pytest.approx(2500), True)
     worst = evaluate(problem, result, ties="worst")
-    assert (worst.status, worst.objective, "goodwill" in worst.message) == ("converged", 0, False)
-    assert "goodwill" not in evaluate(problem, {"offer": 29}).message
+    assert (worst.status, worst.objective, "optimistic assumption" in worst.message) == (
+        "converged",
+        0,
+        False,
+    )
+    assert "optimistic assumption" not in evaluate(problem, {"offer": 29}).message
 
 
 def test_a_pessimist_stops_a_stated_margin_short():
@@ -39,7 +43,7 @@ def test_separate_equilibria():
     m.x.setlb(0)
     m.reply.set_value((m.y >= 0, m.x + m.d - m.y >= 0))
     problem = wait_and_see(m, Scenarios({"d": [1, 3]}), leader=[m.x])
-    assert "goodwill" in solve(problem).message
+    assert "optimistic assumption" in solve(problem).message
     result = solve(replace(problem, ties="worst"))
     assert (result.status, result["x"]) == ("converged", pytest.approx(2, abs=1e-5))
     assert result.objective == pytest.approx(0, abs=1e-8)
@@ -83,9 +87,12 @@ def test_a_pessimistic_tariff_is_nearly_as_good_as_the_optimist_s():
     assert (careful.status, "short of it" in careful.message) == ("converged", True)
 
 
-def test_one_equilibrium_needs_no_goodwill():
+def test_one_equilibrium_needs_no_optimism():
     best, worst = solve(kink_problem()), solve(kink_problem(ties="worst"), engine="global")
-    assert (worst.objective, "goodwill" in best.message) == (pytest.approx(best.objective), False)
+    assert (worst.objective, "optimistic assumption" in best.message) == (
+        pytest.approx(best.objective),
+        False,
+    )
 
 
 def test_what_is_not_sound_is_refused():

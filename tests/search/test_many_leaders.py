@@ -26,7 +26,7 @@ from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.search.smoothing.leader import LeaderNlp
 from pysmpec.search.smoothing.margins import Margins
 from pysmpec.search.smoothing.penalty import Penalised
-from pysmpec.search.smoothing.watched import Watched
+from pysmpec.search.smoothing.working_set import WorkingSet
 
 GOODS = 30
 MARKETS = np.array([60.0, 95.0, 150.0])
@@ -82,14 +82,14 @@ def test_sparse_derivatives_match_finite_differences(make):
     for each in (system, *(reduction.held or ())[1:]):
         assert each.probes.products < system.leaders / 3
     pool = Shards(system, reduction.audit, *tables, system.start, reduction.held, reduction.tail)
-    watched, rows = Watched(reduction), np.arange(len(reduction.rows))
-    assert watched.add(rows, instance.data[1 + rows % 2]) == len(rows) >= GOODS
+    working_set, rows = WorkingSet(reduction), np.arange(len(reduction.rows))
+    assert working_set.add(rows, instance.data[1 + rows % 2]) == len(rows) >= GOODS
     x = reduction.program.inside(reduction.program.start, 0.3)[: system.leaders]
     x *= np.random.default_rng(0).uniform(0.9, 1.1, len(x))
     margins = Margins(reduction, pool, instance.probabilities)
     request = Request(x, np.zeros(0), stage.mu, stage.eps, 1e-14)
-    leader = LeaderNlp(pool, reduction.pattern, margins, watched, request, False)
-    none, wide = np.zeros(len(watched)), Stage(1.0, 1.0, 0.0)
+    leader = LeaderNlp(pool, reduction.pattern, margins, working_set, request, False)
+    none, wide = np.zeros(len(working_set)), Stage(1.0, 1.0, 0.0)
     multipliers = Penalised(leader, none, none, wide).multipliers(x)  # So the Hessian is exact.
     nlp = Penalised(leader, none, multipliers, wide)
 

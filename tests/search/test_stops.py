@@ -66,7 +66,7 @@ def stopped_at(monkeypatch, call, reading, status):
             signal.raise_signal(signal.SIGINT)
         return 60.0 * max(late + 1, 0)
 
-    monkeypatch.setattr(clock, "_now", now)
+    monkeypatch.setattr(clock, "now", now)
     return call({"time_limit": 30} if status == "time_limit" else {}), next(readings)
 
 
@@ -98,7 +98,7 @@ def test_a_result_with_no_point_can_be_read_and_saved(monkeypatch, tmp_path, sha
 
 def test_the_grace_runs_from_the_stop_and_is_given_once(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(clock, "_now", lambda: now[0])
+    monkeypatch.setattr(clock, "now", lambda: now[0])
     timer = clock.Clock(10)
     for now[0] in (11.0, 12.0):
         timer.grant(clock.GRACE)

@@ -11,7 +11,7 @@ from pysmpec.backends.algebra import Evaluator, column
 from pysmpec.core.holds import Hold, Mean
 from pysmpec.equilibria.newton.pools import EXACT_MU, FLAT_MU, make_pool, request_at
 from pysmpec.equilibria.newton.reduction import Reduction
-from pysmpec.equilibria.newton.shards import Pull
+from pysmpec.equilibria.newton.shards import AdjointRequest
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program
 from pysmpec.program.residuals import tabulator
@@ -88,7 +88,7 @@ class ByKernel:
         else:
             which = np.flatnonzero(weights)
             request = self._adjoint_request(which, np.full(len(which), output), weights[which])
-            sums = self._pool.pull(request)[0]
+            sums = self._pool.adjoint(request)[0]
         self.stiffness = max(self.stiffness, sums.stiffness)
         return np.r_[sums.value, sums.gradient]
 
@@ -102,12 +102,14 @@ class ByKernel:
         which, rows = self._touched.T
         if not len(which):
             return np.zeros((0, 1 + len(self._request.leader))), which
-        gradients = self._pool.pull(self._adjoint_request(which, rows, np.zeros(len(which))))[1]
+        gradients = self._pool.adjoint(self._adjoint_request(which, rows, np.zeros(len(which))))[1]
         return np.c_[np.zeros(len(which)), gradients], rows < last
 
-    def _adjoint_request(self, which: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> Pull:
+    def _adjoint_request(
+        self, which: np.ndarray, rows: np.ndarray, weights: np.ndarray
+    ) -> AdjointRequest:
         shares = np.eye(len(self._kernel.reduction.original.held))[rows]
-        return Pull(self._request._replace(curved=False), which, shares, weights)
+        return AdjointRequest(self._request._replace(curved=False), which, shares, weights)
 
 
 def _branched(program: Program, pairs: int) -> Program:

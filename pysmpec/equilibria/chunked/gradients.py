@@ -14,7 +14,7 @@ from pysmpec.core.clock import Clock
 from pysmpec.core.holds import Hold, Mean
 from pysmpec.equilibria.newton.pools import EXACT_MU, FLAT_MU, make_pool, request_at
 from pysmpec.equilibria.newton.reduction import Reduction
-from pysmpec.equilibria.newton.shards import Pull
+from pysmpec.equilibria.newton.shards import AdjointRequest
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.shard import Costs, Shard
 from pysmpec.program.blocks import Structure
@@ -76,6 +76,6 @@ class ByAdjoints:
         request = request_at(reduction, point.first_stage, self._mu, self._mu**2)
         which, units = np.arange(len(instance)), np.eye(len(reduction.original.held))
         return [
-            pool.pull(Pull(request, which, units[each], instance.probabilities))[1]
+            pool.adjoint(AdjointRequest(request, which, units[each], instance.probabilities))[1]
             for each in outputs
         ]

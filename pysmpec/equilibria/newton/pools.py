@@ -13,14 +13,14 @@ from pysmpec.equilibria.newton.reduction import Reduction
 from pysmpec.equilibria.newton.shards import (
     COST,
     RELATIVE,
+    AdjointRequest,
     Audit,
     Pool,
-    Pull,
     Request,
     Shards,
     total,
+    total_adjoint,
     total_audit,
-    total_pull,
 )
 from pysmpec.program.instance import Instance
 from pysmpec.program.run import Run
@@ -65,17 +65,16 @@ class Remote:
     def held(self, request: Request) -> np.ndarray:
         return np.concatenate(self._cluster.ask(Shards.held, request))
 
-    def pull(self, pull: Pull) -> tuple[Sums, np.ndarray]:
-        return total_pull(self._cluster.ask(Shards.pull, pull))
+    def adjoint(self, asked: AdjointRequest) -> tuple[Sums, np.ndarray]:
+        return total_adjoint(self._cluster.ask(Shards.adjoint, asked))
 
 
 def request_at(
     reduction: Reduction, first_stage: np.ndarray, mu: float, eps: float = 0.0
 ) -> Request:
     """A request for the followers' answer alone."""
-    leader = np.append(
-        first_stage, [0.0] * (reduction.program.first_stage - len(first_stage))
-    )  # CVaR's threshold.
+    threshold = np.zeros(reduction.program.first_stage - len(first_stage))  # CVaR's, if any.
+    leader = np.append(first_stage, threshold)
     accuracy = max(ACCURACY, mu**2)
     return Request(leader, np.zeros(reduction.recourse), mu, eps, accuracy, curved=False)
 

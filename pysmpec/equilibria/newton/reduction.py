@@ -83,10 +83,8 @@ class Reduction:
         )
         self.influence = Influence(None)
         if is_curved:
-            start, few = (
-                program.inside(program.start, 0.1),
-                instance.data[[0, len(instance) // 2, -1]],
-            )
+            start = program.inside(program.start, 0.1)
+            few = instance.data[[0, len(instance) // 2, -1]]
             values = np.r_[start[program.first_stage :][:solved], start[: program.first_stage]]
             self.influence = influence(self._equations, values, few)
         #: What a sweep adds to the kernel's Hessian, and the pattern of their sum.

@@ -51,7 +51,7 @@ class Request(NamedTuple):
         return np.concatenate([self.leader, (self.mu, self.accuracy), self.positive]).tobytes()
 
 
-class Pull(NamedTuple):
+class AdjointRequest(NamedTuple):
     """Asks for the derivatives of a weighted sum of the held rows, over some scenarios."""
 
     request: Request
@@ -80,7 +80,7 @@ class Pool(Protocol):
     def held(self, request: Request) -> np.ndarray:
         """The held rows in each scenario."""
 
-    def pull(self, pull: Pull) -> tuple[Sums, np.ndarray]:
+    def adjoint(self, asked: AdjointRequest) -> tuple[Sums, np.ndarray]:
         """The sums, and each scenario's own gradient."""
 
 
@@ -144,10 +144,8 @@ def solve_and_sum(
     if len(rest := np.flatnonzero(~solved)):
         moved, own = per_scenario[rest], data[rest]
         solved[rest] = solve_followers(system, moved, own, request, clock=clock)
-        per_scenario[rest], more = (
-            moved,
-            sum_over(system, moved, own, weights[rest], request, clock=clock),
-        )
+        more = sum_over(system, moved, own, weights[rest], request, clock=clock)
+        per_scenario[rest] = moved
         sums = total([sums, more._replace(where=rest[more.where])], [0, 0])
     return sums, solved
 
@@ -163,7 +161,7 @@ def total(parts: Sequence[Sums], offsets: Sequence[int]) -> Sums:
     return Sums(*sums, least[worst, rows], where, float(stiffness.max()))
 
 
-def total_pull(parts: Sequence[tuple[Sums, np.ndarray]]) -> tuple[Sums, np.ndarray]:
+def total_adjoint(parts: Sequence[tuple[Sums, np.ndarray]]) -> tuple[Sums, np.ndarray]:
     sums, gradients = zip(*parts, strict=True)
     return total(sums, [0] * len(sums)), np.concatenate(gradients)
 
@@ -211,12 +209,7 @@ class Shards:
         tail, roots = self._tail if request.curved else None, dict[int, np.ndarray]()
 
         def one(shard: slice) -> Sums:
-            arrays = (
-                self._system,
-                self._per_scenario[shard],
-                self._data[shard],
-                self._weights[shard],
-            )
+            arrays = *self._arrays(shard), self._weights[shard]
             if tail:
                 self._solve(shard, request)
                 each = np.zeros((len(self._data[shard]), 2 + len(request.leader)))
@@ -245,10 +238,8 @@ class Shards:
             means = np.einsum("i,ij->j", weights, table)
             objective = means[OBJECTIVE] if np.isfinite(means[OBJECTIVE]) else np.inf
             measure = Residuals(objective, largest(table[:, RESIDUAL]), largest(table[:, RELATIVE]))
-            return Audit(
-                measure,
-                np.concatenate([np.einsum("i,ij->j", weights, per_scenario), means[RECOURSE]]),
-            )
+            expected = np.einsum("i,ij->j", weights, per_scenario)
+            return Audit(measure, np.concatenate([expected, means[RECOURSE]]))
 
         return total_audit(self._map(one))
 
@@ -268,31 +259,30 @@ class Shards:
 
         return np.concatenate(self._map(one))
 
-    def pull(self, pull: Pull) -> tuple[Sums, np.ndarray]:
-        request, which = pull.request, pull.which - self._offset
+    def adjoint(self, asked: AdjointRequest) -> tuple[Sums, np.ndarray]:
+        request, which = asked.request, asked.which - self._offset
 
         def one(shard: slice) -> tuple[Sums, np.ndarray]:
             assert self._held is not None
             self._solve(shard, request)
             own = slice(*np.searchsorted(which, [shard.start, min(shard.stop, len(self._data))]))
-            per_scenario, data = (
-                self._per_scenario[which[own]],
-                np.hstack([self._data[which[own]], pull.shares[own]]),
-            )
-            each, weights = (
-                np.zeros((len(data), 2 + len(request.leader))),
-                np.array(pull.weights[own]),
-            )
+            per_scenario = self._per_scenario[which[own]]
+            data = np.hstack([self._data[which[own]], asked.shares[own]])
+            each = np.zeros((len(data), 2 + len(request.leader)))
+            weights = np.array(asked.weights[own])
             sums = sum_over(self._held[1], per_scenario, data, weights, request, each, self._clock)
             return sums, each[:, 2:]
 
-        return total_pull(self._map(one))
+        return total_adjoint(self._map(one))
 
     def _solve(self, shard: slice, request: Request) -> None:
         if not self._is_answered(shard, request):
-            arrays = self._system, self._per_scenario[shard], self._data[shard]
             with self._answering(shard, request):
+                arrays = self._arrays(shard)
                 self._solved[shard] = solve_followers(*arrays, request, clock=self._clock)
+
+    def _arrays(self, shard: slice) -> tuple[System, np.ndarray, np.ndarray]:
+        return self._system, self._per_scenario[shard], self._data[shard]
 
     def _is_answered(self, shard: slice, request: Request) -> bool:
         return self._answered.get(shard.start) == request.key

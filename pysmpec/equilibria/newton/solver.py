@@ -86,16 +86,11 @@ class Newton:
         reduction, kind, columns = self._reduction, self._block.kind, self._block.per_scenario
         part, is_plain = instance.with_program(reduction.original), self._block.is_plain
         if reduction.recourse:
-            per_scenario = reduction.audit(np.zeros((len(part), 0)), first_stage, part.data)[
-                :, RECOURSE
-            ]
-            return BlockResponse(
-                Factor(columns, per_scenario), np.full(len(part), Grade.FEASIBLE, np.int8)
-            )
-        solves, everything = (
-            _Solves(self._run, reduction, part, first_stage, is_plain),
-            np.arange(len(part)),
-        )
+            table = reduction.audit(np.zeros((len(part), 0)), first_stage, part.data)
+            grades = np.full(len(part), Grade.FEASIBLE, np.int8)
+            return BlockResponse(Factor(columns, table[:, RECOURSE]), grades)
+        solves = _Solves(self._run, reduction, part, first_stage, is_plain)
+        everything = np.arange(len(part))
         is_interior = bool(reduction.system.order.operations)  # That method finds its own path.
         cold = reduction.system.start, () if is_plain or is_interior else _LONG_PATH
         is_guessed = guess is not None and bool(np.isfinite(guess).all())
@@ -189,12 +184,8 @@ class _Solves:
         is_plain: bool,
     ) -> None:
         self._accuracy = ACCURACY if is_plain else FLAT_ACCURACY
-        self._run, self._reduction, self._part, self._first_stage = (
-            run,
-            reduction,
-            part,
-            first_stage,
-        )
+        self._run, self._reduction = run, reduction
+        self._part, self._first_stage = part, first_stage
 
     def of(
         self,
@@ -268,10 +259,8 @@ class _Solves:
         request = request_at(self._reduction, self._first_stage, _TIE_MU, _TIE_MU**2)
         for rows in slices(len(per_scenario), 16384):
             self._run.clock.check()
-            moved, data = (
-                np.array(self._reduction.completed(per_scenario[rows])),
-                np.array(self._part.data[rows]),
-            )
+            moved = np.array(self._reduction.completed(per_scenario[rows]))
+            data = np.array(self._part.data[rows])
             each = np.zeros((len(data), 2))
             solve_followers(system, moved, data, request, is_rough=True, clock=self._run.clock)
             sum_over(system, moved, data, np.zeros(len(data)), request, each, self._run.clock)

@@ -48,6 +48,12 @@ class Continuation:
     def __init__(self, run: Run, solve: LocalSolve) -> None:
         self._run, self._solve = run, solve
         self._history: list[Record] = []
+        self._polishes = run.options.schedule.polish
+
+    @property
+    def is_lost(self) -> bool:
+        """With no polish to follow, the stages are the whole method, so all of them run."""
+        return self._polishes and self._solve.is_lost
 
     def follow(self, stages: Sequence[Stage]) -> None:
         run, solve = self._run, self._solve
@@ -59,14 +65,14 @@ class Continuation:
                 record = Record(stage, solve.snapshot(), iterations, run.clock.seconds - began)
                 self._history.append(record)
                 run.announce(record)
-                if solve.is_lost and run.options.schedule.polish:
+                if self.is_lost:
                     return
 
     def complete(self, stages: Sequence[Stage] = ()) -> Evaluation:
         """Follow the stages, and then as many more as the polish needs."""
         self.follow(stages)
         with self._reporting():
-            if self._run.options.schedule.polish:
+            if self._polishes:
                 further = stages_after(self._history[-1].stage) if self._history else []
                 while not self._solve.polish() and further:
                     self.follow([further.pop(0)])

@@ -57,7 +57,7 @@ class Lifted:
         hard = pick(flat.inequalities.values, ~flat.penalised)
         self._soft = pick(flat.inequalities.values, flat.penalised)
         self._rows = column([flat.equalities.values, links, hard])
-        self._core = self._region(costs, self._rows)
+        self._core = self._part(costs, self._rows)
         self._core_upper = np.repeat([0, np.inf], [self._core[1] - hard.numel(), hard.numel()])
 
     def pack(self, point: Point, margin: float) -> np.ndarray:
@@ -90,13 +90,13 @@ class Lifted:
     def branch(self, second_is_zero: np.ndarray) -> tuple[Nlp, Bounds]:
         """The exact problem, with one side of each pair held at zero."""
         self._values[:] = 0
-        held = np.array([~second_is_zero, second_is_zero])
+        is_zero = np.array([~second_is_zero, second_is_zero])
         # Where a sum of rows is zero, hold each row: the sum alone leaves Ipopt no interior.
         summed = self._summands.sum(axis=1) > 0
-        held[1] &= ~summed
+        is_zero[1] &= ~summed
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[self._places[1, summed]] = -np.inf
-        floors, ceilings = held & (self._ups > 0), held & (self._ups < 0)
+        floors, ceilings = is_zero & (self._ups > 0), is_zero & (self._ups < 0)
         np.minimum.at(upper, self._places[floors], self._zeros[floors])
         np.maximum.at(lower, self._places[ceilings], self._zeros[ceilings])
         soft_upper = np.where(self._summands.T @ second_is_zero > 0, 0, np.inf)
@@ -108,7 +108,7 @@ class Lifted:
         """The problem of lessening the pairs' products while all else holds, at any cost."""
         self._values[:] = 0
         row_upper = np.concatenate([self._core_upper, np.full(self._soft.numel(), np.inf)])
-        nlp = Stacked([self._region(self._a * self._b, self._rows), self._restored])
+        nlp = Stacked([self._part(self._a * self._b, self._rows), self._restored])
         return nlp, Bounds(self.lower, self.upper, np.zeros(len(row_upper)), row_upper)
 
     def release_gains(self, nlp: Nlp, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
@@ -117,26 +117,26 @@ class Lifted:
         release_gains[1] += self._summands @ np.maximum(multipliers[len(self._core_upper) :], 0)
         return release_gains
 
-    def _region(self, costs: ca.SX | int, rows: ca.SX) -> tuple[Nlp, int]:
+    def _part(self, costs: ca.SX | int, rows: ca.SX) -> tuple[Nlp, int]:
         nlp = in_portions(self._x, self._stage, self._values, column([costs]), rows, self._clock)
         return nlp, rows.numel()
 
     @cached_property
     def _smoothed(self) -> tuple[Nlp, int]:
-        return self._region(0, column([fischer_burmeister(self._a, self._b, self._mu, ca.fabs)]))
+        return self._part(0, column([fischer_burmeister(self._a, self._b, self._mu, ca.fabs)]))
 
     @cached_property
     def _relaxed(self) -> tuple[Nlp, int]:
-        return self._region(0, column([self._mu**2 - self._a * self._b]))
+        return self._part(0, column([self._mu**2 - self._a * self._b]))
 
     @cached_property
     def _penalty(self) -> tuple[Nlp, int]:
         terms = column([0, penalty(self._soft, self._sigma, ca.fabs)])
-        return self._region(self._rho * terms, column([]))
+        return self._part(self._rho * terms, column([]))
 
     @cached_property
     def _restored(self) -> tuple[Nlp, int]:
-        return self._region(0, self._soft)
+        return self._part(0, self._soft)
 
     @cached_property
     def _summands(self) -> sparse.csr_array:

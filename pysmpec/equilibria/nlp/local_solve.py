@@ -3,7 +3,7 @@
 import numpy as np
 
 from pysmpec.backends.ipopt.adapter import NlpOutcome, warm
-from pysmpec.backends.ipopt.nlp import Iterate, Nlp
+from pysmpec.backends.ipopt.nlp import Bounds, Iterate, Nlp
 from pysmpec.core.schedule import Stage
 from pysmpec.core.status import Status
 from pysmpec.equilibria.nlp.continuation import WIDE_MU, Continuation, stages_from, verdict
@@ -41,10 +41,8 @@ def solve_extensive(
 def least_violation(run: Run, lifted: Lifted, start: Point) -> Evaluation:
     """Seek any feasible point. The status is INFEASIBLE if the violation is least and yet large."""
     (nlp, bounds), x = lifted.unpaired(), lifted.pack(start, 1e-2)
-    first = Iterate(x, np.zeros(len(bounds.row_lower)), 0 * x)
-    outcome = run.ipopt.minimise(
-        nlp, bounds, first, _STAGE | {"tol": 1e-12, "acceptable_tol": 1e-8}
-    )
+    options = _STAGE | {"tol": 1e-12, "acceptable_tol": 1e-8}
+    outcome = run.ipopt.minimise(nlp, bounds, _cold(x, bounds), options)
     run.clock.check()
     point = lifted.unpack(outcome.iterate.x)
     measure = lifted.checker.measure(lifted.instance, point)
@@ -52,9 +50,13 @@ def least_violation(run: Run, lifted: Lifted, start: Point) -> Evaluation:
     # Both sides of a pair approach zero only as the root of their product does.
     status = Status.INFEASIBLE if is_least and 1e-5 < measure.relative < np.inf else Status.FAILED
     is_feasible = measure.is_feasible(run.options.tolerance)
-    return Evaluation(
-        point, measure, Status.ITERATION_LIMIT if is_feasible else status, is_feasible, "extensive"
-    )
+    status = Status.ITERATION_LIMIT if is_feasible else status
+    return Evaluation(point, measure, status, is_feasible, "extensive")
+
+
+def _cold(x: np.ndarray, bounds: Bounds) -> Iterate:
+    """With no multipliers."""
+    return Iterate(x, np.zeros(len(bounds.row_lower)), 0 * x)
 
 
 class ExtensiveSolve:
@@ -78,7 +80,7 @@ class ExtensiveSolve:
         self._status = Status.ITERATION_LIMIT
         self._failed_stages = self._failures = 0
         self._doubtful: np.ndarray | None = None
-        self._is_refuted = False
+        self._is_refuted, self._polishes = False, run.options.schedule.polish
 
     @property
     def first_stage(self) -> np.ndarray:
@@ -91,7 +93,7 @@ class ExtensiveSolve:
     def advance(self, stage: Stage) -> int:
         self._polished = None
         nlp, bounds = self._lifted.staged(stage, self._method)
-        start = self._last or Iterate(self._x, np.zeros(len(bounds.row_lower)), 0 * self._x)
+        start = self._last or _cold(self._x, bounds)
         options = _STAGE | (warm(stage.mu**2 / 10) if self._last or self._near else {})
         outcome = self._run.ipopt.minimise(nlp, bounds, start, options)
         self._status = outcome.status
@@ -99,7 +101,7 @@ class ExtensiveSolve:
         self._is_refuted = outcome.status == Status.INFEASIBLE and self._method == "relaxation"
         if outcome.status == Status.UNBOUNDED:
             self._given = self._smaller(outcome.iterate.x)  # The polish then tests that branch.
-        if outcome.status != Status.UNBOUNDED or not self._run.options.schedule.polish:
+        if outcome.status != Status.UNBOUNDED or not self._polishes:
             self._x = outcome.iterate.x
         self._failed_stages = 0 if outcome.status == Status.CONVERGED else self._failed_stages + 1
         self._last = outcome.iterate if outcome.status == Status.CONVERGED else None
@@ -126,10 +128,11 @@ class ExtensiveSolve:
         x = self._x if self._polished is None else self._polished
         measure = self._measure(x)
         status = verdict(self._status, measure, self._run)
-        if self._polished is None and self._run.options.schedule.polish:
+        is_evidence = self._is_refuted or not len(self._lifted.flat.g)
+        if self._polishes and self._polished is None:
             status = Status.ITERATION_LIMIT
-        if status == Status.INFEASIBLE and not self._is_refuted and len(self._lifted.flat.g):
-            status = Status.FAILED if self._run.options.schedule.polish else status
+        elif self._polishes and status == Status.INFEASIBLE and not is_evidence:
+            status = Status.FAILED
         point = self._lifted.unpack(x)
         is_feasible = measure.is_feasible(self._run.options.tolerance)
         how = "extensive", self._method, self._pattern
@@ -144,10 +147,8 @@ class ExtensiveSolve:
             self._run.clock.check()
             if not self._is_solved(outcome):
                 return
-            x, release_gains = (
-                outcome.iterate.x,
-                self._lifted.release_gains(nlp, *outcome.iterate[:2]),
-            )
+            x = outcome.iterate.x
+            release_gains = self._lifted.release_gains(nlp, *outcome.iterate[:2])
             biactive = self._lifted.sides(x).max(axis=0) <= _AT_ZERO
             flips = biactive & (np.where(pattern, release_gains[1], release_gains[0]) > 1e-8)
             if not flips.any():
@@ -162,9 +163,8 @@ class ExtensiveSolve:
 
     def _branch(self, pattern: np.ndarray, x: np.ndarray) -> tuple[Nlp, NlpOutcome]:
         nlp, bounds = self._lifted.branch(pattern)
-        start = Iterate(x, np.zeros(len(bounds.row_lower)), 0 * x)
         close = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6}
-        return nlp, self._run.ipopt.minimise(nlp, bounds, start, _BRANCH | close)
+        return nlp, self._run.ipopt.minimise(nlp, bounds, _cold(x, bounds), _BRANCH | close)
 
     def _smaller(self, x: np.ndarray) -> np.ndarray:
         first, second = self._lifted.sides(x)

@@ -21,14 +21,14 @@ def in_portions(
     count = -(-ca.n_nodes(column([costs, rows])) // SETTINGS.portion_nodes)
     if count <= 1:
         return Symbolic(x, parameters, values, ca.sum1(column([0, costs])), rows)
-    places, regions = {each.element_hash(): k for k, each in enumerate(x.elements())}, []
+    places, portions = {each.element_hash(): k for k, each in enumerate(x.elements())}, []
     for parts in zip(*(_split(each, count) for each in (costs, rows)), strict=True):
         clock.check()
-        held = map(places.get, map(ca.SX.element_hash, ca.symvar(column(parts))))
-        own = np.sort([k for k in held if k is not None]).astype(int)
+        used = map(places.get, map(ca.SX.element_hash, ca.symvar(column(parts))))
+        own = np.sort([k for k in used if k is not None]).astype(int)
         nlp = Symbolic(pick(x, own), parameters, values, ca.sum1(column([0, parts[0]])), parts[1])
-        regions.append((_Placed(nlp, own), parts[1].numel()))
-    return Stacked(regions)
+        portions.append((_Placed(nlp, own), parts[1].numel()))
+    return Stacked(portions)
 
 
 def _split(vector: ca.SX, count: int) -> list[ca.SX]:

@@ -44,17 +44,14 @@ class TieBreaker:
         """Where more is violated than rounding can explain."""
         if self.is_feasible.all():
             return ~self.is_feasible
-        relative = self._checker.table(self._part, Point(self._first_stage, self.per_scenario))[
-            :, 2
-        ]
+        point = Point(self._first_stage, self.per_scenario)
+        relative = self._checker.table(self._part, point)[:, 2]
         return ~self.is_feasible & (relative > 1e-10)
 
     def offer(self, which: np.ndarray, per_scenario: np.ndarray) -> np.ndarray:
         """Keep these values where they are better. Return where that is."""
-        (costs, violations), tolerance = (
-            self._checked(which, per_scenario),
-            self._run.options.tolerance,
-        )
+        costs, violations = self._checked(which, per_scenario)
+        tolerance = self._run.options.tolerance
         old, is_feasible = self.costs[which], violations <= tolerance
         was_feasible = self._violations[which] <= tolerance
         with np.errstate(invalid="ignore"):
@@ -64,11 +61,9 @@ class TieBreaker:
             | is_feasible & ~was_feasible
         )
         rows = which[takes]
-        self.per_scenario[rows], self.costs[rows], self._violations[rows] = (
-            per_scenario[takes],
-            costs[takes],
-            violations[takes],
-        )
+        self.per_scenario[rows] = per_scenario[takes]
+        self.costs[rows] = costs[takes]
+        self._violations[rows] = violations[takes]
         self.grades[which[takes & is_feasible]] = Grade.FEASIBLE
         return takes & is_feasible
 

@@ -43,7 +43,7 @@ class End(NamedTuple):
 
 
 class ActiveSet(Search):
-    method = "exact moves between pieces"
+    method = "active-set descent"
     needs, takes = Feature.REGIONS, Ability.TAILS | Ability.PESSIMISM | Ability.LAZY
 
     def __init__(self, run: Run, oracle: Oracle, incumbent: Incumbent) -> None:

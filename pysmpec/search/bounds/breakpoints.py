@@ -19,7 +19,7 @@ _SPLIT = 12
 
 
 class ByBreakpoints(Prover):
-    method = "a mixed program over the steps of each block"
+    method = "a mixed program over the segments of each block"
 
     @staticmethod
     def refusal(structure: Structure) -> str | None:

@@ -58,10 +58,8 @@ class ByExtensiveForm(Prover):
         mixed = whole._replace(pairs=whole.pairs[:0]) if is_linear else whole
         limits = self._limits._replace(tolerance=_TOLERANCE)
         for _ in range(_MOST_SOLVES):
-            outcome, before = (
-                mixed.solve(clock, limits, warm_start(len(mixed.cost))),
-                incumbent.cost,
-            )
+            outcome = mixed.solve(clock, limits, warm_start(len(mixed.cost)))
+            before = incumbent.cost
             self._raise_bound(outcome.bound)
             if np.isfinite(outcome.x).all():
                 x = plain.on_vertex(outcome.x[: len(plain.cost)])[1]

@@ -23,6 +23,9 @@ def has_ray(instance: Instance, point: Point, is_decided: bool = False) -> bool:
 
     The variables of curved terms stay where they are, as does a decision that ``is_decided``. With
     rational data whole numbers recur along any ray, so the integers need no care.
+
+    ``Mixed.has_ray`` solves the branch itself, which a far point meets only to within rounding. So
+    this solves the recession cone, which has no constant terms, and checks the ray that it gives.
     """
     if instance.program.tie_break is not None:  # A pessimist cannot choose the branch.
         return False
@@ -34,7 +37,7 @@ def has_ray(instance: Instance, point: Point, is_decided: bool = False) -> bool:
     instance, point = _merged(instance, point)
     if form.is_curved.any() or len(instance) * form.width > _MOST_COLUMNS:
         return False
-    branch = form.extensive(instance).settled(form.columns(instance, point), slice(0))
+    branch = form.extensive(instance).on_branch(form.columns(instance, point), slice(0))
     # The recession cone, within a unit box.
     rows = tuple(np.where(np.isfinite(end), 0, end) for end in branch.rows)
     bounds = tuple(np.where(np.isfinite(end), 0, np.sign(end)) for end in branch.bounds)

@@ -68,7 +68,7 @@ def _branch(choices: Choices, warm: Point | None) -> bool:
             if not found.is_feasible:
                 break
             x, start = found.point.first_stage, choices.instance.at(found.point.first_stage)
-            choice, values = domain.nearest(x), x[domain.places] / domain.steps
+            choice, values = domain.nearest(x), x[domain.places] / domain.spacing
             bound, misses = found.measure.objective, abs(values - choice)
             if choices.incumbent.may_gain(bound) and domain.allows(choice):
                 choices.attempt(choice, found.point)

@@ -18,43 +18,43 @@ Choice = tuple[float, ...]
 
 class IntegerDomain:
     def __init__(self, program: Program, tolerance: float) -> None:
-        feasible_set, steps = (
-            LeaderFeasibleSet(program, tolerance),
-            program.integrality[: program.first_stage],
-        )
-        self.places = np.flatnonzero(steps)
-        self.steps, self._box = steps[self.places], (feasible_set.lower, feasible_set.upper)
+        feasible_set = LeaderFeasibleSet(program, tolerance)
+        integrality = program.integrality[: program.first_stage]
+        self.places = np.flatnonzero(integrality)
+        self.spacing, self._box = integrality[self.places], (feasible_set.lower, feasible_set.upper)
         offsets, matrix = (
-            each[~feasible_set.is_curved] for each in feasible_set.linearised(0 * steps)
+            each[~feasible_set.is_curved] for each in feasible_set.linearised(0 * integrality)
         )
         is_equality = feasible_set.is_equality[~feasible_set.is_curved]
         rows = -offsets, np.where(is_equality, -offsets, np.inf)
         ends = np.array([end[self.places] for end in self._box])
         if len(offsets):
             simplex = highs.Simplex(matrix, self._box)
-            for side, k in np.argwhere(abs(ends) > 1e3 * self.steps):
-                cost = (1 - 2 * side) * np.eye(1, len(steps), self.places[k])[0]
+            for side, k in np.argwhere(abs(ends) > 1e3 * self.spacing):
+                cost = (1 - 2 * side) * np.eye(1, len(integrality), self.places[k])[0]
                 if (found := simplex.minimise(cost, rows)).status == Status.CONVERGED:
                     ends[side, k] = found.x[self.places[k]]
-        self.lower = np.ceil(ends[0] / self.steps - _SLACK) + 0.0
-        self.upper = np.floor(ends[1] / self.steps + _SLACK)
+        self.lower = np.ceil(ends[0] / self.spacing - _SLACK) + 0.0
+        self.upper = np.floor(ends[1] / self.spacing + _SLACK)
         # Each row is to be positive, with the continuous variables doing all that they can.
         offsets, matrix = np.r_[offsets, -offsets[is_equality]], np.r_[matrix, -matrix[is_equality]]
-        self._offsets = offsets + _most(matrix * (steps == 0), *self._box).sum(axis=1) + _SLACK
-        self._matrix = matrix[:, self.places] * self.steps
+        self._offsets = (
+            offsets + _most(matrix * (integrality == 0), *self._box).sum(axis=1) + _SLACK
+        )
+        self._matrix = matrix[:, self.places] * self.spacing
 
     def allows(self, choice: Choice) -> bool:
         is_within = np.all((self.lower <= choice) & (choice <= self.upper))
         return bool(is_within and np.all(self._offsets + self._matrix @ choice >= 0))
 
     def nearest(self, first_stage: np.ndarray) -> Choice:
-        rounded = np.clip(np.round(first_stage[self.places] / self.steps), self.lower, self.upper)
+        rounded = np.clip(np.round(first_stage[self.places] / self.spacing), self.lower, self.upper)
         return tuple((rounded + 0.0).tolist())
 
     def box(self, lower: Choice, upper: Choice) -> tuple[np.ndarray, np.ndarray]:
         """The bounds of all the first-stage variables, with these for the integers."""
         low, high = map(np.array, self._box)
-        low[self.places], high[self.places] = self.steps * lower, self.steps * upper
+        low[self.places], high[self.places] = self.spacing * lower, self.spacing * upper
         return low, high
 
     def all(self, most: int) -> list[Choice] | None:

@@ -8,7 +8,7 @@ from pysmpec.backends.ipopt.nlp import Pattern
 from pysmpec.backends.kernel.sensitivity import Sums
 from pysmpec.equilibria.newton.shards import Pool, Request
 from pysmpec.search.smoothing.margins import Margins
-from pysmpec.search.smoothing.watched import Watched
+from pysmpec.search.smoothing.working_set import WorkingSet
 
 _STALE = 0.05
 _FULL_ROW = 16
@@ -31,11 +31,11 @@ class LeaderNlp:
         pool: Pool,
         pattern: Pattern,
         margins: Margins,
-        watched: Watched,
+        working_set: WorkingSet,
         request: Request,
         is_dear: bool,
     ) -> None:
-        self._pool, self._margins, self._watched = pool, margins, watched
+        self._pool, self._margins, self._working_set = pool, margins, working_set
         self._request, self.is_dear = request, is_dear
         self._curved: tuple[np.ndarray, Sums] | None = None  # The last sweep that had a Hessian.
         self._sums: Sums | None = None
@@ -50,10 +50,10 @@ class LeaderNlp:
         self.refresh()
 
     def refresh(self) -> None:
-        """Take in newly watched rows."""
-        rows, columns = np.hstack([self._pattern, *self._watched.hessian_patterns])
+        """Take in the new rows of the working set."""
+        rows, columns = np.hstack([self._pattern, *self._working_set.hessian_patterns])
         self.hessian_pattern = rows, columns
-        self.jacobian_pattern = self._watched.jacobian_pattern
+        self.jacobian_pattern = self._working_set.jacobian_pattern
         self._rows = None
 
     def sums(self, x: np.ndarray) -> Sums:
@@ -80,19 +80,19 @@ class LeaderNlp:
         return self.sums(x).gradient
 
     def constraints(self, x: np.ndarray) -> np.ndarray:
-        return self._watched_at(x)[0]
+        return self._rows_at(x)[0]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self._watched_at(x)[1]
+        return self._rows_at(x)[1]
 
     def weighted_gradient(self, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """The gradient of the rows' weighted sum."""
         entries = self.jacobian(x)
-        return self._watched.weighted_gradient(self._request, multipliers, entries)
+        return self._working_set.weighted_gradient(self._request, multipliers, entries)
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
-        self._watched_at(x)
-        rows = self._watched.hessian(self._request, multipliers)
+        self._rows_at(x)
+        rows = self._working_set.hessian(self._request, multipliers)
         return np.concatenate([factor * self._curvature(x), *rows])
 
     def _sweep(self, curved: bool) -> Sums:
@@ -112,10 +112,10 @@ class LeaderNlp:
             return old.hessian
         return self._sweep(curved=True).hessian
 
-    def _watched_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _rows_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._move(x)
         if self._rows is None:
-            self._rows = self._watched.evaluate(self._request, self._margins)
+            self._rows = self._working_set.evaluate(self._request, self._margins)
         return self._rows
 
     def _move(self, x: np.ndarray) -> None:

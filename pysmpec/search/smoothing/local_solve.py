@@ -61,7 +61,7 @@ class ImplicitSolve:
         self._master = Master(run.ipopt, reduction, x[: program.first_stage], near)
         self._request = Request(self._master.x, np.zeros(reduction.recourse), EXACT_MU, 0.0, 1e-12)
         self._status, self._failed_stages = Status.ITERATION_LIMIT, 0
-        self._is_settled, self._accuracy = False, ACCURACY
+        self._is_optimal, self._accuracy = False, ACCURACY
         self._needs_threshold = program.first_stage > len(first_stage)
         self._take(
             instance,
@@ -138,8 +138,8 @@ class ImplicitSolve:
             if mu > _FINEST_MU and binds.any():
                 return False  # The penalty keeps the point about mu away from the row.
         if mu <= _FINE_MU and self._drift is not None and not self._reduction.system.pairs:
-            self._is_settled = bool(np.all(abs(self._drift[: self._reduction.decisions]) <= 1e-5))
-            if self._is_settled:
+            self._is_optimal = bool(np.all(abs(self._drift[: self._reduction.decisions]) <= 1e-5))
+            if self._is_optimal:
                 return True
 
         if (
@@ -147,7 +147,7 @@ class ImplicitSolve:
             and self._instance.program.holds
             and self._projects_onto_margins(smooth, binds)
         ):
-            self._is_settled = True
+            self._is_optimal = True
             return True
 
         gradient, self._request = master.gradient(smooth), self._exact(master.x)
@@ -156,21 +156,21 @@ class ImplicitSolve:
         jump = abs(master.gradient(exact) - gradient)[master.lower < master.upper].max(initial=0)
         is_smooth = jump <= (2e-5 if self._is_dear else 1e-9)
         # A smoothed follower splits a lasting tie evenly, and a row may gain by another split.
-        if not master.watched.stiffness[binds].max(initial=0) < _SINGULAR:
+        if not master.working_set.stiffness[binds].max(initial=0) < _SINGULAR:
             return True
         if not exact.sums(master.x).stiffness < _SINGULAR:
             # The followers are flat or tied. The response tells which, and beats a tied point.
-            self._is_settled = self._converged_mu <= _FINE_MU
+            self._is_optimal = self._converged_mu <= _FINE_MU
             self._accuracy, self._audited = FLAT_ACCURACY, None
-            return self._is_settled
-        self._is_settled = bool(is_smooth or mu <= _FINEST_MU)
-        return self._is_settled and self._audit().measure.is_feasible(self._run.options.tolerance)
+            return self._is_optimal
+        self._is_optimal = bool(is_smooth or mu <= _FINEST_MU)
+        return self._is_optimal and self._audit().measure.is_feasible(self._run.options.tolerance)
 
     def candidate(self) -> Evaluation:
         run, instance, status = self._run, self._instance, self._status
         if run.options.schedule.polish:
             self._request = self._exact(self.first_stage)
-            if self._is_settled:
+            if self._is_optimal:
                 status = Status.CONVERGED
             elif status == Status.CONVERGED:
                 status = Status.ITERATION_LIMIT
@@ -182,10 +182,8 @@ class ImplicitSolve:
             objective = mixture(instance.risk, table[:, COST], instance.probabilities)
             measure = Residuals(objective if np.isfinite(objective) else np.inf, *measure[1:])
         per_scenario = per_scenario[:, : instance.program.per_scenario]
-        point, status = (
-            Point(x[: self._reduction.decisions], per_scenario),
-            verdict(status, measure, run),
-        )
+        point = Point(x[: self._reduction.decisions], per_scenario)
+        status = verdict(status, measure, run)
         is_feasible = measure.is_feasible(run.options.tolerance)
         return Evaluation(point, measure, status, is_feasible, "implicit")
 
@@ -202,7 +200,7 @@ class ImplicitSolve:
             return None
         if not self._audit().measure.is_feasible(self._run.options.tolerance):
             return None
-        self._status, self._is_settled, self._is_exact = Status.CONVERGED, True, True
+        self._status, self._is_optimal, self._is_exact = Status.CONVERGED, True, True
         return outcome.iterations
 
     def _is_free(self, nlp: LeaderNlp) -> bool:
@@ -225,10 +223,8 @@ class ImplicitSolve:
             or not smooth.sums(x).stiffness < _SINGULAR
         ):
             return False
-        gradient, normals = (
-            smooth.sums(x).gradient,
-            smooth.jacobian(x)[: count * len(x)].reshape(count, -1)[binds[:count]],
-        )
+        gradient = smooth.sums(x).gradient
+        normals = smooth.jacobian(x)[: count * len(x)].reshape(count, -1)[binds[:count]]
         if abs(self._pool.sweep(self._exact(x)).gradient - gradient).max() > 2e-5:
             return False
         feasible_set = LeaderFeasibleSet(self._reduction.program, self._run.options.tolerance)
@@ -279,8 +275,8 @@ class ImplicitSolve:
         return LeaderNlp(*self._nlp_arguments())
 
     def _nlp_arguments(self) -> tuple[Any, ...]:
-        pattern, watched = self._reduction.pattern, self._master.watched
-        return self._pool, pattern, self._margins(), watched, self._request, self._is_dear
+        pattern, working_set = self._reduction.pattern, self._master.working_set
+        return self._pool, pattern, self._margins(), working_set, self._request, self._is_dear
 
     def _exact(self, x: np.ndarray) -> Request:
         return Request(x, self._request.positive, EXACT_MU, 0.0, self._accuracy, curved=False)

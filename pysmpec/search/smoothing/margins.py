@@ -13,7 +13,7 @@ from scipy.special import expit, logsumexp, softmax
 from pysmpec.backends.kernel.sparsity import Room
 from pysmpec.core.holds import Chance, Hold, Mean
 from pysmpec.equilibria.newton.reduction import Reduction
-from pysmpec.equilibria.newton.shards import Pool, Pull, Request
+from pysmpec.equilibria.newton.shards import AdjointRequest, Pool, Request
 
 _FINE_MU = 1e-5  # Below this a quantile is too rough for Newton's method.
 _BAND = 30  # This many widths from the threshold, a scenario's step is complete.
@@ -68,10 +68,8 @@ def _margin(
     slacks = own[:, 0] if len(hold.rows) == 1 else -width * logsumexp(-own / width, axis=1)
     if kept is not None and request.mu < _FINE_MU:
         weights = np.zeros(len(slacks))
-        value, weights[kept] = (
-            -width * logsumexp(-slacks[kept] / width),
-            softmax(-slacks[kept] / width),
-        )
+        value = -width * logsumexp(-slacks[kept] / width)
+        weights[kept] = softmax(-slacks[kept] / width)
         curvatures = weights / width
     elif isinstance(hold.how, Mean) or getattr(hold.how, "alpha", 1) == 0:
         value, weights, curvatures = probabilities @ slacks, probabilities, 0 * slacks
@@ -94,7 +92,7 @@ def _margin(
     which = np.flatnonzero(weights > np.exp(-_BAND) * weights.max())
     shares = np.zeros((len(which), table.shape[1]))
     shares[:, hold.rows] = softmax(-own[which] / width, axis=1) if len(hold.rows) > 1 else 1
-    sums, gradients = pool.pull(Pull(request, which, shares, weights[which]))
+    sums, gradients = pool.adjoint(AdjointRequest(request, which, shares, weights[which]))
     products, curvatures = None, curvatures[which]
     if request.curved and curvatures.any():
         centre = (

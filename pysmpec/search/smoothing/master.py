@@ -1,4 +1,4 @@
-"""The leader's side of a stage: its point, its bounds, the rows that it watches, and Ipopt."""
+"""The leader's side of a stage: its point, its bounds, its working set of rows, and Ipopt."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from pysmpec.search.smoothing import bordered
 from pysmpec.search.smoothing.leader import LeaderNlp, Stuck
 from pysmpec.search.smoothing.penalty import Penalised
 from pysmpec.search.smoothing.safeguards import Damped, Descending
-from pysmpec.search.smoothing.watched import Watched
+from pysmpec.search.smoothing.working_set import WorkingSet
 
 _MOST_ROUNDS = 50
 
@@ -24,17 +24,17 @@ class Master:
 
     def __init__(self, ipopt: Ipopt, reduction: Reduction, x: np.ndarray, is_near: bool) -> None:
         self._ipopt, self._reduction = ipopt, reduction
-        self.watched = Watched(reduction)
+        self.working_set = WorkingSet(reduction)
         self.lower, self.upper = (bound[: len(x)].copy() for bound in reduction.program.box)
         #: Which of the Reduction's rows must hold, and by how many times mu each may fail. A
         #: smoothed follower never quite reaches a bound, so its rows need some room.
-        self.enforced, self.room = (
-            np.ones(len(reduction.rows) + 1, bool),
-            np.full(len(reduction.rows) + 1, 0.1),
-        )
+        self.enforced = np.ones(len(reduction.rows) + 1, bool)
+        self.room = np.full(len(reduction.rows) + 1, 0.1)
         #: Whether the scenarios are so many that the kinks of a margin are too fine to matter.
         self.has_smooth_margins = False
-        self._iterate = Iterate(x, np.zeros(len(reduction.common_upper) + len(self.watched)), 0 * x)
+        self._iterate = Iterate(
+            x, np.zeros(len(reduction.common_upper) + len(self.working_set)), 0 * x
+        )
         self.restart(x, is_near)
 
     @property
@@ -43,14 +43,14 @@ class Master:
 
     @property
     def multipliers(self) -> np.ndarray:
-        """Of the watched rows."""
+        """Of the working set."""
         return self._iterate.rows[len(self._reduction.common_upper) :]
 
     @property
     def has_kinked_rows(self) -> bool:
         """Rows that go through the followers' answer have its kinks, and are penalised."""
         smooth = len(self._reduction.original.holds) * self.has_smooth_margins
-        return len(self.watched) > smooth and not self._reduction.recourse
+        return len(self.working_set) > smooth and not self._reduction.recourse
 
     def move(self, x: np.ndarray) -> None:
         self._iterate = self._iterate._replace(x=np.clip(x, self.lower, self.upper))
@@ -64,12 +64,12 @@ class Master:
         """The gradient of the Lagrangian, without the bounds."""
         nlp.refresh()
         return lagrangian_gradient(
-            self._with_common(nlp, len(self.watched)), self.x, self._iterate.rows
+            self._with_common(nlp, len(self.working_set)), self.x, self._iterate.rows
         )
 
     def solve(self, nlp: LeaderNlp, stage: Stage, data: np.ndarray) -> NlpOutcome:
-        """Solve, watch the rows that then fail in some scenario, and solve again."""
-        self._watch(nlp, self.x, data, np.inf)
+        """Solve, add the rows that then fail in some scenario, and solve again."""
+        self._generate(nlp, self.x, data, np.inf)
         iterations = 0
         for _ in range(_MOST_ROUNDS):
             centre = self.x
@@ -84,16 +84,16 @@ class Master:
             x, is_over = outcome.iterate.x, outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED)
             is_at_the_edge = (abs(x - centre) > 0.9 * self._reach(centre)).any()
             if is_over or not (
-                self._watch(nlp, x, data, -1e-12 - stage.mu * self.room[:-1]) or is_at_the_edge
+                self._generate(nlp, x, data, -1e-12 - stage.mu * self.room[:-1]) or is_at_the_edge
             ):
                 return outcome._replace(iterations=iterations)
         return NlpOutcome(outcome.iterate, Status.ITERATION_LIMIT, iterations)
 
-    def _watch(self, nlp: LeaderNlp, x: np.ndarray, data: np.ndarray, level: Any) -> bool:
-        """Watch each row in its worst scenario, if it is below ``level`` there."""
+    def _generate(self, nlp: LeaderNlp, x: np.ndarray, data: np.ndarray, level: Any) -> bool:
+        """Add each row in its worst scenario, if it is below ``level`` there."""
         sums = nlp.sums(x)
         low = np.flatnonzero(self.enforced[:-1] & (sums.least < level))
-        added = self.watched.add(low, data[sums.where[low]])
+        added = self.working_set.add(low, data[sums.where[low]])
         self._iterate = self._iterate._replace(rows=np.pad(self._iterate.rows, (0, added)))
         return added > 0
 
@@ -107,7 +107,7 @@ class Master:
 
     def _minimise(self, nlp: LeaderNlp, stage: Stage) -> NlpOutcome:
         nlp.refresh()
-        common, start, rows = self._reduction.common_upper, self._iterate, self.watched.rows
+        common, start, rows = self._reduction.common_upper, self._iterate, self.working_set.rows
         allowances = np.where(self.enforced[rows], stage.mu * self.room[rows], np.inf)
         allowances[: len(self._reduction.original.holds) * self.has_smooth_margins] = 0
         soft = Penalised(nlp, allowances, self.multipliers, stage) if self.has_kinked_rows else None

@@ -70,15 +70,10 @@ class Smoothing(Search):
         # A point that beats the ends so far is on a ripple of a quantile, which smoothing leaves.
         if is_kept := start.has_followers and self._has_chance and bool(self._ends):
             mu = _KEEPING_MU
-        if is_kept or (start.has_followers and not self._is_unique):
-            self._descend(
-                point.first_stage,
-                mu,
-                self._levels[-1:],
-                per_scenario=np.asarray(point.per_scenario),
-            )
-        else:
-            self._descend(point.first_stage, mu, self._levels)
+        stays = is_kept or (start.has_followers and not self._is_unique)
+        per_scenario = np.asarray(point.per_scenario) if stays else None
+        through = self._levels[-1:] if stays else self._levels
+        self._descend(point.first_stage, mu, through, per_scenario=per_scenario)
 
     def search(self, start: Start, others: int) -> None:
         """Search on the first sample. Its ranking is rough, so each level chooses again."""
@@ -153,7 +148,7 @@ class Smoothing(Search):
         stages = [Stage.at(mu)] if mu == _KEEPING_MU else stages_from(run.options.schedule, mu)
         arguments = run, self._reduction, level, first_stage, mu < np.inf, level is self._instance
         solve = (
-            HereAndNow(*arguments, pattern)
+            HereAndNow(*arguments, pattern=pattern)
             if level.has_recourse
             else ImplicitSolve(*arguments, per_scenario)
         )
@@ -163,7 +158,7 @@ class Smoothing(Search):
         is_sample = not later and level is not self._instance and mu <= NEAR_MU
         if is_sample and (known := self._known(solve.first_stage[: len(first_stage)], level)):
             return known
-        if not solve.is_lost or not run.options.schedule.polish:
+        if not continuation.is_lost:
             continuation.follow(stages[1:])
         for depth, level in enumerate(later):
             if _is_far(solve.first_stage[: len(first_stage)]) and not _is_far(first_stage):
@@ -174,9 +169,8 @@ class Smoothing(Search):
             continuation.follow(
                 stages_from(run.options.schedule, _ROUGH_MU) if is_rough else stages[-1:]
             )
-        if per_scenario is None and (
-            known := self._known(solve.first_stage[: len(first_stage)], level)
-        ):
+        known = self._known(solve.first_stage[: len(first_stage)], level)
+        if known and per_scenario is None:
             return known
         end = continuation.complete()
         is_answered = self._is_unique and end.is_feasible and not level.has_second_stage
@@ -217,7 +211,7 @@ class Smoothing(Search):
             for point in multistart.blind(self._instance, others, run.options.seed):
                 self._descend(point.first_stage, 10 * NEAR_MU, first)
         with run.budget(BUDGET):
-            patterns.climb(
+            patterns.search_branches(
                 best(self._ends),
                 lambda near, each: self._descend(near.point.first_stage, 0, first, each),
             )

@@ -1,4 +1,4 @@
-"""Moves the watched rows into the objective, since Ipopt's filter would cycle on their kinks."""
+"""Moves the working set into the objective, since Ipopt's filter would cycle on their kinks."""
 
 import numpy as np
 from scipy import sparse

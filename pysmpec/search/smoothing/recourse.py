@@ -5,15 +5,15 @@ loosen that to ``mu``. The polish picks a branch: either ``y = 0``, or ``F <= 0`
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pysmpec.backends.algebra import Evaluator
 from pysmpec.core.schedule import Stage
 from pysmpec.core.status import Status
-from pysmpec.equilibria.newton.reduction import Reduction
 from pysmpec.program.instance import Instance
-from pysmpec.program.run import Evaluation, Run
+from pysmpec.program.run import Evaluation
 from pysmpec.search.smoothing.local_solve import ImplicitSolve
 
 _AT_ZERO = 1e-6
@@ -22,20 +22,11 @@ _AT_ZERO = 1e-6
 class HereAndNow(ImplicitSolve):
     """A ``pattern`` says which y may be positive, and so starts on that branch."""
 
-    def __init__(
-        self,
-        run: Run,
-        reduction: Reduction,
-        instance: Instance,
-        first_stage: np.ndarray,
-        near: bool = False,
-        remote: bool = False,
-        pattern: np.ndarray | None = None,
-    ) -> None:
-        super().__init__(run, reduction, instance, first_stage, near, remote)
+    def __init__(self, *arguments: Any, pattern: np.ndarray | None) -> None:
+        super().__init__(*arguments)
         self._pattern: np.ndarray | None = None
         self._tried: set[bytes] = set()
-        self._is_given, pairs = pattern is not None, reduction.recourse
+        self._is_given, pairs = pattern is not None, self._reduction.recourse
         self._master.enforced[pairs : 2 * pairs] = False
         self._master.room[:] = np.arange(len(self._master.room)) < pairs
         if pattern is not None:
@@ -43,20 +34,20 @@ class HereAndNow(ImplicitSolve):
 
     def widen(self, instance: Instance, remote: bool) -> None:
         if self._pattern is None:  # A branch needs far fewer sweeps than the loosened pairs do.
-            self._settle_branch()
+            self._solve_branch()
         assert self._pattern is not None
         self._is_given, self._tried = False, {self._pattern.tobytes()}
         super().widen(instance, remote)
 
     def polish(self) -> bool:
         if self._status != Status.UNBOUNDED:
-            self._settle_branch()
+            self._solve_branch()
         return super().polish()
 
     def candidate(self) -> Evaluation:
         return replace(super().candidate(), pattern=self._pattern)
 
-    def _settle_branch(self) -> None:
+    def _solve_branch(self) -> None:
         """Solve the nearest branch, and leave it for a neighbour while that must be better."""
         if self._pattern is None:
             self._choose(self._first_sides() > self._surpluses())
@@ -77,8 +68,8 @@ class HereAndNow(ImplicitSolve):
         if self._status != Status.CONVERGED:
             return np.zeros(count, dtype=bool)
         # A positive y that has fallen to zero need not hold its rows any longer.
-        held = np.bincount(master.watched.rows, abs(master.multipliers), 2 * count)
-        flips = pattern & (held[count : 2 * count] > _AT_ZERO) & (self._first_sides() <= _AT_ZERO)
+        prices = np.bincount(master.working_set.rows, abs(master.multipliers), 2 * count)
+        flips = pattern & (prices[count : 2 * count] > _AT_ZERO) & (self._first_sides() <= _AT_ZERO)
         # A y that is held at zero may rise, if it gains by that and no scenario has a surplus.
         if not flips.any() and not pattern.all():
             pairs, variables, _, is_floor = self._reduction.program.anchors

@@ -1,4 +1,4 @@
-"""Constraint generation: the *watched* rows, each in a scenario in which it may bind."""
+"""Constraint generation: the working set of rows, each in a scenario in which it may bind."""
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +12,8 @@ from pysmpec.search.smoothing.margins import Margin, Margins
 _ACCURACY = 1e-14  # For rows that share an adjoint, which then cannot correct their values.
 
 
-class Watched:
-    """Keeps a copy of a scenario's data and followers for each colour of row that is watched there.
+class WorkingSet:
+    """Keeps a copy of a scenario's data and followers for each colour of row that it has there.
 
     The margins of the held constraints come first, and count as one more row of the Reduction.
     """
@@ -33,7 +33,7 @@ class Watched:
         return len(self.rows)
 
     def add(self, rows: np.ndarray, data: np.ndarray) -> int:
-        """Watch each row in the scenario with its line of data. Return how many are new."""
+        """Add each row, in the scenario with its line of data. Return how many are new."""
         before, fresh = len(self), []
         for row, line in zip(rows.tolist(), data, strict=True):
             key = line.tobytes(), int(self._reduction.row_colours[row])
