@@ -227,6 +227,13 @@ def refuted(found: Evaluation) -> Evaluation:
     return replace(found, status=Status.INFEASIBLE, is_proven=True)
 
 
+def from_artificial_bounds(found: Evaluation, may_bind: bool) -> Evaluation:
+    """What holds within them proves nothing, and an optimum that they may hold back is none."""
+    found = replace(found, is_proven=False)
+    is_open = found.status == Status.UNBOUNDED or (found.status == Status.CONVERGED and may_bind)
+    return found.unfinished() if is_open else found
+
+
 def may_be_infeasible(found: Evaluation) -> bool:
     """Whether there is neither a feasible point nor a proof that none exists."""
     is_open = found.status in (Status.INFEASIBLE, Status.FAILED) and not found.is_proven

@@ -17,7 +17,7 @@ from pysmpec.program.blocks import Structure
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.residuals import UNDEFINED, ResidualCheck
 from pysmpec.program.run import Evaluation, Record, Run, Unfinished
-from pysmpec.search.incumbent import Incumbent
+from pysmpec.search.incumbent import Incumbent, from_artificial_bounds
 from pysmpec.search.plan import Plan, plan_for
 from pysmpec.search.protocol import Ability, Answer, Start
 from pysmpec.search.ranking import best, distinct
@@ -54,18 +54,15 @@ def unanswered(
 def _within_artificial_bounds(
     run: Run, instance: Instance, warm: Point | None, searches: bool
 ) -> Answer:
-    """Iterates that diverge prove nothing, so such a solve is repeated. Nor does the repeat."""
+    """Iterates that diverge prove nothing, so such a solve is repeated."""
     program = instance.program
     lower = np.maximum(program.lower, np.minimum(program.start, program.upper) - ARTIFICIAL_BOUND)
     upper = np.minimum(program.upper, np.maximum(program.start, program.lower) + ARTIFICIAL_BOUND)
     bounded = replace(instance, program=replace(program, lower=lower, upper=upper))
     answer = _run_steps(run, plan_for(Structure(bounded), run.options), warm, searches)
-    found = replace(answer.best, is_proven=False)
-    answer = answer._replace(instance=instance, best=found, structure=None)
-    binds = found.status == Status.CONVERGED and found.point.reach > ARTIFICIAL_BOUND / 2
-    if binds or found.status == Status.UNBOUNDED:
-        return answer._replace(best=found.unfinished(), optima=[])
-    return answer
+    found = from_artificial_bounds(answer.best, answer.best.point.reach > ARTIFICIAL_BOUND / 2)
+    optima = answer.optima if found.status == answer.best.status else []
+    return answer._replace(instance=instance, best=found, optima=optima, structure=None)
 
 
 def _run_steps(run: Run, plan: Plan, warm: Point | None, searches: bool) -> Answer:

@@ -18,7 +18,7 @@ from pysmpec.core.clock import Clock
 from pysmpec.core.settings import SETTINGS
 from pysmpec.core.status import Status
 from pysmpec.equilibria.oracle import Oracle
-from pysmpec.search import bounds, driver
+from pysmpec.search import bounds, driver, loop
 from pysmpec.search.bounds import PROVERS
 from pysmpec.search.bounds.polytope import Polytope
 from pysmpec.search.protocol import Answer
@@ -39,13 +39,17 @@ def assert_proven(result, best, sense=1):
 @pytest.fixture
 def unaided(monkeypatch):
     """The provers get the model's own start for their incumbent, and none is proven beforehand."""
+    run_plan = loop.run_plan
 
     def from_the_start(run, plan, warm, searches):
+        if not searches:
+            return run_plan(run, plan, warm, searches)
         instance = plan.structure.instance
         start = instance.program.inside(instance.program.start, 0)[: instance.program.first_stage]
         return Answer(instance, Oracle(run, plan.structure).evaluate(start).unfinished(), [])
 
-    monkeypatch.setattr(driver, "run_plan", from_the_start)
+    for caller in (driver, loop):
+        monkeypatch.setattr(caller, "run_plan", from_the_start)
 
 
 @settings(max_examples=8)

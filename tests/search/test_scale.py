@@ -1,4 +1,4 @@
-"""The shortcuts for many scenarios stay right: samples, watched rows, threads and Dask."""
+"""The shortcuts for many scenarios stay right: samples, working sets, threads and Dask."""
 
 from dataclasses import replace
 
