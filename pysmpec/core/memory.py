@@ -7,9 +7,9 @@ from functools import cache
 from pathlib import Path
 
 from pysmpec.core.errors import DataError
+from pysmpec.core.settings import SETTINGS
 
 _ASSUMED = 16 * 2**30  # Where the system does not tell.
-_PROCESS, _GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 
 class MemoryLimitError(DataError):
@@ -40,7 +40,7 @@ def _limits() -> Iterator[tuple[int, str]]:
     with contextlib.suppress(AttributeError, OSError, ValueError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     yield total // 2, "half of this machine's"
-    for path in _group_files(_PROCESS, _GROUPS):
+    for path in _group_files(SETTINGS.system_root):
         with contextlib.suppress(OSError, ValueError):  # "max" means that there is none.
             yield int(path.read_text()) // 2, "half of this container's or job's"
     with contextlib.suppress(ImportError):  # Windows has no such limits.
@@ -55,16 +55,17 @@ def _limits() -> Iterator[tuple[int, str]]:
 
 def _reserved(field: int) -> int:
     with contextlib.suppress(OSError):
-        return int((_PROCESS / "statm").read_text().split()[field]) * os.sysconf("SC_PAGE_SIZE")
+        pages = (SETTINGS.system_root / "proc/self/statm").read_text().split()
+        return int(pages[field]) * os.sysconf("SC_PAGE_SIZE")
     return 0
 
 
 @cache
-def _group_files(process: Path, root: Path) -> list[Path]:
+def _group_files(system: Path) -> list[Path]:
     """The limits of our control group and of those above it, as Docker, Slurm and systemd set."""
-    groups = {Path()}
+    groups, root = {Path()}, system / "sys/fs/cgroup"
     with contextlib.suppress(OSError, ValueError):
-        for line in (process / "cgroup").read_text().splitlines():
+        for line in (system / "proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
                 own = Path(name.lstrip("/"))

@@ -4,6 +4,7 @@ They are no options. Tests shrink them, so that small problems take the paths of
 """
 
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(slots=True)
@@ -22,6 +23,7 @@ class Settings:
     seconds_between_bounds: float = 0.5  #: As progress shows them.
     seconds_between_polls: float = 1.0  #: Of a Dask cluster, for who is there.
     seconds_for_workers: float = 60.0  #: That an empty cluster has to get one.
+    system_root: Path = Path("/")  #: Under which ``proc`` and ``sys`` tell the limits on memory.
 
 
 SETTINGS = Settings()

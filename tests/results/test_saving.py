@@ -11,6 +11,7 @@ import pytest
 import pysmpec
 from pysmpec.core import memory
 from pysmpec.core.files import replacing
+from pysmpec.core.settings import SETTINGS
 
 resource = pytest.importorskip("resource")
 SAMPLE = Path(__file__).parents[1] / "data" / "format2.smpec"
@@ -78,11 +79,12 @@ def test_a_full_disk_leaves_the_old_file(write, tmp_path, share):
     ],
 )
 def test_the_limit_of_any_enclosing_group_counts(tmp_path, monkeypatch, line, file):
-    for name, text in {"cgroup": line, "job/step/memory.max": "max", file: "8000000\n"}.items():
+    limits = {"job/step/memory.max": "max", file: "8000000\n"}
+    files = {"proc/self/cgroup": line} | {f"sys/fs/cgroup/{k}": v for k, v in limits.items()}
+    for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(SETTINGS, "system_root", tmp_path)
     with pytest.raises(pysmpec.DataError, match=r"limit is 4 MB \(half of this container's"):
         memory.require(5e6, "This", "Ask for less.")
 

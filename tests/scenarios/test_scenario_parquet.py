@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysmpec
-from pysmpec.scenarios import duplicates
+from pysmpec.core import memory
+from pysmpec.scenarios.files.dataset import Dataset
 
 dd = pytest.importorskip("dask.dataframe")
 pytest.importorskip("pyarrow")
@@ -169,11 +170,25 @@ def test_a_param_is_not_skipped_as_remarks(tmp_path, lazy):
 
 @pytest.mark.parametrize("spell", [int, "y{}".format])
 def test_a_name_that_repeats_late_is_found(tmp_path, monkeypatch, spell):
-    monkeypatch.setattr(duplicates, "_BYTES", duplicates.memory.limit() // 300)  # In four shares.
+    monkeypatch.setattr(memory, "limit", lambda: 10_000)  # The hashes then take four shares.
     frame = pd.DataFrame({"scenario": list(map(spell, [*range(999), 500])), "u": 1})
     dd.from_pandas(frame, 3).to_parquet(tmp_path)
     with pytest.raises(pysmpec.DataError, match=f"{spell(500)!r} has several rows"):
         pysmpec.read_scenarios(tmp_path, lazy=True)
+
+
+def test_names_are_read_once(tmp_path, monkeypatch):
+    frame = pd.DataFrame({"scenario": [f"y{k}" for k in range(30)], "u": 1})
+    dd.from_pandas(frame, 3, sort=False).to_parquet(tmp_path, write_index=False)
+    read_part, reads = Dataset.read, []
+
+    def counted(dataset, k, fields=None):
+        reads.extend([k] * (fields == ["scenario"]))
+        return read_part(dataset, k, fields)
+
+    monkeypatch.setattr(Dataset, "read", counted)
+    pysmpec.read_scenarios(tmp_path, lazy=True)
+    assert reads == [0, 1, 2]
 
 
 @settings(derandomize=True, deadline=None, max_examples=80, database=None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -83,18 +83,24 @@ def _names(dataset: Dataset, labels: list[tuple[str, str]], is_weighed: bool) ->
             raise DataError("It has both names and an unnamed index of text. Keep one of them.")
     if not labels:
         return range(count)
-    (role, field), start, is_counted, kinds = labels[0], 0, True, set[np.dtype]()
-    for own in map(partial(_labels, dataset, field), numbers):
+    (role, field), kinds, are_positions = labels[0], set[np.dtype](), set[bool]()
+
+    @lru_cache(maxsize=1)
+    def checked(k: int) -> np.ndarray:
+        """The search for a repeat reads every part, and so serves the other checks too."""
+        own, start = _labels(dataset, field, k), sum(dataset.sizes[:k])
         if own.dtype == object and not is_weighed:
             _require_scenarios(own.tolist(), start)
-        is_counted &= np.array_equal(own, np.arange(start, start + len(own)))
-        start, kinds = start + len(own), kinds | {own.dtype}
-    if is_counted:
+        kinds.add(own.dtype)
+        are_positions.add(np.array_equal(own, np.arange(start, start + len(own))))
+        return own
+
+    repeated = repeated_name(lambda: map(checked, numbers), count)
+    if all(are_positions):
         return range(count)
     kind = np.result_type(*kinds)
-    repeated = repeated_name(
-        lambda: (_labels(dataset, field, k).astype(kind) for k in numbers), count
-    )
+    if repeated is None and len(kinds) > 1:  # A number has another hash among texts.
+        repeated = repeated_name(lambda: (checked(k).astype(kind) for k in numbers), count)
     if repeated is None:
         make = partial(_named, dataset, field, kind)
         return LazyNames(from_parts(make, dataset.sizes)(field, dtype=kind))
