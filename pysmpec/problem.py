@@ -110,7 +110,7 @@ def wait_and_see(
     ModelError, DataError
         If the model or the scenarios cannot be used. The message names the cause and the remedy.
     """
-    roles = _listed(leader), _listed(second_stage), None, risk
+    roles = listed(leader), listed(second_stage), None, risk
     return declared(Problem(model, scenarios, *roles, hold=by_name(model, hold), ties=ties))
 
 
@@ -139,7 +139,7 @@ def here_and_now(
         raise DataError("recourse_cost must be a positive number; got None.")
     if isinstance(recourse_cost, Mapping):
         recourse_cost = {getattr(k, "name", k): copy.copy(v) for k, v in recourse_cost.items()}
-    roles = _listed(leader), (), recourse_cost, risk
+    roles = listed(leader), (), recourse_cost, risk
     return declared(Problem(model, scenarios, *roles, hold=by_name(model, hold)))
 
 
@@ -196,7 +196,7 @@ def previewed(problem: Problem) -> StochasticModel:
     return replace(model, names=source.names)
 
 
-def _listed(given: Any) -> tuple[Any, ...]:
-    """A lone Var or name is taken as a list of one, though an indexed Var is iterable."""
+def listed(given: Any) -> tuple[Any, ...]:
+    """A lone component or name is taken as a list of one, though an indexed one is iterable."""
     is_lone = isinstance(given, str) or hasattr(given, "ctype") or not isinstance(given, Iterable)
     return (given,) if is_lone else tuple(given)

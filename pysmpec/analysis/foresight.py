@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.analysis.runs import uninterrupted
+from pysmpec.analysis.runs import evaluated, uninterrupted
 from pysmpec.core.status import Status
 from pysmpec.equilibria.solver import Feature
 from pysmpec.modelling.cloning import cloned
@@ -17,7 +17,7 @@ from pysmpec.problem import Problem, read
 from pysmpec.results.result import Result, contents_of
 from pysmpec.scenarios import Scenarios
 from pysmpec.search.driver import plan_of
-from pysmpec.solving import evaluate, solve
+from pysmpec.solving import solve
 
 _SEARCHED_UP_TO = 32  # Scenarios. Beyond that, each that is solved alone gets two starts.
 
@@ -68,8 +68,7 @@ class Foresight(Mapping[str | int, Result]):
             plan = plan_of(Lowering(read(waiting)).instance)
             is_hard = any(each.has_integers and each.pairs for each in plan.structure.blocks)
             if Feature.COMPLETE in plan.provides and not is_hard:
-                kept = {"tolerance", "time_limit", "threads"} & set(self._options)
-                found = uninterrupted(evaluate(waiting, {}, **{k: self._options[k] for k in kept}))
+                found = evaluated(waiting, {}, self._options)
                 if found.status == Status.CONVERGED:
                     self._together = found
                     return sense * found.outcomes[self._possible]

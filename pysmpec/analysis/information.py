@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pysmpec.analysis.foresight import Foresight, alone, cost_of
-from pysmpec.analysis.runs import uninterrupted
+from pysmpec.analysis.runs import evaluated, uninterrupted
 from pysmpec.core.display import Section, Summarised, number
 from pysmpec.core.errors import DataError
 from pysmpec.core.risk import mixture
@@ -17,7 +17,7 @@ from pysmpec.core.status import Status
 from pysmpec.problem import Problem, previewed
 from pysmpec.results.result import Result
 from pysmpec.scenarios.table import gathered
-from pysmpec.solving import evaluate, solve
+from pysmpec.solving import solve
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,10 +88,7 @@ def value_of_information(problem: Problem, **options: Any) -> Information:
     means = {key: np.tensordot(weights, array, 1)[None] for key, array in scenarios.values.items()}
     mean_decision = mean_scenario = alone(problem, means, options)
     if mean_scenario.status == Status.CONVERGED:
-        first_stage = {
-            k: options[k] for k in ("tolerance", "time_limit", "threads") if k in options
-        }
-        mean_decision = uninterrupted(evaluate(problem, mean_scenario, **first_stage))
+        mean_decision = evaluated(problem, mean_scenario, options)
     if _gain(sense, stochastic, mean_decision) > 0:  # The first solve missed a better optimum.
         restarted: dict[str, Any] = options | {"warm_start": mean_decision}
         again = uninterrupted(solve(problem, **restarted))

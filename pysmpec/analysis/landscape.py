@@ -48,10 +48,8 @@ def evaluate_many(
             f"{listing(strangers)} is not decided first. Choose from {listing(names)}."
         )
 
-    centre, places = (
-        point_of(lowering, result, is_whole=True).first_stage,
-        list(map(names.index, wanted)),
-    )
+    centre = point_of(lowering, result, is_whole=True).first_stage
+    places = list(map(names.index, wanted))
     axes, points = {}, points or (301 if len(wanted) == 1 else 61)
     for name, k in zip(wanted, places, strict=True):
         reach, (lower, upper) = max(abs(centre[k]), 1), (end[k] for end in program.box)

@@ -1,9 +1,12 @@
 """What the analyses share."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from pysmpec.core.status import Status
+from pysmpec.problem import Problem
 from pysmpec.results.result import Result
+from pysmpec.solving import evaluate
 
 
 def uninterrupted(result: Result) -> Result:
@@ -11,6 +14,12 @@ def uninterrupted(result: Result) -> Result:
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     return result
+
+
+def evaluated(problem: Problem, decision: Any, options: Mapping[str, Any]) -> Result:
+    """Under those of a solve's options that bear on an evaluation."""
+    kept = {k: options[k] for k in ("tolerance", "time_limit", "threads") if k in options}
+    return uninterrupted(evaluate(problem, decision, **kept))
 
 
 def with_decision(row: dict[str, Any], decision: dict[str, Any]) -> dict[str, Any]:

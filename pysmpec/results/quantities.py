@@ -102,10 +102,8 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
         varies = tuple(structure.varying.any([each]) for each in expressions)
         names = tuple(f"{follower.name}.duals{index_repr(key)}" for key in keys)
         formulas = partial(translated, expressions, follower)
-        evaluate, roles_of = (
-            partial(bound_duals, formulas, any(varies)),
-            ("expression",) * len(keys),
-        )
+        evaluate = partial(bound_duals, formulas, any(varies))
+        roles_of = ("expression",) * len(keys)
         name = f"{follower.name}.(duals of bounds)"
         yield Quantity(name, True, names, roles_of, varies, evaluate, formulas)
 

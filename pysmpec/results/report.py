@@ -18,8 +18,8 @@ from pysmpec.program.residuals import ResidualCheck
 from pysmpec.program.run import Evaluation, Record, Run
 from pysmpec.program.tidying import is_unanswered, tidied, with_whole_integers
 from pysmpec.results.contents import Contents, Table, gap_between
+from pysmpec.results.diagnostics.assumptions import check_assumptions
 from pysmpec.results.diagnostics.certificate import Subject
-from pysmpec.results.diagnostics.doubts import doubts
 from pysmpec.results.diagnostics.tails import tail_warning
 from pysmpec.results.findings import Findings, findings_at, findings_of, unchecked
 from pysmpec.results.lazy import Lazy
@@ -103,9 +103,9 @@ def _described(
     is_claim = status == Status.CONVERGED
     tested = lazy if lazy and is_claim else _in_memory(run, checker, subject, candidate, table)
     is_bounded = candidate.engine == "global" and candidate.is_proven
-    status, doubted = doubts(subject, tested, status, is_bounded, run.clock)
+    status, caveats = check_assumptions(subject, tested, status, is_bounded, run.clock)
     first = ending(status, candidate, decision is not None, bool(found.margins))
-    message = " ".join([first, *sentences, *doubted, *map(worded, candidate.notes)])
+    message = " ".join([first, *sentences, *caveats, *map(worded, candidate.notes)])
     if status != Status.CONVERGED:
         warn_of_failure(status, message)
     elif decision is None and (warning := tail_warning(model, answer.instance, candidate.point)):

@@ -115,11 +115,9 @@ class ByKernel:
 def _branched(program: Program, pairs: int) -> Program:
     """A switch for each of these pairs says which side is zero. The held rows become the cost, the
     held rows, the other sides, and all else that must hold in each scenario."""
-    switches, first, second = (
-        ca.SX.sym("switch", pairs),
-        program.g[:pairs],
-        program.h[:pairs],
-    )
+    switches = ca.SX.sym("switch", pairs)
+    first = program.g[:pairs]
+    second = program.h[:pairs]
     zero, other = (
         replace(first, values=column([switches * a.values + (1 - switches) * b.values]))
         for a, b in ((first, second), (second, first))

@@ -35,7 +35,7 @@ class Directions:
 
     def __init__(self, region: Region, x: np.ndarray, count: int) -> None:
         self._region, self._x, self._count = region, x, count
-        (self.cost, *gradient), rows, is_facet = region.per_scenario
+        (self.cost, *gradient), rows, is_facet = region.linearisation
         self._sizes = np.linalg.norm(rows[:, 1:], axis=1, keepdims=True)
         rows = np.where(abs(rows[:, 1:]) < 1e-10 * self._sizes, 0, rows[:, 1:]) / self._sizes
         self._kept = np.unique(np.round(rows, 8) + 0.0, axis=0, return_index=True)[1]
@@ -54,18 +54,14 @@ class Directions:
         """None if the region leaves the decision no room to follow."""
         count, free = self._count, np.full(self._count + 1, np.inf)
         kept = ~self.is_facet | has_facets
-        normals, pushes = (
-            self.rows[:, :count] * kept[:, None],
-            sign * self.rows[:, count + param] * kept,
-        )
+        normals = self.rows[:, :count] * kept[:, None]
+        pushes = sign * self.rows[:, count + param] * kept
         limits, matrix = (-pushes, np.full(len(pushes), np.inf)), np.pad(normals, ((0, 0), (0, 1)))
         found = highs.minimise(np.r_[self._binding_gradient, 0], matrix, limits, (-free, free))
         if found.status != Status.CONVERGED:
             return None
-        prices, rate = (
-            found.duals,
-            sign * self._gradient[count + param] + self._binding_gradient @ found.x[:count],
-        )
+        prices = found.duals
+        rate = sign * self._gradient[count + param] + self._binding_gradient @ found.x[:count]
         is_held = prices > _ZERO * abs(self._binding_gradient).max(initial=1)
         is_strong, second_order = is_held.copy(), np.zeros((count, len(self._x)))
         if len(normals[is_held]) < count or np.linalg.matrix_rank(normals[is_held]) < count:
@@ -90,7 +86,7 @@ class Directions:
     @cached_property
     def _hessians(self) -> tuple[np.ndarray, np.ndarray]:
         """How the cost's gradient, and each row's, change with each variable of the decision."""
-        here, costs, rows = self._region.per_scenario, [], []
+        here, costs, rows = self._region.linearisation, [], []
         for move in _STEP * np.eye(self._count, len(self._x)):
             there = self._region.at(self._x + move)
             costs.append((there.cost - here.cost)[1:] / _STEP)

@@ -57,10 +57,8 @@ def _sensitivities(
     run: Run, instance: Instance, point: Point, columns: list[int], cost: float
 ) -> Iterator[Sensitivity]:
     count, (shifting, units) = len(point.first_stage), _with_shifts(instance, point, columns)
-    x, feasible_set = (
-        np.pad(point.first_stage, (0, len(columns))),
-        LeaderFeasibleSet(shifting.program, run.options.tolerance),
-    )
+    x = np.pad(point.first_stage, (0, len(columns)))
+    feasible_set = LeaderFeasibleSet(shifting.program, run.options.tolerance)
     scenarios = _scenarios(run, Structure(instance), shifting, Point(x, point.per_scenario))
 
     def region(near: np.ndarray) -> Directions:

@@ -34,7 +34,7 @@ class HeldScenarios(Protocol):
         """The rows that keep the scenarios as they are; and which of those are kinks or ties."""
 
 
-class PerScenario(NamedTuple):
+class Linearisation(NamedTuple):
     cost: np.ndarray
     rows: np.ndarray  #: Those that are touched. None may fall below zero.
     is_facet: np.ndarray  #: Whether another region lies beyond a row, and not the infeasible.
@@ -50,12 +50,10 @@ class Region:
         scenarios: HeldScenarios,
         x: np.ndarray,
     ) -> None:
-        self._feasible_set, self._scenarios, self._weights = (
-            feasible_set,
-            scenarios,
-            instance.probabilities,
-        )
-        self._steps, risk = instance.program.integrality[: len(x)], instance.risk
+        self._feasible_set = feasible_set
+        self._scenarios = scenarios
+        self._weights = instance.probabilities
+        self._integrality, risk = instance.program.integrality[: len(x)], instance.risk
         is_ordered = is_averse(risk) or bool(instance.program.holds)
         there = scenarios.values() if is_ordered else np.zeros((len(instance), 1))
         scenarios.move(x)
@@ -68,18 +66,16 @@ class Region:
         for hold in instance.program.holds:
             self._hold(hold, here[:, 1:], there[:, 1:])
         self._touched: np.ndarray | None = None
-        self.per_scenario = self._per_scenario(x)
+        self.linearisation = self._linearised(x)
 
-    def at(self, x: np.ndarray) -> PerScenario:
+    def at(self, x: np.ndarray) -> Linearisation:
         self._scenarios.move(x)
-        return self._per_scenario(x)
+        return self._linearised(x)
 
-    def _per_scenario(self, x: np.ndarray) -> PerScenario:
+    def _linearised(self, x: np.ndarray) -> Linearisation:
         feasible_set, scenarios, unit = self._feasible_set, self._scenarios, np.eye(len(x))
-        own, whole = (
-            np.column_stack(feasible_set.linearised(x)),
-            np.c_[0 * x, unit][self._steps > 0],
-        )
+        own = np.column_stack(feasible_set.linearised(x))
+        whole = np.c_[0 * x, unit][self._integrality > 0]
         bounds = np.r_[np.c_[x - feasible_set.lower, unit], np.c_[feasible_set.upper - x, -unit]]
         fixed = np.vstack([own, -own[feasible_set.is_equality], bounds, whole, -whole])
         limits, is_kink = scenarios.limits()
@@ -87,7 +83,7 @@ class Region:
         is_facet = np.r_[np.zeros(len(fixed)), is_kink, [each[2] for each in self._sums]] > 0
         if self._touched is None:
             self._touched = (rows[:, 0] < TOUCHED) & (abs(rows[:, 1:]).max(axis=1) > 1e-9)
-        return PerScenario(
+        return Linearisation(
             scenarios.total(0, self._cost), rows[self._touched], is_facet[self._touched]
         )
 

@@ -14,7 +14,7 @@ from pysmpec.core.errors import DataError, ModelError, did_you_mean
 from pysmpec.core.options import Options
 from pysmpec.core.status import Status
 from pysmpec.modelling.lowering import Lowering
-from pysmpec.problem import Problem, read
+from pysmpec.problem import Problem, listed, read
 from pysmpec.program.reformulations import rewritten
 from pysmpec.program.reformulations.kinks import without_kinks
 from pysmpec.program.reformulations.pessimism import with_worst_ties
@@ -56,22 +56,16 @@ def sensitivity(problem: Problem, result: Result, params: Iterable[Any]) -> pd.D
         raise DataError(f"problem must come first; got this {type(problem).__name__}.")
     members = _members(problem.model, params)
     model = read(problem, tuple(members))
-    lowering, uncertain = (
-        Lowering(model),
-        [each.name for each in model.structure.template.uncertain],
-    )
+    lowering = Lowering(model)
+    uncertain = [each.name for each in model.structure.template.uncertain]
     if len(result.scenario_names) != len(model.data):
         raise DataError(_STALE)
-    used, columns = (
-        [name for name in members if name in uncertain],
-        {n: k for k, n in enumerate(uncertain)},
-    )
+    used = [name for name in members if name in uncertain]
+    columns = {n: k for k, n in enumerate(uncertain)}
     base, forth, _ = rewritten(lowering.instance, (without_kinks, with_worst_ties))
     instance, run = scaled(base), Run(Options(tolerance=result.options["tolerance"]), Clock())
-    program, point = (
-        instance.program,
-        instance.converted(forth(point_of(lowering, result, True)), base),
-    )
+    program = instance.program
+    point = instance.converted(forth(point_of(lowering, result, True)), base)
     cost = result.objective / program.objective_unit
     measure = ResidualCheck(program).measure(instance, point)
     if (
@@ -111,11 +105,8 @@ def sensitivity(problem: Problem, result: Result, params: Iterable[Any]) -> pd.D
 
 def _members(model: Any, params: Any) -> dict[str, None]:
     """The names of the single Params that these stand for, each once."""
-    is_lone = (
-        isinstance(params, str) or hasattr(params, "ctype") or not isinstance(params, Iterable)
-    )
     names: dict[str, None] = {}
-    for entry in [params] if is_lone else params:
+    for entry in listed(params):
         param = _named(model, entry) if isinstance(entry, str) else entry
         if getattr(param, "ctype", None) is not pyo.Param:
             raise ModelError(

@@ -3,7 +3,9 @@
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -38,7 +40,8 @@ class Cluster:
         parts = threads * max(wanted // threads, 1)
         cuts = np.linspace(0, count, min(parts, count) + 1).astype(int)
         self.offsets = cuts[:-1].tolist()
-        self._recipes = [_Recipe(build, arguments(slice(a, b))) for a, b in pairwise(cuts)]
+        # Within a partial, Dask leaves the tuples among the arguments as they are.
+        self._recipes = [partial(_built, build, arguments(slice(a, b))) for a, b in pairwise(cuts)]
         self._owners: dict[int, str] = {}
         self._parts: dict[int, Any] = {}
 
@@ -76,20 +79,14 @@ class Cluster:
                 continue
             with suppress(OSError, TimeoutError, KeyError):  # Its worker has died meanwhile.
                 (sent,) = self._client.scatter([recipe], [best], hash=False, timeout=5)
-                self._parts[k] = self._client.submit(_Recipe.build, sent, pure=False)
+                self._parts[k] = self._client.submit(call, sent, pure=False)
                 self._owners[k] = best
                 loads.subtract([owner] if owner else [])
                 loads[best] += 1
 
 
-class _Recipe:
-    """A part's arguments, wrapped so that Dask leaves the tuples inside as they are."""
-
-    def __init__(self, build: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self._build, self._arguments = build, arguments
-
-    def build(self) -> Any:
-        return self._build(*map(_writable, self._arguments))
+def _built(build: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    return build(*map(_writable, arguments))
 
 
 def _writable(value: Any) -> Any:

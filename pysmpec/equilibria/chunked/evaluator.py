@@ -104,10 +104,10 @@ class ChunkedOracle:
         edges = self._edges(own, hows)
         for _ in range(_MOST_REFINEMENTS):
             whole = self.add_up(x, edges, with_gradients)
-            rough = [k for k, how in enumerate(hows) if _is_rough(whole.histograms[k], how)]
-            if not rough:
+            coarse = [k for k, how in enumerate(hows) if _is_too_coarse(whole.histograms[k], how)]
+            if not coarse:
                 break
-            for k in rough:
+            for k in coarse:
                 edges[k] = whole.histograms[k].finer(level_of(hows[k]) or 0)
         cost, *losses = (t.value(how) for t, how in zip(whole.histograms, hows, strict=True))
         margins, allowed = -np.array(losses), list(map(self._allowed, self.holds))
@@ -130,7 +130,7 @@ class ChunkedOracle:
         """Of the cost. Each further pass splits the bin that holds it."""
         histograms = evaluation.whole.histograms
         for _ in range(_MOST_REFINEMENTS):
-            if histograms[0].doubt(level)[0] <= accuracy:
+            if histograms[0].error_bounds(level)[0] <= accuracy:
                 break
             edges = [histograms[0].finer(level), *(each.edges for each in histograms[1:])]
             histograms = self.add_up(evaluation.x, edges).histograms
@@ -146,10 +146,8 @@ class ChunkedOracle:
                 evaluation.whole.histograms, hows, own.values, own.gradients, strict=True
             )
         ]
-        gaps, signs = (
-            evaluation.surpluses - self.surpluses(own),
-            np.r_[1, -np.ones(len(self.holds))],
-        )
+        gaps = evaluation.surpluses - self.surpluses(own)
+        signs = np.r_[1, -np.ones(len(self.holds))]
         return Correction(
             mixture(self.solver.plain.risk, own.values[0], rows.weights),
             np.where((abs(evaluation.surpluses) < 1e15) & (abs(gaps) < 1e15), gaps, 0),
@@ -178,7 +176,7 @@ class ChunkedOracle:
 
         return np.array(list(map(surplus, self.holds, own.values[1:])))
 
-    def take_in(self, *picked: Picked) -> bool:
+    def extend_sample(self, *picked: Picked) -> bool:
         """Add scenarios to the sample. Return whether any is new."""
         rare = Rows.joined([self.sample.rare, *(each.rows for each in picked)])
         if is_new := len(rare) > len(self.sample.rare):
@@ -206,8 +204,9 @@ class ChunkedOracle:
         return self.run.options.tolerance * float(units.min(initial=1))
 
 
-def _is_rough(histogram: Histogram, how: How | None) -> bool:
+def _is_too_coarse(histogram: Histogram, how: How | None) -> bool:
     if not isinstance(how, CVaR) or level_of(how) is None or not histogram.is_defined:
         return False
     value = histogram.value(how)
-    return histogram.doubt(how.alpha)[1] > _EXACT * (abs(value) + abs(value - histogram.mean))
+    size = abs(value) + abs(value - histogram.mean)
+    return histogram.error_bounds(how.alpha)[1] > _EXACT * size

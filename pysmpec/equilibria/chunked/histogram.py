@@ -123,7 +123,7 @@ class Histogram:
             return np.inf
         return float(self.least[k] + within * (self.most[k] - self.least[k]))
 
-    def doubt(self, level: float) -> tuple[float, float]:
+    def error_bounds(self, level: float) -> tuple[float, float]:
         """How far the quantile at this level may be off, and the CVaR."""
         if (k := self._place(level)[0]) is None:
             return 0.0, 0.0

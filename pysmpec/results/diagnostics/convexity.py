@@ -124,10 +124,8 @@ class ConvexityTest:
             _TRIAL_ENTRIES // (count * len(self._inputs)), _FEWEST_TRIALS, _MOST_TRIALS
         )
         copies = int(np.clip(_CHUNK_ENTRIES // (len(data) * self._width), 1, trials))
-        point, data = (
-            Point(point.first_stage, np.tile(point.per_scenario, (copies, 1))),
-            np.tile(data, (copies, 1)),
-        )
+        point = Point(point.first_stage, np.tile(point.per_scenario, (copies, 1)))
+        data = np.tile(data, (copies, 1))
         values = np.c_[np.tile(point.first_stage, (len(data), 1)), point.per_scenario][
             :, self._inputs
         ]

@@ -243,14 +243,14 @@ class Linearised:
         Return whether any did. ``first`` is the position of the first of these scenarios.
         """
         n = self._layout.per_scenario
-        crowded = np.flatnonzero(counts > n)
+        degenerate = np.flatnonzero(counts > n)
         share = max(_ENOUGH_ENTRIES / (1 + len(self._at)), 50) / self._count
         is_small = self._count * len(self._at) <= 2 * _ENOUGH_ENTRIES
-        # A few are crowded by chance, and those may all stay.
-        if is_small or len(crowded) <= max(share * len(active), 2):
+        # A few are degenerate by chance, and those may all stay.
+        if is_small or len(degenerate) <= max(share * len(active), 2):
             return False
         room = int(share * (first + len(active))) - int(share * first)
-        dropping = np.delete(crowded, np.linspace(0, len(crowded) - 1, room).astype(int))
+        dropping = np.delete(degenerate, np.linspace(0, len(degenerate) - 1, room).astype(int))
         own = active[dropping] & ~self.is_common
         is_dropped = active[dropping] & (own.cumsum(axis=1) > n) & self._is_inequality
         active[dropping] &= ~is_dropped

@@ -72,10 +72,10 @@ class OwnProblem:
     def rows_without_interior(self, point: Point, scenario: int) -> list[str]:
         """The curved constraints that can hold, but not strictly: Slater's condition fails."""
         slopes = derivative(self._rows, self._other)
-        bends = np.bincount(
+        varying = np.bincount(
             pattern(slopes)[0], depends(nonzeros(slopes), self._other), len(self._upper)
         )
-        is_curved = (bends > 0) & (self._upper > 0)
+        is_curved = (varying > 0) & (self._upper > 0)
         if not is_curved.any():
             return []
         start, room = self._starts(point, scenario)[0], ca.SX.sym("room")

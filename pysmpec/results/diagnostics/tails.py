@@ -15,7 +15,7 @@ def tail_warning(model: StochasticModel, instance: Instance, point: Point) -> st
     program = instance.program
     if not model.unbounded.any():
         return None
-    wild = pick(program.data, model.unbounded)
+    unbounded = pick(program.data, model.unbounded)
     rows = program.inequalities
     if instance.has_recourse:
         # Where y is positive, F must not be, however unlikely the scenario.
@@ -25,8 +25,8 @@ def tail_warning(model: StochasticModel, instance: Instance, point: Point) -> st
         pairs = Vector(program.hinges, program.g.names, program.g.units)
         rows = Vector.joined([rows, pairs[first[0] > _BINDS]])
     else:
-        wild = column([wild, program.per_scenario_symbols])
-    rows = rows[depends(rows.values, wild)]
+        unbounded = column([unbounded, program.per_scenario_symbols])
+    rows = rows[depends(rows.values, unbounded)]
     binds = (
         tabulator(program, rows.values)(point.per_scenario, point.first_stage, instance.data)
         <= _BINDS

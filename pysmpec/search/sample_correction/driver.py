@@ -82,7 +82,7 @@ def _concluded(
     if evaluation is None:
         notes += note(Code.NOT_EVALUATED, oracle.count)
     else:
-        oracle.take_in(evaluation.whole.failing)
+        oracle.extend_sample(evaluation.whole.failing)
         is_unfinished = status not in (Status.CONVERGED, Status.UNBOUNDED)
         notes = note(Code.FEASIBLE, when=is_unfinished and evaluation.is_feasible) + notes
         notes += evaluation.whole.notes

@@ -35,7 +35,7 @@ _MOST_LONG_STEPS, _MOST_RELAXED = 12, 3
 #: A gain below this share of the cost is not worth a pass: where all is smooth, where the sample's
 #: kinks are felt, where a quantile is, and for a long step.
 _SMOOTH, _KINKED, _ROUGH, _LONG_STEP = 1e-11, 1e-9, 1e-7, 1e-6
-_STILL, _NEAR, _FAR = 1e-7, 1e-2, 30.0  # Distances, in the decision's units.
+_NO_STEP, _NEAR, _FAR = 1e-7, 1e-2, 30.0  # Distances, in the decision's units.
 
 
 class Inseparable(Exception):
@@ -62,11 +62,11 @@ class SampleCorrection:
         self._best: ChunkedEvaluation | None = None
         self._radius, count = 1.0, oracle.count
         self.history, self.notes, self.is_proven = list[Record](), Notes(), False
-        self._is_counted = np.array([isinstance(h.how, Chance) for h in oracle.holds], dtype=bool)
-        is_rough, self._relaxed_steps = self._is_counted.any(), _MOST_RELAXED
+        self._is_chance = np.array([isinstance(h.how, Chance) for h in oracle.holds], dtype=bool)
+        is_rough, self._relaxed_steps = self._is_chance.any(), _MOST_RELAXED
         self._gain = _ROUGH if is_rough else _KINKED if oracle.solver.is_piecewise else _SMOOTH
         plain, base = oracle.solver.plain, oracle.solver.base.program
-        self._steps = base.integrality[: base.first_stage]
+        self._integrality = base.integrality[: base.first_stage]
         self._whole = replace(plain, probabilities=np.broadcast_to(1 / count, count))
 
     @property
@@ -96,11 +96,11 @@ class SampleCorrection:
             return found.status
         if (
             warm is not None
-            and abs((warm.first_stage - found.x) / self._solver.units).max() > _STILL
+            and abs((warm.first_stage - found.x) / self._solver.units).max() > _NO_STEP
         ):
             self._evaluations.insert(0, self._evaluate(warm.first_stage, is_kept=False))
-        self.notes += note(Code.SAMPLE_INTEGERS, when=self._steps.any())
-        status = self._settle(found, last)
+        self.notes += note(Code.SAMPLE_INTEGERS, when=self._integrality.any())
+        status = self._correct(found, last)
         if (
             status == Status.CONVERGED
             and self._solver.is_piecewise
@@ -108,7 +108,7 @@ class SampleCorrection:
         ):
             # The first of the evaluations is taken for one that no corrected sample gave.
             self._evaluations, self._radius = [best], _NEAR
-            status = self._settle(found, best)
+            status = self._correct(found, best)
         return status
 
     def _after_long_steps(self) -> ChunkedEvaluation | None:
@@ -117,13 +117,13 @@ class SampleCorrection:
         for _ in range(_MOST_LONG_STEPS):
             assert self._best is not None
             x, gain = search.next(self._best, seen)
-            if self._is_slight(gain, _LONG_STEP):
+            if self._is_negligible(gain, _LONG_STEP):
                 break
             seen += [self._best.x, x]
             self._evaluate(x)
         return None if self._best is first else self._best
 
-    def _settle(self, found: Proposal, last: ChunkedEvaluation) -> Status:
+    def _correct(self, found: Proposal, last: ChunkedEvaluation) -> Status:
         """Correct the sample and solve it, until that gains no more."""
         for _ in range(SETTINGS.correction_rounds):
             if last.is_feasible and last.whole.status == Status.UNBOUNDED:
@@ -131,26 +131,26 @@ class SampleCorrection:
                 return Status.UNBOUNDED
             if bracket := self._bracket():
                 x, gain = bracket
-                if self._is_slight(gain, self._gain):
+                if self._is_negligible(gain):
                     return found.status
                 last = self._evaluate(x)
                 continue
-            is_new = self._oracle.take_in(last.whole.failing, *last.whole.influential)
+            is_new = self._oracle.extend_sample(last.whole.failing, *last.whole.influential)
             is_far = found.status == Status.UNBOUNDED or self._radius > _FAR
-            anchor = self._best if self._best and last.is_feasible and not is_far else last
-            found, gain = self._proposed(anchor, is_far)
-            distance = self._distance(found.x, anchor.x)
+            centre = self._best if self._best and last.is_feasible and not is_far else last
+            found, gain = self._proposed(centre, is_far)
+            distance = self._distance(found.x, centre.x)
             if not found.is_feasible:
-                # A correction holds only near its anchor, so that must be the least infeasible.
+                # A correction holds only near its centre, so that must be the least infeasible.
                 if distance <= _NEAR or not self._oracle.holds:
                     self.is_proven = found.is_proven and not (self._oracle.holds or self._best)
                     return Status.ITERATION_LIMIT if self._best else found.status
             elif found.status == Status.UNBOUNDED:
-                if is_far and anchor.is_feasible and self._is_ahead(found.x, anchor.x):
-                    self._best = anchor
+                if is_far and centre.is_feasible and self._is_parallel(found.x, centre.x):
+                    self._best = centre
                     return found.status
-            elif anchor.is_feasible and (distance <= _STILL or self._is_slight(gain, self._gain)):
-                if anchor is self._best:
+            elif centre.is_feasible and (distance <= _NO_STEP or self._is_negligible(gain)):
+                if centre is self._best:
                     return found.status
             elif not (distance or is_new):
                 break
@@ -192,43 +192,43 @@ class SampleCorrection:
             return None
         inside = np.maximum(best.surpluses, 0)[beyond.is_violated]
         outside = beyond.surpluses[beyond.is_violated]
-        if (outside[self._is_counted[beyond.is_violated]] > -PICKED / 2 / self._oracle.count).any():
+        if (outside[self._is_chance[beyond.is_violated]] > -PICKED / 2 / self._oracle.count).any():
             return None  # The scenarios in between are picked, so the sample has the exact border.
         share = float(np.nan_to_num(inside / (inside - outside)).min())
         return best.x + share * (beyond.x - best.x), share * (best.cost - beyond.cost)
 
-    def _proposed(self, anchor: ChunkedEvaluation, is_far: bool) -> tuple[Proposal, float]:
-        """The optimum of the sample, corrected at ``anchor``, and its predicted gain.
+    def _proposed(self, centre: ChunkedEvaluation, is_far: bool) -> tuple[Proposal, float]:
+        """The optimum of the sample, corrected at ``centre``, and its predicted gain.
 
         Far out, the corrected gradients are those of the whole, and a search shows where they lead.
         """
-        correction = self._oracle.correction(anchor)
+        correction = self._oracle.correction(centre)
         if (
             not any(each.is_feasible for each in self._evaluations[-3:])
             and len(self._evaluations) > 2
         ):
             # Aim past a border that the decisions keep falling short of.
-            misses = np.where(anchor.is_violated & (anchor.surpluses > -1e15), anchor.surpluses, 0)
+            misses = np.where(centre.is_violated & (centre.surpluses > -1e15), centre.surpluses, 0)
             correction = replace(correction, surpluses=correction.surpluses + misses)
-        correction = self._relaxed(anchor, correction)
-        instance = self._corrected(anchor.x, correction)
+        correction = self._relaxed(centre, correction)
+        instance = self._corrected(centre.x, correction)
         if is_far:
             self._radius, found = 1.0, self._searched(instance, None)
         else:
             run = replace(self._run, options=replace(self._run.options, starts=1), observers=())
-            found = _proposal(find(run, self._around(instance, anchor.x), instance.at(anchor.x)))
+            found = _proposal(find(run, self._around(instance, centre.x), instance.at(centre.x)))
             if not (found.is_feasible or found.status in STOPS or self._best):
-                found = self._searched(instance, instance.at(anchor.x))
+                found = self._searched(instance, instance.at(centre.x))
         if found.status in STOPS:
             raise Stop(found.status)
         return found, correction.sample_cost - found.cost
 
-    def _relaxed(self, anchor: ChunkedEvaluation, correction: Correction) -> Correction:
+    def _relaxed(self, centre: ChunkedEvaluation, correction: Correction) -> Correction:
         """A drawn scenario stands for many, so it can bar a step for which a chance has room."""
         heaviest = 1.01 * self._oracle.sample.rows.weights.max()
-        has_room = self._is_counted & (anchor.surpluses > 0.5 / self._oracle.count)
-        more = np.where(has_room, np.maximum(heaviest - anchor.surpluses, 0), 0)
-        if not (anchor.is_feasible and more.any() and self._relaxed_steps):
+        has_room = self._is_chance & (centre.surpluses > 0.5 / self._oracle.count)
+        more = np.where(has_room, np.maximum(heaviest - centre.surpluses, 0), 0)
+        if not (centre.is_feasible and more.any() and self._relaxed_steps):
             return correction
         self._relaxed_steps -= 1
         return replace(correction, surpluses=correction.surpluses + more)
@@ -255,7 +255,7 @@ class SampleCorrection:
     def _around(self, instance: Instance, x: np.ndarray) -> Instance:
         """Within the distance to which the sample is trusted."""
         program, reach = instance.program, self._radius * self._sizes(x)
-        reach = np.where(self._steps > 0, np.floor(reach + 1e-9), reach)
+        reach = np.where(self._integrality > 0, np.floor(reach + 1e-9), reach)
         lower, upper = program.lower.copy(), program.upper.copy()
         ends = np.clip([x - reach, x + reach], lower[: len(x)], upper[: len(x)])
         lower[: len(x)], upper[: len(x)] = ends
@@ -267,15 +267,16 @@ class SampleCorrection:
         self.x = found.x
         return found
 
-    def _is_slight(self, gain: float, share: float) -> bool:
+    def _is_negligible(self, gain: float, share: float | None = None) -> bool:
         assert self._best is not None
         unit, cost = abs(self._solver.scaled.program.objective_unit), abs(self._best.cost)
-        return gain <= share * np.clip(unit, cost, FAR * cost)  # The unit may be far too large.
+        size = np.clip(unit, cost, FAR * cost)  # The unit may be far too large.
+        return gain <= (share or self._gain) * size
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:
-        return np.max([self._solver.units, self._steps, abs(x)], axis=0)
+        return np.max([self._solver.units, self._integrality, abs(x)], axis=0)
 
-    def _is_ahead(self, x: np.ndarray, other: np.ndarray) -> bool:
+    def _is_parallel(self, x: np.ndarray, other: np.ndarray) -> bool:
         """Whether two far points lie in one direction."""
         one, two = (each / self._solver.units for each in (x, other))
         return bool(one @ two > 0.99 * np.linalg.norm(one) * np.linalg.norm(two))

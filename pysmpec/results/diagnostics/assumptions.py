@@ -2,7 +2,6 @@
 
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
 
 from pysmpec.core.clock import Clock, Stop
 from pysmpec.core.errors import listing
@@ -18,14 +17,9 @@ from pysmpec.scenarios.lazy import names_at
 _MOST_SOLVES = 100
 
 
-class Doubt(NamedTuple):
-    status: Status
-    sentences: list[str]
-
-
-def doubts(
+def check_assumptions(
     subject: Subject, source: ScenarioSource, status: Status, is_bounded: bool, clock: Clock
-) -> Doubt:
+) -> tuple[Status, list[str]]:
     """The status that stands, and what to say. Convexity is tested throughout the ``source``.
 
     An answer that ``is_bounded`` by a proof does not rest on Slater's condition.
@@ -35,27 +29,27 @@ def doubts(
     doubtful = [name for name, each in followers.items() if each.is_doubtful]
     untested = [f"{listing(doubtful)} may not be convex."] * bool(doubtful)
     if status in STOPS:
-        return Doubt(status, untested)
+        return status, untested
     sentences = [] if is_bounded else _without_interior(subject, status)
     if not (tests := tests_for(lowering, scaled.program.variables.units)):
-        return Doubt(status, sentences)
+        return status, sentences
     try:
         found = source.reduce(partial(first_nonconvex, tests), itemgetter(0), clock)
     except Stop as stop:
-        return Doubt(stop.status, untested)
+        return stop.status, untested
     if found:
         test, (rows, point) = tests[found[0]], found[1]
         there = lowering_in(lowering, rows, names_at(source.names, rows.positions))
         gain = OwnProblem(there, scaled, followers[test.name]).regret(point, 0)
         sentences.insert(0, test.verdict(there.model.where(0), gain))
-        return Doubt(Status.FAILED if status == Status.CONVERGED else status, sentences)
+        return Status.FAILED if status == Status.CONVERGED else status, sentences
     curved = [each.name for each in tests if each.name in doubtful and not each.is_affine]
     if curved and status == Status.CONVERGED:
         sentences.append(
             f"{listing(curved)} may not be convex, though in no scenario did its curvature or any "
             "trial point show a better answer."
         )
-    return Doubt(status, sentences)
+    return status, sentences
 
 
 def _without_interior(subject: Subject, status: Status) -> list[str]:
