@@ -91,13 +91,25 @@ class Affine:
         return self._forms.shape[1]
 
     @cached_property
+    def sparse_constants(self) -> sparse.csr_array:
+        return self._forms.tocsr()[: self.matrix.shape[0]]
+
+    @cached_property
+    def sparse_gradient(self) -> sparse.csr_array:
+        return self._forms.tocsr()[self.matrix.shape[0] :]
+
+    @cached_property
     def constants(self) -> np.ndarray:
-        """Dense, like ``gradient``, and so formed only for the critical regions."""
-        return self._forms.tocsr()[: self.matrix.shape[0]].toarray()
+        """Dense, like ``gradient``, and so formed only for shared bases."""
+        return self.sparse_constants.toarray()
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        return self._forms.tocsr()[self.matrix.shape[0] :].toarray()
+        return self.sparse_gradient.toarray()
+
+    def tolerances(self, tolerance: float) -> np.ndarray:
+        """How far each row may fall below zero, to meet ``tolerance`` in the user's units too."""
+        return np.clip(0.1 * tolerance / self.units, 2e-13, 1e-9)
 
     @property
     def own_parameters(self) -> int:

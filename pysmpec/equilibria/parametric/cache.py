@@ -61,8 +61,7 @@ class BasisCache:
         branches: np.ndarray | None = None,
     ) -> None:
         self.form, self.clock, self.threads = form, Clock(), 1
-        # A row must hold within the tolerance in the user's units too.
-        self._tolerances = np.clip(0.1 * tolerance / form.units, 2e-13, 1e-9)
+        self._tolerances = form.tolerances(tolerance)
         self._weights, self._has_ties, self._branches = weights, has_ties, branches
         self._sources = RegionBuilder(form, self._tolerances).sources
         self._starts, self._parameters = _Growing(np.int64), _Growing(np.uint32)
