@@ -18,6 +18,8 @@ class Settings:
     regret_scenarios: int = 200  #: In which a certificate solves the followers again.
     restart_effort: float = 1.5  #: For more starts of Newton's method, in 256 scenarios.
     dear_operations: float = 1e7  #: In a Newton step. From this many on, sweeps are worth saving.
+    #: A linear follower shares bases up to so many variables times parameters.
+    shared_basis_entries: int = 15_000
     portion_nodes: int = 40_000  #: In the expressions that are differentiated at once.
     part_scenarios: int = 2**17  #: A Dask cluster gets a spare part for each so many.
     seconds_between_bounds: float = 0.5  #: As progress shows them.

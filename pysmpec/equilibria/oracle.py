@@ -20,8 +20,9 @@ from pysmpec.core.options import Options
 from pysmpec.core.status import Status
 from pysmpec.equilibria import SOLVERS
 from pysmpec.equilibria.nlp.solver import TieBreaker
+from pysmpec.equilibria.parametric.cache import BasisCache
 from pysmpec.equilibria.parametric.solver import Bases
-from pysmpec.equilibria.solver import EquilibriumSolver, Feature, Grade
+from pysmpec.equilibria.solver import EquilibriumSolver, Feature, Grade, RegionSolver
 from pysmpec.equilibria.ties import (
     Choice,
     best_margin,
@@ -88,13 +89,19 @@ class Oracle:
         return [each.solver(self._run, self.structure, each.block) for each in self._assignments]
 
     @property
-    def region_solvers(self) -> list[Bases]:
+    def region_solvers(self) -> list[RegionSolver]:
         """For a caller that needs REGIONS."""
         assert Feature.REGIONS in self.provides
-        return cast(list[Bases], self.solvers)
+        return cast(list[RegionSolver], self.solvers)
+
+    @property
+    def basis_caches(self) -> list[BasisCache]:
+        """For a caller that needs BASES."""
+        assert Feature.BASES in self.provides
+        return [each.basis_cache for each in cast(list[Bases], self.solvers)]
 
     @cached_property
-    def row_solvers(self) -> list[Bases]:
+    def row_solvers(self) -> list[RegionSolver]:
         """Critical regions for the uncertain rows of the leader's that no block holds, if any."""
         rows = self.structure.uncertain_rows
         return [] if rows is None else [Bases(self._run, self.structure, rows)]

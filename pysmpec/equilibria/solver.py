@@ -7,6 +7,7 @@ import numpy as np
 
 from pysmpec.core.factored import Factor
 from pysmpec.core.notes import Notes
+from pysmpec.program.affine import Affine
 from pysmpec.program.blocks import Block, Structure
 from pysmpec.program.instance import Instance
 from pysmpec.program.run import Fault, Run
@@ -24,8 +25,10 @@ class Feature(Flag):
     COMPLETE = auto()
     #: Its response is the best there is, among ties and in a second stage too.
     OPTIMAL = auto()
-    #: It gives each scenario's critical region, through the attributes that ``Bases`` has.
+    #: It gives each scenario's critical region, as a ``RegionSolver``.
     REGIONS = auto()
+    #: It keeps the regions that it has found in a ``basis_cache``, for all scenarios to share.
+    BASES = auto()
     #: It keeps independent blocks apart by itself, so one solver takes all such blocks.
     JOINT = auto()
 
@@ -67,3 +70,40 @@ class EquilibriumSolver(Protocol):
         self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
     ) -> BlockResponse:
         """``guess`` has values of the block's variables that are worth starting from."""
+
+
+class Regions(Protocol):
+    """The critical regions of a block in some *lanes*, each one scenario at one decision.
+
+    Column -1 is the elastic variable. Gradients are by the decisions that the block has ``seen``.
+    """
+
+    grades: np.ndarray
+    hints: np.ndarray  #: For the next search in the same scenarios.
+
+    def values(self, columns: np.ndarray) -> np.ndarray: ...
+
+    def gradients(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of a weighted sum of these variables, with a row of weights for each lane."""
+
+    def reach(self, direction: np.ndarray) -> np.ndarray:
+        """How far back and on along a direction each lane keeps its region."""
+
+    def facets(self) -> np.ndarray:
+        """Each row is a distance, and then the unit normal that leads away."""
+
+    def violations(self) -> np.ndarray:
+        """Each row is a violation, its gradient, and whether no other region could remove it."""
+
+    def moved(self, x: np.ndarray) -> "Regions":
+        """The same bases at another decision, whether or not they are optimal there."""
+
+
+class RegionSolver(EquilibriumSolver, Protocol):
+    form: Affine
+    per_scenario: np.ndarray
+    is_monotone: bool  #: If so, rows that conflict in one critical region conflict in all.
+    most_lanes: int  #: That it should be given at once.
+
+    def regions(self, x: np.ndarray, data: np.ndarray, hints: np.ndarray) -> Regions:
+        """``x`` is one decision for all the lanes, or a row for each."""

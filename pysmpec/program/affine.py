@@ -34,6 +34,7 @@ from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.program.program import Program
 from pysmpec.program.vector import Vector
 
+STEP = 1e-5  #: Of a finite difference, in scaled units.
 _TINY_ROW = 1e-6
 _MOST_DIRECTIONS = 3
 #: Each varying entry adds three parameters to every row. Past both limits, the critical regions
@@ -158,6 +159,12 @@ class Affine:
         if z is None and not self.is_quadratic:
             table[:, self.gradient.any(axis=0) & ~self.constants.any(axis=0)] = 0
         return table
+
+    def rates(self, x: np.ndarray, data: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """How fast the parameters change as the decision moves along a direction."""
+        step = 1 if self.is_linear_in_leader else STEP
+        ahead, behind = (self.parameters(x + h * direction, data) for h in (step, -step))
+        return np.nan_to_num((ahead - behind) / (2 * step))
 
     def sloped(self, parameters: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The parameters, with this gradient for those of a cost that is not quadratic."""

@@ -21,7 +21,7 @@ from pysmpec.program.affine import Affine, affine
 from pysmpec.program.gap import probed_weights, unit_weights
 from pysmpec.program.instance import Instance
 from pysmpec.program.program import Program
-from pysmpec.program.stated import StatedProblem, stated_problem
+from pysmpec.program.stated import LinearProgram, Stated, stated_problem
 
 _SMALL = 100  # Above this, a convex follower with duals is not worth testing for a unique answer.
 _MANY_PARAMETERS = 48
@@ -49,7 +49,7 @@ class Block:
     form: Affine | None  #: None unless its rows are affine in its variables.
     weights: np.ndarray | None = None  #: Of the duality gap, if it is linear.
     reacts_to_second_stage: bool = False  #: Whether its followers react to a second-stage variable.
-    stated: StatedProblem | None = None  #: None unless it is its Followers' optimisation problem.
+    stated: Stated | None = None  #: None unless it is its Followers' optimisation problem.
 
     @property
     def pairs(self) -> int:
@@ -62,6 +62,12 @@ class Block:
     @property
     def has_integers(self) -> bool:
         return bool(self.part.integrality[self.part.first_stage :].any())
+
+    @cached_property
+    def linear_program(self) -> LinearProgram | None:
+        """The one that its Followers state, if they do."""
+        is_stated = self.kind == Kind.LINEAR and self.stated == Stated.LINEAR
+        return LinearProgram(self.part, self.form) if self.form and is_stated else None
 
     @cached_property
     def is_too_varied(self) -> bool:
@@ -200,6 +206,8 @@ class Structure:
         if len(blocks) == 1:
             return blocks[0]
         per_scenario = np.sort(np.concatenate([each.per_scenario for each in blocks]))
+        if all(each.kind == Kind.LINEAR and each.stated == Stated.LINEAR for each in blocks):
+            return self._block(per_scenario)
         kind = Kind.UNIQUE if all(each.is_plain for each in blocks) else Kind.CONVEX
         return self._whole(per_scenario, self.program.within(per_scenario, 0), kind)
 
@@ -264,7 +272,7 @@ class Structure:
         owners = {*part.owner[part.is_following], *part.row_owner[part.condition_rows]}
         is_monotone = len(owners) == 1 and owners.pop().is_monotone
         if form is not None and block.pairs:
-            if block.stated is not None and block.stated.is_linear:
+            if block.stated == Stated.LINEAR:
                 weights: np.ndarray | None = unit_weights(form)
             else:  # Even a stated cost may be curved only where the equalities bar the way.
                 weights = probed_weights(form, is_derived=is_monotone or block.stated is not None)

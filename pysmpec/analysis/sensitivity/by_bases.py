@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pysmpec.equilibria.parametric.shard import Costs, Shard
-from pysmpec.equilibria.parametric.solver import Bases
+from pysmpec.equilibria.solver import RegionSolver
 from pysmpec.program.instance import Instance
 
 
@@ -13,17 +13,17 @@ class ByBases:
     stiffness = 0.0
 
     def __init__(
-        self, solvers: Sequence[Bases], costs: Costs, instance: Instance, x: np.ndarray
+        self, solvers: Sequence[RegionSolver], costs: Costs, instance: Instance, x: np.ndarray
     ) -> None:
         self._shard = Shard(
             solvers, costs, instance.data, instance.probabilities, instance.risk, True
         )
-        self._x = x
-        self._linearised = self._shard.linearised(x, has_facets=True, keeps_regions=False)
+        self._x, self._regions = x, list(self._shard.located(x))
+        self._linearised = self._shard.linearised(x, has_facets=True, kept=self._regions)
 
     def move(self, x: np.ndarray) -> None:
         if x is not self._x:
-            self._linearised = self._shard.linearised(x, has_facets=True, keeps_regions=True)
+            self._linearised = self._shard.linearised(x, has_facets=True, kept=self._regions)
             self._x = x
 
     def values(self) -> np.ndarray:

@@ -39,7 +39,7 @@ class ByRegions:
         solvers = oracle.region_solvers
         self._costs = self._costs or Costs(self._program, solvers)
         shard = Shard(solvers, self._costs, instance.data, instance.probabilities, None, True)
-        model = shard.linearised(point.first_stage, has_facets=False, keeps_regions=False)
+        model = shard.linearised(point.first_stage, has_facets=False)
         table = np.concatenate([model.gradients[:, None], model.held[:, :, 1:]], axis=1)
         return [table[np.arange(len(table)), each] for each in outputs]
 

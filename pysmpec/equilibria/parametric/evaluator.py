@@ -12,8 +12,8 @@ import numpy as np
 from pysmpec.backends.dask.cluster import Cluster
 from pysmpec.core.risk import is_averse, mixture
 from pysmpec.equilibria.parametric.margins import linearised
-from pysmpec.equilibria.parametric.shard import Costs, LocalModel, Shard, TrialCosts
-from pysmpec.equilibria.parametric.solver import Bases
+from pysmpec.equilibria.parametric.shard import Costs, Detail, LocalModel, Shard, TrialCosts
+from pysmpec.equilibria.solver import RegionSolver
 from pysmpec.equilibria.ties import Choice, best_margin, failing_rows, shares
 from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.instance import Instance
@@ -50,7 +50,7 @@ class ParametricOracle:
     def __init__(
         self,
         run: Run,
-        solvers: Sequence[Bases],
+        solvers: Sequence[RegionSolver],
         costs: Costs,
         feasible_set: LeaderFeasibleSet,
         instance: Instance,
@@ -103,9 +103,9 @@ class ParametricOracle:
             infeasibility = np.maximum(infeasibility, violation)
         return list(map(self.trial, points, costs, infeasibility.tolist())), ends - self.clearance
 
-    def local_model(self, x: np.ndarray, is_whole: bool = True) -> LocalModel:
+    def local_model(self, x: np.ndarray, detail: Detail = Detail.HESSIAN) -> LocalModel:
         self.run.clock.spend((5e-4 + 1e-7 * len(self)) * (2 + len(x)))
-        parts = list(zip(*self._ask(Shard.local_model, (x, is_whole)), strict=True))
+        parts = list(zip(*self._ask(Shard.local_model, (x, detail)), strict=True))
         costs, gradients, _, facets, violations, is_feasibility_cut, held = map(
             np.concatenate, parts
         )

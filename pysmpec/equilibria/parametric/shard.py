@@ -3,23 +3,30 @@
 Scenarios are summed in *buckets*: a few runs of them or, where their order matters, one each.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from pysmpec.backends.algebra import column, depends, incidence, pick
-from pysmpec.backends.kernel import regions
 from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.core.risk import CVaR, is_averse, tail_weights
 from pysmpec.core.threads import slices
-from pysmpec.equilibria.parametric.solver import Bases
-from pysmpec.equilibria.solver import Grade
+from pysmpec.equilibria.solver import Grade, Regions, RegionSolver
+from pysmpec.program.affine import STEP
 from pysmpec.program.program import Program
 
-_LANES, _BUCKETS, _CURVED_LANES = 65536, 32, 2048
-_STEP = 1e-5
+_BUCKETS, _CURVED_LANES = 32, 2048
+
+
+class Detail(IntEnum):
+    """How much of a LocalModel is wanted. Each includes those before it."""
+
+    GRADIENTS = 0
+    FACETS = 1
+    HESSIAN = 2
 
 
 class TrialCosts(NamedTuple):
@@ -46,7 +53,7 @@ class LocalModel(NamedTuple):
 class Costs:
     """The leader's cost and its gradient, from just the per-scenario variables that it holds."""
 
-    def __init__(self, program: Program, solvers: Sequence[Bases]) -> None:
+    def __init__(self, program: Program, solvers: Sequence[RegionSolver]) -> None:
         symbols = program.per_scenario_symbols
         outputs = column([program.objective, program.held.values])
         held = np.flatnonzero(incidence(outputs, symbols).sum(axis=0))
@@ -66,10 +73,14 @@ class Costs:
         self.is_linear = not depends(with_gradients[0][1:], inputs).any()
 
 
+#: Some of a shard's scenarios, with each block's regions in them.
+Located = tuple[slice, list[Regions]]
+
+
 class Shard:
     def __init__(
         self,
-        solvers: Sequence[Bases],
+        solvers: Sequence[RegionSolver],
         costs: Costs,
         data: np.ndarray,
         weights: np.ndarray,
@@ -83,6 +94,7 @@ class Shard:
         self._totals = np.bincount(self._buckets, weights)
         self._weights, self._shares = weights, weights / self._totals[self._buckets]
         self._hints = [np.full(len(data), -1, np.int32) for _ in solvers]
+        self._lanes = min(each.most_lanes for each in solvers)
 
     def probabilities(self, _: None = None) -> np.ndarray:
         """Of the buckets."""
@@ -93,23 +105,21 @@ class Shard:
         count = len(points)
         costs, infeasibilities = np.zeros((len(self._totals), count)), np.zeros(count)
         ends, held = np.full((count, 2), np.inf), np.empty((count, len(self._data), self._rows))
-        for rows in slices(len(self._data), max(_LANES // count, 1)):
+        for rows in slices(len(self._data), max(self._lanes // count, 1)):
             given = self._data[rows]
             lanes = np.tile(points, (len(given), 1)), np.repeat(given, count, axis=0)
             columns, is_diverging = [lanes[0]], np.zeros((len(given), count), dtype=bool)
             for solver, cared, hints in zip(
                 self._solvers, self._costs.cared, self._hints, strict=True
             ):
-                basis_cache, seen = solver.basis_cache, solver.form.seen
+                seen = solver.form.seen
                 is_still = bool((points[:, seen] == points[0, seen]).all())
                 x, data = (points[0], given) if is_still else lanes
-                parameters, choice, *_ = solver.choose(
-                    x, data, np.repeat(hints[rows], len(data) // len(given))
-                )
+                regions = solver.regions(x, data, np.repeat(hints[rows], len(data) // len(given)))
                 if is_still:
-                    hints[rows] = choice
-                values = basis_cache.values(parameters, choice, np.append(cared, -1))
-                grades = basis_cache.grades[choice].reshape(len(given), -1)
+                    hints[rows] = regions.hints
+                values = regions.values(np.append(cared, -1))
+                grades = regions.grades.reshape(len(given), -1)
                 is_diverging |= grades == Grade.UNBOUNDED
                 elastic = np.where(
                     grades >= Grade.INFEASIBLE,
@@ -121,9 +131,8 @@ class Shard:
                     np.repeat(values[:, :-1], count, axis=0) if is_still else values[:, :-1]
                 )
                 if direction is not None and direction[seen].any():
-                    moves = self._moves(solver, x, data, parameters, choice, direction)
-                    reach = regions.reach(basis_cache.table, parameters, moves, choice)
-                    np.minimum(ends, reach.reshape(len(given), -1, 2).min(axis=0), out=ends)
+                    reach = regions.reach(direction).reshape(len(given), -1, 2)
+                    np.minimum(ends, reach.min(axis=0), out=ends)
             table = self._costs.value(np.hstack(columns), np.zeros(0), lanes[1])
             table = table.reshape(len(given), count, -1)
             each, held[:, rows] = table[:, :, 0], table[:, :, 1:].swapaxes(0, 1)
@@ -131,47 +140,33 @@ class Shard:
             self._add(costs, rows, each)
         return TrialCosts(costs.T, infeasibilities, ends, held)
 
-    def local_model(self, request: tuple[np.ndarray, bool]) -> LocalModel:
-        x, is_whole = request  # If it is not whole, it has no Hessian and no facets.
-        found = self.linearised(x, is_whole, keeps_regions=False)
-        if is_whole and not len(found.violations):
+    def local_model(self, request: tuple[np.ndarray, Detail]) -> LocalModel:
+        x, detail = request
+        found = self.linearised(x, detail >= Detail.FACETS)
+        if detail == Detail.HESSIAN and not len(found.violations):
             return found._replace(hessian=self._hessian(x, found.costs))
         return found
 
-    def linearised(self, x: np.ndarray, has_facets: bool, keeps_regions: bool) -> LocalModel:
+    def located(self, x: np.ndarray) -> Iterator[Located]:
+        return ((rows, self._regions(x, rows)) for rows in slices(len(self._data), self._lanes))
+
+    def linearised(
+        self, x: np.ndarray, has_facets: bool, kept: Iterable[Located] | None = None
+    ) -> LocalModel:
+        """In the regions that x lies in, or else in those that are ``kept`` from elsewhere."""
         sums, facets, violations = np.zeros((len(self._totals), 1 + len(x))), [], []
         held = np.empty((len(self._data), self._rows, 1 + len(x)))
-        for rows in slices(len(self._data), _LANES):
-            data, chosen = self._data[rows], []
-            for solver, hints in zip(self._solvers, self._hints, strict=True):
-                if keeps_regions:
-                    chosen.append((_parameters(solver, x, data, hints[rows]), hints[rows].copy()))
-                else:
-                    chosen.append(solver.choose(x, data, hints[rows])[:2])
-                hints[rows] = chosen[-1][1]
-            table, moves = self._frozen(x, data, chosen)
-            self._add(sums, rows, table)
+        for rows, regions in self.located(x) if kept is None else kept:
+            regions = regions if kept is None else [each.moved(x) for each in regions]
+            self._add(sums, rows, self._with_gradient(x, rows, regions))
             for k in range(self._rows):
-                held[rows, k] = self._frozen(x, data, chosen, 1 + k)[0]
-            for solver, (parameters, choice), own in zip(self._solvers, chosen, moves, strict=True):
-                basis_cache, columns = solver.basis_cache, np.r_[0, 1 + solver.form.seen]
-                if has_facets and len(own):
-                    found = regions.nearest_facets(basis_cache.table, parameters, own, choice)
-                    facets.append(_widened(found[found[:, 0] < np.inf], columns, 1 + len(x)))
-                if len(
-                    infeasible := np.flatnonzero(basis_cache.grades[choice] == Grade.INFEASIBLE)
-                ):
-                    forms = basis_cache.maps[choice[infeasible], :, -1]
-                    found = np.einsum(
-                        "jkf,kf->kj", np.r_[parameters[None, infeasible], own[:, infeasible]], forms
-                    )
-                    order = np.argsort(-found[:, 0], kind="stable")
-                    used, worst = np.unique(choice[infeasible][order], return_index=True)
-                    is_final = np.isin(used, list(basis_cache.conflicts)) & solver.is_monotone
-                    is_final |= solver.form.pairs == 0
-                    is_final &= solver.form.is_linear_in_leader
-                    found = np.c_[found[order[worst]], is_final]
-                    violations.append(_widened(found, np.r_[columns, -1], 2 + len(x)))
+                held[rows, k] = self._with_gradient(x, rows, regions, 1 + k)
+            for solver, own in zip(self._solvers, regions, strict=True):
+                columns = np.r_[0, 1 + solver.form.seen]
+                if has_facets and len(solver.form.seen):
+                    facets.append(_widened(own.facets(), columns, 1 + len(x)))
+                if Grade.INFEASIBLE in own.grades:
+                    violations.append(_widened(own.violations(), np.r_[columns, -1], 2 + len(x)))
         hessian = np.zeros((len(x), len(x)))
         violated = np.vstack([np.zeros((0, 2 + len(x))), *violations])
         nearest = np.vstack([np.zeros((0, 1 + len(x))), *facets])
@@ -179,56 +174,48 @@ class Shard:
             sums[:, 0], sums[:, 1:], hessian, nearest, violated[:, :-1], violated[:, -1] > 0, held
         )
 
+    def _regions(self, x: np.ndarray, rows: slice) -> list[Regions]:
+        found = []
+        for solver, hints in zip(self._solvers, self._hints, strict=True):
+            found.append(solver.regions(x, self._data[rows], hints[rows]))
+            hints[rows] = found[-1].hints
+        return found
+
     def _add(self, sums: np.ndarray, rows: slice, values: np.ndarray) -> None:
         buckets = self._buckets[rows]
         firsts = np.flatnonzero(np.diff(buckets, prepend=-1))
         with np.errstate(invalid="ignore"):
             sums[buckets[firsts]] += np.add.reduceat(values * self._shares[rows, None], firsts)
 
-    def _frozen(
-        self,
-        x: np.ndarray,
-        data: np.ndarray,
-        chosen: list[tuple[np.ndarray, np.ndarray]],
-        output: int = 0,
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Each lane's cost, or else a held row, with its gradient; and how each block's parameters
-        move with what it sees."""
-        parts = list(zip(self._solvers, self._costs.cared, chosen, strict=True))
-        values = [solver.basis_cache.values(*own, cared) for solver, cared, own in parts]
+    def _with_gradient(
+        self, x: np.ndarray, rows: slice, regions: list[Regions], output: int = 0
+    ) -> np.ndarray:
+        """Each lane's cost, or else a held row, and its gradient."""
+        data = self._data[rows]
+        parts = list(zip(self._solvers, self._costs.cared, regions, strict=True))
+        values = [own.values(cared) for _, cared, own in parts]
         inputs = np.hstack([np.broadcast_to(x, (len(data), len(x))), *values])
-        table, moves = self._costs.gradients[output](inputs, np.zeros(0), data), []
-        end = 1 + len(x)
-        for solver, cared, (parameters, choice) in parts:
+        table, end = self._costs.gradients[output](inputs, np.zeros(0), data), 1 + len(x)
+        for solver, cared, own in parts:
             gradients, end = table[:, end : end + len(cared)], end + len(cared)
-            moves.append(np.empty((len(solver.form.seen), *parameters.shape)))
-            for own, j in zip(moves[-1], solver.form.seen, strict=True):
-                own[:] = self._moves(solver, x, data, parameters, choice, np.eye(1, len(x), j)[0])
-            # The cost's gradient in the parameters, which is cheaper than each variable's in x.
-            adjoints = np.einsum(
-                "kfj,kj->kf", solver.basis_cache.maps[:, :, cared][choice], gradients
-            )
-            table[:, 1 + solver.form.seen] += np.einsum("jkf,kf->kj", moves[-1], adjoints)
-        return table[:, : 1 + len(x)], moves
+            table[:, 1 + solver.form.seen] += own.gradients(cared, gradients)
+        return table[:, : 1 + len(x)]
 
     def _hessian(self, x: np.ndarray, costs: np.ndarray) -> np.ndarray:
         """By differences of the gradient, in some of the scenarios."""
         if self._costs.is_linear and all(s.form.is_linear_in_leader for s in self._solvers):
             return np.zeros((len(x), len(x)))
-        few = slice(None, None, -(-len(self._data) // _CURVED_LANES))
-        weights, data = self._weights, self._data[few]
+        few = slice(None, None, -(-len(self._data) // min(_CURVED_LANES, self._lanes)))
+        weights, regions = self._weights, self._regions(x, few)
         if is_averse(self._risk):
             weights = tail_weights(self._risk, costs, weights / weights.sum())
         weights = weights[few] * (self._weights.sum() / max(weights[few].sum(), 1e-300))
 
         def gradient(at: np.ndarray) -> np.ndarray:
-            chosen = [
-                (_parameters(solver, at, data, hints[few]), hints[few].copy())
-                for solver, hints in zip(self._solvers, self._hints, strict=True)
-            ]
-            return weights @ self._frozen(at, data, chosen)[0][:, 1:]
+            moved = [each.moved(at) for each in regions]
+            return weights @ self._with_gradient(at, few, moved)[:, 1:]
 
-        here, step = gradient(x), 10 * _STEP
+        here, step = gradient(x), 10 * STEP
         noise = 1e-7 * (1 + abs(here).max())
         if abs(gradient(x + step * np.cos(np.arange(len(x)))) - here).max() < noise * step:
             return np.zeros((len(x), len(x)))
@@ -236,30 +223,6 @@ class Shard:
         return np.nan_to_num(
             np.where(abs(hessian) > noise, hessian + hessian.T, 0) / 2, posinf=0, neginf=0
         )
-
-    @staticmethod
-    def _moves(
-        solver: Bases,
-        x: np.ndarray,
-        data: np.ndarray,
-        parameters: np.ndarray,
-        choice: np.ndarray,
-        direction: np.ndarray,
-    ) -> np.ndarray:
-        """The rate at which the parameters change along a direction."""
-        form = solver.form
-        if form.is_linear_in_leader and form.is_quadratic and not len(form.varying.rows):
-            return form.parameters(x + direction, data) - parameters
-        ahead, behind = (
-            _parameters(solver, x + h * direction, data, choice) for h in (_STEP, -_STEP)
-        )
-        return np.nan_to_num((ahead - behind) / (2 * _STEP))
-
-
-def _parameters(solver: Bases, x: np.ndarray, data: np.ndarray, choice: np.ndarray) -> np.ndarray:
-    parameters = solver.form.parameters(x, data)
-    regions.complete(solver.basis_cache.table, parameters, np.ascontiguousarray(choice))
-    return parameters
 
 
 def _widened(rows: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:

@@ -6,11 +6,12 @@ import numpy as np
 
 from pysmpec.backends.algebra import column, pick
 from pysmpec.backends.kernel.tabulator import Tabulator
-from pysmpec.core.errors import listing
 from pysmpec.core.factored import Factor
 from pysmpec.core.notes import Code, note
+from pysmpec.equilibria.faults import conflict_fault
 from pysmpec.equilibria.nlp.solver import TieBreaker
 from pysmpec.equilibria.parametric.cache import BasisCache
+from pysmpec.equilibria.parametric.lanes import SharedRegions
 from pysmpec.equilibria.solver import BlockResponse, Feature, Grade
 from pysmpec.program.affine import Affine
 from pysmpec.program.blocks import Block, Kind, Structure
@@ -31,7 +32,7 @@ class Chosen(NamedTuple):
 
 class Bases:
     name, engine = "shared bases", "implicit"
-    is_monotone = True  #: If so, rows that conflict in one critical region conflict in all.
+    is_monotone, most_lanes = True, 65536
 
     def __init__(self, run: Run, structure: Structure, block: Block) -> None:
         assert block.form is not None
@@ -52,7 +53,7 @@ class Bases:
 
     @staticmethod
     def provides(block: Block) -> Feature:
-        features = Feature.EXACT | Feature.COMPLETE | Feature.REGIONS
+        features = Feature.EXACT | Feature.COMPLETE | Feature.REGIONS | Feature.BASES
         has_choice = block.kind != Kind.UNIQUE or block.has_second_stage
         is_linearised = not (block.form and block.form.is_quadratic)
         return features if has_choice and is_linearised else features | Feature.OPTIMAL
@@ -73,6 +74,10 @@ class Bases:
         if block.kind == Kind.UNIQUE and is_smooth:
             return "it has one equilibrium, and the leader's cost is curved"
         return None
+
+    def regions(self, x: np.ndarray, data: np.ndarray, hints: np.ndarray) -> SharedRegions:
+        parameters, choice, *_ = self.choose(x, data, hints)
+        return SharedRegions(self.basis_cache, x, data, parameters, choice, self.is_monotone)
 
     def choose(self, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None = None) -> Chosen:
         """The best region for each lane. ``x`` is one decision for all, or a row for each."""
@@ -173,24 +178,8 @@ class Bases:
         return self.basis_cache.locate(parameters, hints)
 
     def _fault(self, scenario: int, parameters: np.ndarray, choice: np.ndarray) -> Fault:
-        form, block = self.form, self._context[2]
         conflict = self.basis_cache.conflicts[int(choice[scenario])]
-        # The rows that do most to make the sum negative come first.
-        rows = np.flatnonzero(conflict)
-        rows = rows[np.argsort((conflict * (form.constants @ parameters[scenario]))[rows])]
-        origins = {k: block.part.origins.get(form.names[k]) for k in rows.tolist()}
-        stated = (each.component if each else form.names[k] for k, each in origins.items())
-        names = listing(dict.fromkeys(stated), 6)
-        if block.kind == Kind.CHOICE:
-            return Fault(scenario, "The second stage is infeasible", f"{names} conflict")
-        is_primal = [each and each.is_primal == (k >= form.pairs) for k, each in origins.items()]
-        if None in is_primal:
-            return Fault(scenario, "The followers have no equilibrium", f"{names} conflict")
-        if all(is_primal):
-            return Fault(scenario, "A follower is infeasible", f"{names} conflict")
-        variables = (each.component for each in origins.values() if each and not each.is_primal)
-        moving = listing(dict.fromkeys(variables), 6)
-        return Fault(scenario, "A follower is unbounded", f"it gains without limit by {moving}")
+        return conflict_fault(self._context[2], scenario, conflict, parameters[scenario])
 
 
 def polyhedral_refusal(block: Block) -> str | None:

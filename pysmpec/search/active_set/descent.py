@@ -9,7 +9,7 @@ import numpy as np
 from pysmpec.backends.ipopt.adapter import DIVERGED
 from pysmpec.core.status import Status
 from pysmpec.equilibria.parametric.evaluator import ParametricOracle, Trial, rank
-from pysmpec.equilibria.parametric.shard import LocalModel
+from pysmpec.equilibria.parametric.shard import Detail, LocalModel
 from pysmpec.program.feasible_set import TOUCHES
 from pysmpec.search.active_set.lines import along, best_on_line, directions
 from pysmpec.search.active_set.step import best_step, restoration_step
@@ -147,7 +147,7 @@ class Descent:
         for _ in range(_MOST_RETURNS if oracle.holds else 0):
             if not trial.infeasibility:
                 break
-            cuts = oracle.local_model(trial.x, is_whole=False).violations
+            cuts = oracle.local_model(trial.x, Detail.GRADIENTS).violations
             cuts[:, 0] -= cuts[:, 1:] @ trial.x
             x, is_met = restoration_step(oracle, trial.x, cuts)
             if not is_met:
@@ -215,7 +215,7 @@ class Descent:
         for _ in range(_MOST_RESTORATIONS):
             cuts, is_final, trial, start = np.zeros((0, 1 + d)), np.zeros(0, dtype=bool), here, here
             for _ in range(_MOST_RESTORATIONS):
-                model = oracle.local_model(trial.x, is_whole=False)
+                model = oracle.local_model(trial.x, Detail.GRADIENTS)
                 new = model.violations.copy()
                 new[:, 0] -= new[:, 1:] @ trial.x
                 cuts, is_final = np.vstack([cuts, new]), np.r_[is_final, model.is_feasibility_cut]

@@ -14,6 +14,7 @@ from pysmpec.backends.algebra import column, depends, derivative, is_affine, jac
 from pysmpec.core.risk import is_averse, tail_weights
 from pysmpec.core.status import Status
 from pysmpec.equilibria.parametric.evaluator import ParametricOracle, Trial
+from pysmpec.equilibria.parametric.shard import Detail
 from pysmpec.program.blocks import Kind, Structure
 
 _GAP = 1e-9
@@ -55,7 +56,7 @@ def minimise(oracle: ParametricOracle, here: Trial, radius: float) -> tuple[Tria
     )
     x, predicted, free, level = origin, 0.0, np.full(len(weights), np.inf), None
     for _ in range(_MOST_ROUNDS):
-        model = oracle.local_model(x, is_whole=False)
+        model = oracle.local_model(x, Detail.GRADIENTS)
         trial = oracle.trial(x, model.costs, float(model.violations[:, 0].max(initial=0)))
         costs, gradients = model.violations[:, 0], model.violations[:, 1:]
         epigraph = np.zeros((len(costs), len(weights)))

@@ -183,12 +183,13 @@ class ActiveSet(Search):
 
     def _by_segments(self) -> bool:
         """Where each block sees one number, a mixed program finds the best segments of them all."""
-        structure, solvers = self._structure, self._arguments[1]
+        structure = self._structure
         is_spread = len(structure.blocks) > 1 and structure.program.first_stage > 1
+        is_spread &= Feature.BASES in self._oracle.provides
         if self._instance.has_second_stage or not is_spread or not (layout := layout_of(structure)):
             return False
-        basis_caches = [each.basis_cache for each in solvers[: len(structure.blocks)]]
-        segment_mip, last = SegmentMip(self._run, layout, basis_caches), len(self._samples) - 1
+        segment_mip = SegmentMip(self._run, layout, self._oracle.basis_caches)
+        last = len(self._samples) - 1
         sample = self._instance.sample(_MOST_TRACED, self._run.options.seed)
         segments, is_exact = segment_mip.segments(sample.data)
         means = [expected(each, sample.probabilities) for each in segments]

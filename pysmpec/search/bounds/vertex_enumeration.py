@@ -39,7 +39,7 @@ _BATCH = 256
 
 class ByVertices(Prover):
     method = "branching on the leader's variables, along the facets of the critical regions"
-    needs = Feature.REGIONS
+    needs = Feature.REGIONS | Feature.BASES
 
     @staticmethod
     def refusal(structure: Structure) -> str | None:
@@ -70,7 +70,7 @@ class ByVertices(Prover):
         assert region is not None
         feasible_set = LeaderFeasibleSet(program, run.options.tolerance)
         evaluator = ParametricOracle(run, solvers, Costs(program, solvers), feasible_set, instance)
-        facets = [_Facets(each.basis_cache, instance.data, program.first_stage) for each in solvers]
+        facets = [_Facets(each, instance.data, program.first_stage) for each in oracle.basis_caches]
         for part in _parts(region, facets, run):
             seen.update(
                 zip(map(bytes, np.round(part.vertices, 10) + 0.0), part.vertices, strict=True)
@@ -85,8 +85,7 @@ class ByVertices(Prover):
             self.propose(Point(best.x, blank(len(instance), program.per_scenario)), best.cost)
             least = min(best.cost, least)
         if any(
-            each.basis_cache.only_local or (each.basis_cache.grades != Grade.FEASIBLE).any()
-            for each in solvers
+            each.only_local or (each.grades != Grade.FEASIBLE).any() for each in oracle.basis_caches
         ):
             return False
         self._raise_bound(least)

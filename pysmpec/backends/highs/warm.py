@@ -1,0 +1,155 @@
+"""One linear program, solved again and again as its costs and bounds change."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pysmpec.backends.highs.session import ERROR, STATUS, loaded, run_here
+from pysmpec.backends.linear import Range
+from pysmpec.core.status import Status
+
+_PIVOTS_AT_ONCE = 4000  # Between two chances to stop.
+_OPTIONS = {
+    "presolve": "off",  # It would hide the rays.
+    "simplex_strategy": 0,  # The primal method after new costs, and the dual one after new bounds.
+    "simplex_dual_edge_weight_strategy": 1,  # Devex. Steepest edge sets up anew for each basis.
+    "simplex_iteration_limit": _PIVOTS_AT_ONCE,
+}
+
+
+class Vertex(NamedTuple):
+    """A basic solution. Its *variables* are the columns, and then the activities of the rows."""
+
+    status: Status
+    values: np.ndarray
+    reduced_costs: np.ndarray  #: Positive where a lower bound binds.
+    basic: np.ndarray  #: The basic variables.
+
+
+class WarmStart(NamedTuple):
+    basis: Any  #: HiGHS's own, with a byte for each variable.
+    is_upper: np.ndarray
+
+
+class WarmSimplex:
+    """HiGHS runs only if the last basis is no longer optimal, within these tolerances.
+
+    ``check`` is called now and then in a long run, and may raise to end it.
+    """
+
+    def __init__(
+        self, matrix: sparse.csr_array, tolerances: Range, check: Callable[[], None]
+    ) -> None:
+        height, self._width = matrix.shape
+        self._matrix, self._transposed, self._check = matrix, matrix.T.tocsr(), check
+        self._primal_tolerances, self._dual_tolerances = tolerances
+        self._cost, self._lower, self._upper = np.zeros((3, self._width + height))
+        self._highs = loaded(matrix, (np.zeros(self._width),) * 2, _OPTIONS)
+        self._basic: np.ndarray | None = None  # None until HiGHS has factorised the basis.
+        self._is_upper = np.zeros(len(self._cost), dtype=bool)  # Of the nonbasic variables.
+        self.runs = self.pivots = 0
+
+    def warm_start(self) -> WarmStart:
+        return WarmStart(self._highs.getBasis(), self._is_upper)
+
+    def start_from(self, start: WarmStart) -> None:
+        if start.basis.valid:
+            self._highs.setBasis(start.basis)
+            self._basic, self._is_upper = None, start.is_upper
+
+    def change_matrix(self, matrix: sparse.csr_array) -> None:
+        rows, columns = (matrix != self._matrix).nonzero()
+        if len(rows):
+            for entry in zip(rows, columns, matrix[rows, columns], strict=True):
+                self._highs.changeCoeff(*entry)
+            self._matrix, self._transposed, self._basic = matrix, matrix.T.tocsr(), None
+
+    def minimise(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Vertex:
+        """The arguments have an entry for each variable. The rows cost nothing."""
+        if self._basic is not None:
+            reduced = self._reduced_costs(cost)
+            is_upper = np.where(abs(reduced) > self._dual_tolerances, reduced < 0, self._is_upper)
+            ends = np.where(is_upper, upper, lower)
+            if not (np.isinf(ends) & (abs(reduced) > self._dual_tolerances)).any():
+                values = self._values(is_upper, lower, upper)
+                if (np.maximum(lower - values, values - upper) <= self._primal_tolerances).all():
+                    self._is_upper = np.where(lower < upper, is_upper, self._is_upper)
+                    return Vertex(Status.CONVERGED, values, reduced, self._basic)
+        status = self.pivot(cost, lower, upper)
+        if status != Status.CONVERGED or self._basic is None:
+            return Vertex(status, cost * np.nan, cost * np.nan, np.zeros(0, dtype=int))
+        values = self._values(self._is_upper, lower, upper)
+        return Vertex(status, values, self._reduced_costs(cost), self._basic)
+
+    def pivot(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Status:
+        """Let HiGHS move to an optimal basis."""
+        highs, self._basic = self._highs, None
+        if not self._loaded(cost, lower, upper):
+            return Status.FAILED
+        status = self._run()
+        if status == Status.FAILED:  # The old basis can be singular in a new matrix.
+            highs.clearSolver()
+            status = self._run()
+        if status == Status.CONVERGED:
+            columns = np.fromiter(highs.getSolution().col_value, float, self._width)
+            values, places = np.r_[columns, self._matrix @ columns], highs.getBasicVariables()[1]
+            self._is_upper = np.where(
+                lower < upper, upper - values < values - lower, self._is_upper
+            )
+            self._basic = np.where(places < 0, self._width - 1 - places, places)
+        return status
+
+    def dual_ray(self) -> np.ndarray | None:
+        """After an infeasible program: weights, of either sign, that make the bounds contradict."""
+        _, exists, ray = self._highs.getDualRay()
+        return np.r_[-self._transposed @ ray, ray] if exists else None
+
+    def primal_ray(self) -> np.ndarray | None:
+        """After an unbounded program: a direction in which its cost falls for ever."""
+        _, exists, ray = self._highs.getPrimalRay()
+        return np.r_[ray, self._matrix @ ray] if exists else None
+
+    def _values(self, is_upper: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        basic, width = self._basic, self._width
+        assert basic is not None
+        values = np.where((is_upper & (upper < np.inf)) | (lower == -np.inf), upper, lower)
+        values[np.isinf(values)] = values[basic] = 0
+        solved = self._highs.getBasisSolve(values[width:] - self._matrix @ values[:width])[1]
+        values[basic] = np.where(basic < width, solved, -solved)  # HiGHS's slacks are negated.
+        return values
+
+    def _reduced_costs(self, cost: np.ndarray) -> np.ndarray:
+        duals = self._highs.getBasisTransposeSolve(cost[self._basic])[1]
+        reduced = np.concatenate([cost[: self._width] - self._transposed @ duals, duals])
+        reduced[self._basic] = 0
+        return reduced
+
+    def _loaded(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+        """Pass on just what has changed. Return whether HiGHS took it."""
+        highs, width = self._highs, self._width
+        priced = np.flatnonzero(cost != self._cost).astype(np.int32)
+        bounded = np.flatnonzero((lower != self._lower) | (upper != self._upper)).astype(np.int32)
+        columns, rows = bounded[bounded < width], bounded[bounded >= width]
+        replies = (
+            highs.changeColsCost(len(priced), priced, cost[priced]),
+            highs.changeColsBounds(len(columns), columns, lower[columns], upper[columns]),
+            highs.changeRowsBounds(len(rows), rows - width, lower[rows], upper[rows]),
+        )
+        # After a refusal nothing is known of what HiGHS holds, and NaN differs from everything.
+        known = np.nan if ERROR in replies else 1
+        self._cost, self._lower, self._upper = known * cost, known * lower, known * upper
+        return ERROR not in replies
+
+    def _run(self) -> Status:
+        highs, self.runs = self._highs, self.runs + 1
+        # On huge numbers the simplex method can cycle for ever.
+        for _ in range(3 + 100 * len(self._cost) // _PIVOTS_AT_ONCE):
+            run_here(highs)
+            self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+            if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kIterationLimit:
+                return STATUS.get(status.name, Status.FAILED)
+            self._check()
+        return Status.FAILED

@@ -1,0 +1,162 @@
+"""Solves many lanes on several threads, and keeps each scenario's last basis."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysmpec.backends.highs.warm import WarmStart
+from pysmpec.core.clock import Clock
+from pysmpec.core.factored import Factor
+from pysmpec.core.notes import Code, note
+from pysmpec.core.settings import SETTINGS
+from pysmpec.core.threads import on_threads
+from pysmpec.equilibria.faults import conflict_fault
+from pysmpec.equilibria.simplex.face import Answer, OptimalFace
+from pysmpec.equilibria.simplex.lanes import OwnRegions
+from pysmpec.equilibria.solver import BlockResponse, Feature
+from pysmpec.program.blocks import Block, Structure
+from pysmpec.program.instance import Instance
+from pysmpec.program.run import Run
+
+_ENTRIES_AT_ONCE, _KEPT_ENTRIES = 2**21, 2**24  # Of the lanes' values, and of the warm starts.
+_SCENARIOS_PER_BASIS = 16  # From which sharing pays, if each parameter doubles the bases.
+_MOST_WORKERS, _WORKER_ENTRIES = 32, 2**17
+
+
+class _Last(NamedTuple):
+    """How a scenario was last solved."""
+
+    start: WarmStart
+    values: np.ndarray | None
+
+
+class _Worker:
+    """One copy of HiGHS. Its share of the lanes, and so the answer, is the same on any threads."""
+
+    def __init__(self, face: OptimalFace) -> None:
+        self.face = face
+        self.last: _Last | None = None
+
+    def solve(self, parameters: np.ndarray, last: _Last | None) -> tuple[Answer, _Last]:
+        if last is not None and last is not self.last:
+            self.face.simplex.start_from(last.start)
+        known = last or self.last
+        answer = self.face.solve(parameters, known and known.values)
+        values = answer.values if answer.basic is not None else None
+        self.last = _Last(self.face.simplex.warm_start(), values)
+        return answer, self.last
+
+
+class StatedSimplex:
+    name, engine, is_monotone = "warm-started simplex", "implicit", True
+
+    def __init__(self, run: Run, structure: Structure, block: Block) -> None:
+        assert block.form is not None and block.linear_program is not None
+        self.form, self._program = block.form, block.linear_program
+        self.per_scenario, self._block = block.per_scenario, block
+        self.most_lanes = max(_ENTRIES_AT_ONCE // self._program.size, 1)
+        self._tolerance = run.options.tolerance
+        self._begin(run.clock, run.options.workers)
+
+    def _begin(self, clock: Clock, threads: int) -> None:
+        self._clock, self._threads = clock, threads
+        self._workers, self._last = list[_Worker](), dict[bytes, _Last]()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A Dask worker finds and keeps bases of its own."""
+        return {
+            k: v
+            for k, v in vars(self).items()
+            if k not in ("_block", "_clock", "_workers", "_last")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._begin(Clock(), 1)
+
+    @staticmethod
+    def provides(block: Block) -> Feature:
+        return Feature.EXACT | Feature.COMPLETE | Feature.OPTIMAL | Feature.REGIONS | Feature.JOINT
+
+    @staticmethod
+    def refusal(structure: Structure, block: Block) -> str | None:
+        form = block.form
+        if form is None or block.has_integers or not form.is_quadratic:
+            return "it is not affine, or the leader's cost is not quadratic"
+        if form.size * form.parameter_count <= SETTINGS.shared_basis_entries:
+            return "it is small enough to share bases"
+        instance = structure.instance
+        count = SETTINGS.sample_scenarios if instance.is_sample else len(instance)
+        if np.log2(count / _SCENARIOS_PER_BASIS) >= form.parameter_count:
+            return "its scenarios are so many, and its parameters so few, that bases recur"
+        if block.linear_program is None:
+            return "no Follower states it as a linear program"
+        return block.linear_program.obstacle
+
+    def regions(
+        self, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None = None
+    ) -> OwnRegions:
+        parameters = self.form.parameters(x, data)
+        return OwnRegions(
+            self.form, self._program, x, data, parameters, self._answers(parameters, data)
+        )
+
+    def solve(
+        self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
+    ) -> BlockResponse:
+        values, grades = np.empty((len(instance), self.form.size)), np.empty(len(instance), np.int8)
+        fault, is_local = None, False
+        for begin in range(0, len(instance), self.most_lanes):
+            lanes = self.regions(first_stage, instance.data[begin : begin + self.most_lanes])
+            for k, answer in enumerate(lanes.answers):
+                values[begin + k], grades[begin + k] = answer.values[:-1], answer.grade
+                is_local |= answer.is_local
+                if fault is None and answer.conflict is not None:
+                    fault = conflict_fault(
+                        self._block, begin + k, answer.conflict, lanes.parameters[k]
+                    )
+        notes = note(Code.NONCONVEX_TIE_BREAK, when=is_local)
+        return BlockResponse(
+            Factor(self.per_scenario, values), grades, notes, fault, frozenset(grades.tolist())
+        )
+
+    def _answers(self, parameters: np.ndarray, data: np.ndarray) -> list[Answer]:
+        size, keys = self._program.size, [each.tobytes() for each in data]
+        count = min(len(set(keys)), int(np.clip(_WORKER_ENTRIES // size, 4, _MOST_WORKERS)))
+        while len(self._workers) < count:
+            face = OptimalFace(self.form, self._program, self._tolerance, self._clock.check)
+            self._workers.append(_Worker(face))
+        # Scenarios that are alike follow each other, so that a new one starts from a near basis.
+        order = np.argsort(parameters[:, ~self.form.moves].sum(axis=1), kind="stable")
+        answers, before = dict[int, Answer](), self._work()
+
+        def work(share: tuple[_Worker, np.ndarray]) -> dict[bytes, _Last]:
+            (worker, lanes), own = share, dict[bytes, _Last]()
+            for k in self._clock.checked(lanes.tolist()):
+                last = own.get(keys[k]) or self._last.get(keys[k])
+                last = last or (None if worker.last else next(iter(self._last.values()), None))
+                answers[k], own[keys[k]] = worker.solve(parameters[k], last)
+            return own
+
+        if not self._last:  # One cold start serves all the workers.
+            self._last = work((self._workers[0], order[len(order) // 2 :][:1]))
+        for own in on_threads(
+            work,
+            list(zip(self._workers, np.array_split(order, count), strict=False)),
+            self._threads,
+        ):
+            self._last |= own
+        for key in list(self._last)[max(_KEPT_ENTRIES // size, 1) :]:
+            del self._last[key]
+        runs, pivots = self._work() - before
+        self._clock.spend(
+            len(keys) * (3e-4 + 1.5e-7 * size)
+            + runs * (1e-4 + 1e-7 * size)
+            + pivots * (1e-5 + 4e-9 * size)
+        )
+        return [answers[k] for k in range(len(keys))]
+
+    def _work(self) -> np.ndarray:
+        return np.sum(
+            [(each.face.simplex.runs, each.face.simplex.pivots) for each in self._workers], axis=0
+        )
