@@ -57,11 +57,12 @@ class LinearProgram:
         self._generic = form.matrix_at(2 + np.cos(np.arange(form.parameter_count)))
         self._rows, self.places, self.factors = self._as_bounds()
         self.size = len(self.columns) + len(self._rows)
+        self._matrix = form.matrix[self._rows][:, self.columns]
         self._weights = self._side_weights(part)
         #: Gives the costs from the offsets: stationarity is the cost where the multipliers are 0.
         self.cost_map = self._cost_map(part)
         #: Why the simplex method on it would not solve the whole block, if it would not.
-        self.obstacle = None if form.matrix[self._rows].nnz else "it has no fixed coefficients"
+        self.obstacle = None if self._matrix.nnz else "it has no fixed coefficients"
         if self._generic[self.constraints][:, self.multipliers].nnz:
             self.obstacle = "a constraint of the leader's holds its multipliers"
         elif (maps := self._multiplier_maps(part)) is None:
@@ -71,6 +72,8 @@ class LinearProgram:
             self._to_prices = self._from_prices.T.tocsr()
 
     def matrix(self, parameters: np.ndarray) -> sparse.csr_array:
+        if not len(self._form.varying.rows):
+            return self._matrix
         return self._form.matrix_at(parameters)[self._rows][:, self.columns]
 
     def bounds(self, offsets: np.ndarray) -> Range:

@@ -1,5 +1,6 @@
 """One linear program, solved again and again as its costs and bounds change."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,6 +51,7 @@ class WarmSimplex:
         self._highs = loaded(matrix, (np.zeros(self._width),) * 2, _OPTIONS)
         self._basic: np.ndarray | None = None  # None until HiGHS has factorised the basis.
         self._is_upper = np.zeros(len(self._cost), dtype=bool)  # Of the nonbasic variables.
+        self._recent = deque[tuple[Any, ...]](maxlen=4)
         self.runs = self.pivots = 0
 
     def warm_start(self) -> WarmStart:
@@ -67,17 +69,26 @@ class WarmSimplex:
                 self._highs.changeCoeff(*entry)
             self._matrix, self._transposed, self._basic = matrix, matrix.T.tocsr(), None
 
+    def optimum_at_hand(
+        self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> Vertex | None:
+        """The last basis, if it is optimal. Each argument has an entry for each variable."""
+        if self._basic is None:
+            return None
+        reduced = self._reduced_costs(cost)
+        is_priced = abs(reduced) > self._dual_tolerances
+        is_upper = (is_priced & (reduced < 0)) | (~is_priced & self._is_upper)
+        if (is_priced & np.isinf(np.where(is_upper, upper, lower))).any():
+            return None
+        values = self._values(is_upper, lower, upper)
+        if not (np.maximum(lower - values, values - upper) <= self._primal_tolerances).all():
+            return None
+        self._is_upper = np.where(lower < upper, is_upper, self._is_upper)
+        return Vertex(Status.CONVERGED, values, reduced, self._basic)
+
     def minimise(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Vertex:
-        """The arguments have an entry for each variable. The rows cost nothing."""
-        if self._basic is not None:
-            reduced = self._reduced_costs(cost)
-            is_upper = np.where(abs(reduced) > self._dual_tolerances, reduced < 0, self._is_upper)
-            ends = np.where(is_upper, upper, lower)
-            if not (np.isinf(ends) & (abs(reduced) > self._dual_tolerances)).any():
-                values = self._values(is_upper, lower, upper)
-                if (np.maximum(lower - values, values - upper) <= self._primal_tolerances).all():
-                    self._is_upper = np.where(lower < upper, is_upper, self._is_upper)
-                    return Vertex(Status.CONVERGED, values, reduced, self._basic)
+        if vertex := self.optimum_at_hand(cost, lower, upper):
+            return vertex
         status = self.pivot(cost, lower, upper)
         if status != Status.CONVERGED or self._basic is None:
             return Vertex(status, cost * np.nan, cost * np.nan, np.zeros(0, dtype=int))
@@ -117,15 +128,24 @@ class WarmSimplex:
         assert basic is not None
         values = np.where((is_upper & (upper < np.inf)) | (lower == -np.inf), upper, lower)
         values[np.isinf(values)] = values[basic] = 0
-        solved = self._highs.getBasisSolve(values[width:] - self._matrix @ values[:width])[1]
+        sides = values[width:] - self._matrix @ values[:width]
+        solved = self._solved(self._highs.getBasisSolve, sides)
         values[basic] = np.where(basic < width, solved, -solved)  # HiGHS's slacks are negated.
         return values
 
     def _reduced_costs(self, cost: np.ndarray) -> np.ndarray:
-        duals = self._highs.getBasisTransposeSolve(cost[self._basic])[1]
+        duals = self._solved(self._highs.getBasisTransposeSolve, cost[self._basic])
         reduced = np.concatenate([cost[: self._width] - self._transposed @ duals, duals])
         reduced[self._basic] = 0
         return reduced
+
+    def _solved(self, solve: Callable[[np.ndarray], Any], sides: np.ndarray) -> np.ndarray:
+        """Breaking ties asks for the same costs, or the same bounds, again and again."""
+        for known, basic, given, solution in self._recent:
+            if known == solve and basic is self._basic and np.array_equal(given, sides):
+                return solution
+        self._recent.append((solve, self._basic, sides, solution := solve(sides)[1]))
+        return solution
 
     def _loaded(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
         """Pass on just what has changed. Return whether HiGHS took it."""

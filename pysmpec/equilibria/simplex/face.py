@@ -73,17 +73,21 @@ class OptimalFace:
         if (lower - upper > self._tolerances[0]).any():
             return self._crossed(int((lower - upper).argmax()))
         self._bounds = lower, np.maximum(upper, lower)
-        # A slight tilt towards the leader mostly ends at a basis that is best in both ties too.
-        gradient = self._base if last is None else self._base + self._form.hessian @ last
-        tilt = _TILT / max(abs(gradient).max(), 1)
-        cost = self._cost + tilt * self._by_variables(gradient)
-        cost[self._elastic] = _TILT * _ELASTIC_COST
-        low, high = program.bounds(offsets + tilt * program.by_prices(gradient))
-        simplex.minimise(cost, low, np.maximum(high, low))
-        vertex = simplex.minimise(self._cost, *self._bounds)
+        if (vertex := simplex.optimum_at_hand(self._cost, *self._bounds)) is None:
+            simplex.pivot(*self._tilted(offsets, last))
+            vertex = simplex.minimise(self._cost, *self._bounds)
         if vertex.status != Status.CONVERGED:
             return self._refuted(vertex.status)
         return self._best_tie(vertex)
+
+    def _tilted(self, offsets: np.ndarray, last: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """Costs and bounds with a slight tilt to the leader, whose optimum mostly wins the ties."""
+        gradient = self._base if last is None else self._base + self._form.hessian @ last
+        tilt = _TILT / 16 ** np.floor(np.log2(max(abs(gradient).max(), 1)) / 4)  # Seldom new.
+        cost = self._cost + tilt * self._by_variables(gradient)
+        cost[self._elastic] = _TILT * _ELASTIC_COST
+        lower, upper = self._program.bounds(offsets + tilt * self._program.by_prices(gradient))
+        return cost, lower, np.maximum(upper, lower)
 
     def _best_tie(self, vertex: Vertex) -> Answer:
         """By simplicial decomposition (von Hohenbalken, 1977): mix the vertices found so far, and
@@ -118,7 +122,10 @@ class OptimalFace:
     def _best_vertex(self, face: Range, gradient: np.ndarray, optimum: Vertex) -> Answer:
         """The least of a linear cost, over the quantities and over the prices."""
         program, simplex, grade = self._program, self.simplex, Grade.FEASIBLE
-        primal = simplex.minimise(self._by_variables(gradient), *face)
+        is_tied = face[0] < face[1]
+        is_tied[optimum.basic] = False
+        is_alone = not is_tied.any() and optimum.values[self._elastic] <= 0
+        primal = optimum if is_alone else simplex.minimise(self._by_variables(gradient), *face)
         if primal.status == Status.INFEASIBLE:  # No tie meets the leader's constraints.
             elastic = np.eye(1, program.size, self._elastic)[0]
             primal = simplex.minimise(elastic, face[0], np.where(elastic, np.inf, face[1]))
@@ -126,11 +133,13 @@ class OptimalFace:
         if primal.status != Status.CONVERGED:
             return self._without_end(primal.status == Status.UNBOUNDED, program.columns, optimum)
         (lower, upper), values, tolerances = self._bounds, primal.values, self._tolerances[0]
-        pulls = program.by_prices(gradient) * (grade == Grade.FEASIBLE)
-        low, high = program.bounds(np.where(abs(pulls) > FLAT, pulls, 0))
         is_low, is_high = values - lower <= tolerances, upper - values <= tolerances
-        low, high = np.where(is_low, low, -np.inf), np.where(is_high, high, np.inf)
-        dual = simplex.minimise(self._cost, low, high)
+        dual = optimum
+        if primal.basic is not optimum.basic or (is_low | is_high)[primal.basic].any():
+            rates = program.by_prices(gradient) * (grade == Grade.FEASIBLE)
+            low, high = program.bounds(np.where(abs(rates) > FLAT, rates, 0))
+            cone = np.where(is_low, low, -np.inf), np.where(is_high, high, np.inf)
+            dual = simplex.minimise(self._cost, *cone)
         if dual.status != Status.CONVERGED:
             return self._without_end(dual.status == Status.INFEASIBLE, program.multipliers, optimum)
         reduced = dual.reduced_costs

@@ -15,6 +15,7 @@ from pysmpec.equilibria.solver import Grade
 from pysmpec.program.affine import Affine
 from pysmpec.program.stated import LinearProgram
 
+_ROUNDING = 1e-13
 _FLAT_FACET = 1e-8  # A side that moves more slowly than this does so by rounding.
 
 
@@ -82,10 +83,11 @@ class OwnRegions:
         parameters, answers = self.form.parameters(x, self.data), []
         for answer, own in zip(self.answers, parameters, strict=True):
             if answer.basic is not None:
-                z, prices = self._basic_solution(
-                    answer, own, self.form.sparse_constants @ own[:, None]
+                offsets = sparse.csr_array(self.form.sparse_constants @ own[:, None])
+                z, prices = (
+                    each.toarray()[:, 0] for each in self._basic_solution(answer, own, offsets)
                 )
-                answer = answer._replace(values=z[:, 0], prices=prices[:, 0])
+                answer = answer._replace(values=z, prices=prices)
             answers.append(answer)
         return replace(self, x=x, parameters=parameters, answers=answers)
 
@@ -104,53 +106,79 @@ class OwnRegions:
             z, entries = np.nan_to_num(answer.values), form.varying
             corrections = slice(form.own_parameters, form.own_parameters + len(entries.rows))
             rates[:, corrections] = rates[:, entries.parameters] * z[entries.columns]
-            found.append(self._linearised(answer, parameters, form.sparse_constants @ rates.T))
+            offsets = form.sparse_constants @ sparse.csr_array(rates.T)
+            found.append(self._linearised(answer, parameters, offsets))
         return found
 
     def _linearised(
-        self, answer: Answer, parameters: np.ndarray, offsets: np.ndarray
+        self, answer: Answer, parameters: np.ndarray, offsets: sparse.csr_array
     ) -> Linearised:
         """``offsets`` are the rates of the rows, at fixed variables."""
-        form, program = self.form, self.program
+        form, program, width = self.form, self.program, offsets.shape[1]
         if answer.is_active is None or answer.prices is None:
-            rates = np.zeros((form.size + 1, offsets.shape[1]))
-            rates[-1] = 0 if answer.conflict is None else -answer.conflict @ offsets
-            return Linearised(sparse.csr_array(rates), rates[:0, :0].ravel(), rates[:0])
+            elastic = np.zeros(width) if answer.conflict is None else -answer.conflict @ offsets
+            rates = sparse.vstack([sparse.csr_array((form.size, width)), elastic[None]], "csr")
+            return Linearised(rates, np.zeros(0), np.zeros((0, width)))
         rates, prices = self._basic_solution(answer, parameters, offsets)
-        matrix, is_active = form.matrix_at(parameters)[program.constraints], answer.is_active
-        slacks = matrix @ answer.values + (form.sparse_constants @ parameters)[program.constraints]
+        matrix, rows, is_active = form.matrix_at(parameters), program.constraints, answer.is_active
+        slacks = (matrix @ answer.values + form.sparse_constants @ parameters)[rows]
+        # An active constraint's slack does not move, and any other's price does not.
         sides = np.where(is_active, answer.prices, slacks)
-        moves = np.where(is_active[:, None], prices, matrix @ rates + offsets[program.constraints])
-        is_moving = abs(moves).max(axis=1, initial=0) > _FLAT_FACET
-        is_moving &= ~(is_active & program.is_equality)
+        moves = prices + _rows_times((matrix @ rates + offsets)[rows], ~is_active)
+        is_moving = (abs(moves) @ np.ones(width) > _FLAT_FACET) & ~(is_active & program.is_equality)
         # An equality that is not active must still hold, and the elastic variable must stay zero.
         is_two_sided = program.is_equality.copy()
         is_two_sided[-1] = answer.grade == Grade.FEASIBLE and not is_active[-1]
-        is_two_sided &= is_moving
-        return Linearised(
-            sparse.csr_array(np.where(abs(rates) > 1e-13, rates, 0)),
-            np.r_[sides[is_moving], -sides[is_two_sided]],
-            np.r_[moves[is_moving], -moves[is_two_sided]],
-        )
+        table = np.c_[sides[is_moving], moves[is_moving].toarray()]
+        table = np.r_[table, -table[is_two_sided[is_moving]]]
+        return Linearised(rates, table[:, 0], table[:, 1:])
 
     def _basic_solution(
-        self, answer: Answer, parameters: np.ndarray, offsets: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, answer: Answer, parameters: np.ndarray, offsets: sparse.csr_array
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The variables and the prices that a basis gives, for each column of offsets."""
         program, basic, is_active = self.program, answer.basic, answer.is_active
         assert basic is not None and is_active is not None
-        rows = program.matrix(parameters)
-        matrix = sparse.hstack([rows, -sparse.eye_array(rows.shape[0])], format="csc")
-        factor, factors = splu(matrix[:, basic]), program.factors[:, None]
-        values, costs = np.zeros((program.size, offsets.shape[1])), program.cost_map @ offsets
-        values[program.places[is_active]] = (-offsets[program.constraints] / factors)[is_active]
-        # Most decisions move only bounds, or only costs.
-        if len(moving := np.flatnonzero(values.any(axis=0))):
-            values[np.ix_(basic, moving)] = -factor.solve(matrix @ values[:, moving])
-        if len(moving := np.flatnonzero(costs[basic].any(axis=0))):
-            costs[:, moving] -= matrix.T @ factor.solve(costs[np.ix_(basic, moving)], "T")
-        prices = is_active[:, None] * costs[program.places] / factors
-        z = np.empty((self.form.size + 1, offsets.shape[1]))
-        z[program.columns] = values[: len(program.columns)]
-        z[program.multipliers] = program.multiplier_values(prices, offsets)
-        return z, prices
+        width, matrix = len(program.columns), program.matrix(parameters)
+        # The basic columns are as many as the active rows, and the other rows play no part.
+        columns, rows = (
+            basic[basic < width],
+            np.setdiff1d(np.arange(width, program.size), basic, True),
+        )
+        active = matrix[rows - width]
+        factor = splu(active[:, columns].tocsc())
+
+        def solved(sides: sparse.csr_array, how: str) -> sparse.csr_array:
+            # Most decisions move only bounds, or only costs.
+            moving = np.unique(sides.indices)
+            table = factor.solve(sides[:, moving].toarray("F"), how)
+            at, by = np.nonzero(abs(table) > _ROUNDING)
+            return sparse.csr_array((table[at, by], (at, moving[by])), sides.shape)
+
+        own = np.flatnonzero(is_active)
+        entries = 1 / program.factors[own], (own, program.places[own])
+        to_prices = sparse.csr_array(entries, (len(is_active), program.size))
+        ends, costs = (
+            -to_prices.T.tocsr() @ offsets[program.constraints],
+            program.cost_map @ offsets,
+        )
+        values = ends[:width] + _placed(
+            solved(ends[rows] - active @ ends[:width], "N"), columns, width
+        )
+        duals = solved(costs[columns], "T")
+        reduced = _placed(costs[:width] - active.T @ duals, np.arange(width), program.size)
+        prices = to_prices @ (reduced + _placed(duals, rows, program.size))
+        z = sparse.vstack([values, program.multiplier_values(prices, offsets)], "csr")
+        return z[np.argsort(np.r_[program.columns, program.multipliers], kind="stable")], prices
+
+
+def _rows_times(table: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
+    return sparse.diags_array(factors, dtype=float) @ table
+
+
+def _placed(table: sparse.csr_array, rows: np.ndarray, height: int) -> sparse.csr_array:
+    """The table as these rows of a taller one."""
+    entries = table.tocoo()
+    return sparse.csr_array(
+        (entries.data, (rows[entries.row], entries.col)), (height, table.shape[1])
+    )

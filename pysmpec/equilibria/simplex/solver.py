@@ -20,6 +20,7 @@ from pysmpec.program.run import Run
 
 _ENTRIES_AT_ONCE, _KEPT_ENTRIES = 2**21, 2**24  # Of the lanes' values, and of the warm starts.
 _SCENARIOS_PER_BASIS = 16  # From which sharing pays, if each parameter doubles the bases.
+_REFACTORISATION = 20  # The pivots that take as long.
 _MOST_WORKERS, _WORKER_ENTRIES = 32, 2**17
 
 
@@ -36,12 +37,20 @@ class _Worker:
     def __init__(self, face: OptimalFace) -> None:
         self.face = face
         self.last: _Last | None = None
+        self._pivots = 0.0  # About how many lead from one scenario's basis to the next one's.
 
-    def solve(self, parameters: np.ndarray, last: _Last | None) -> tuple[Answer, _Last]:
-        if last is not None and last is not self.last:
-            self.face.simplex.start_from(last.start)
-        known = last or self.last
-        answer = self.face.solve(parameters, known and known.values)
+    def solve(self, parameters: np.ndarray, own: _Last | None) -> tuple[Answer, _Last]:
+        """Start from the scenario's ``own`` last basis, unless the one at hand is nearly as near."""
+        simplex, last, before = self.face.simplex, self.last, self.face.simplex.pivots
+        if (
+            own is not None
+            and own is not last
+            and (last is None or self._pivots > _REFACTORISATION)
+        ):
+            simplex.start_from((last := own).start)
+        answer = self.face.solve(parameters, last and last.values)
+        if last is not None and last is not own:
+            self._pivots += (simplex.pivots - before - self._pivots) / 4
         values = answer.values if answer.basic is not None else None
         self.last = _Last(self.face.simplex.warm_start(), values)
         return answer, self.last

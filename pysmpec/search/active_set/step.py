@@ -23,7 +23,7 @@ def best_step(
     feasible_set, d = oracle.feasible_set, len(x)
     if not np.isfinite(model.gradients).all():
         return None
-    facets = facets[facets[:, 0] <= radius * np.sqrt(d)][: _MOST_FACETS + 4 * d]
+    facets = facets[facets[:, 0] <= radius * np.sqrt(d)][: _MOST_FACETS + 40 * d]
     matrix, lower, upper = _rows(oracle, x, facets, is_linearised=False)
     low, high = (
         np.maximum(feasible_set.lower - x, -radius),
