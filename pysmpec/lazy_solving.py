@@ -84,7 +84,7 @@ def _first_reading(
     """The model in a sample that has the extreme scenarios, and the oracle for them all."""
     program = head.program
     # Shared bases keep a region's number for each scenario, and not its values.
-    width = _width(head) - (Feature.REGIONS in search.needs) * program.per_scenario * 15 // 16
+    width = _width(head) - (Feature.BASES in search.needs) * program.per_scenario * 15 // 16
     size = _rows(SETTINGS.chunk_scenarios, width + program.first_stage * (1 + len(program.held)))
     params = matched(part_of(problem.scenarios, source.head), problem.model)[0]
     count = _rows(SETTINGS.sample_scenarios, _width(head))

@@ -103,6 +103,7 @@ class RegionSolver(EquilibriumSolver, Protocol):
     form: Affine
     per_scenario: np.ndarray
     is_monotone: bool  #: If so, rows that conflict in one critical region conflict in all.
+    lane_effort: float  #: About what one lane takes, once its bases are warm.
     most_lanes: int  #: That it should be given at once.
 
     def regions(self, x: np.ndarray, data: np.ndarray, hints: np.ndarray) -> Regions:

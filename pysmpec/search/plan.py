@@ -19,6 +19,7 @@ from pysmpec.program.reformulations.pessimism import with_worst_ties
 from pysmpec.program.reformulations.rewrite import Rewritten
 from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.search import steps
+from pysmpec.search.active_set.large import DearScenarios, ManyDecisions
 from pysmpec.search.active_set.method import ActiveSet
 from pysmpec.search.bounds import provers_for, with_global_bound
 from pysmpec.search.bounds.infeasibility import with_feasibility_decided
@@ -35,7 +36,9 @@ from pysmpec.search.smoothing.method import Smoothing
 
 #: A problem goes to the first whose needs are met, and that does not refuse it.
 SEARCHES: tuple[type[Search], ...] = (
+    ManyDecisions,
     ActiveSet,
+    DearScenarios,
     BreakpointSearch,
     IntegerRecourse,
     ExtensiveMip,

@@ -10,9 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysmpec.backends.dask.cluster import Cluster
-from pysmpec.core.risk import is_averse, mixture
+from pysmpec.core.risk import is_averse, mixture, tail_weights
 from pysmpec.equilibria.parametric.margins import linearised
-from pysmpec.equilibria.parametric.shard import Costs, Detail, LocalModel, Shard, TrialCosts
+from pysmpec.equilibria.parametric.shard import (
+    HEATS,
+    Costs,
+    Detail,
+    LocalModel,
+    Request,
+    Shard,
+    TrialCosts,
+)
 from pysmpec.equilibria.solver import RegionSolver
 from pysmpec.equilibria.ties import Choice, best_margin, failing_rows, shares
 from pysmpec.program.feasible_set import LeaderFeasibleSet
@@ -77,7 +85,11 @@ class ParametricOracle:
         else:
             shard = Shard(*arguments(slice(None)))
             self._ask = lambda method, request: [method(shard, request)]
-        self.probabilities = np.concatenate(self._ask(Shard.probabilities, None))
+        parts = self._ask(Shard.probabilities, None)
+        self.probabilities = np.concatenate(parts)
+        self._heats = np.concatenate([np.arange(len(each)) % HEATS for each in parts])
+        #: About what one evaluation takes.
+        self.effort = len(instance) * sum(each.lane_effort for each in solvers)
         #: The best decision so far, for when the clock stops a descent.
         self.best: Trial | None = None
 
@@ -92,7 +104,30 @@ class ParametricOracle:
     ) -> tuple[list[Trial], np.ndarray]:
         """Each point, and how far back and on along ``direction`` its critical regions hold."""
         points = np.clip(points, self.feasible_set.lower, self.feasible_set.upper)
-        costs, infeasibility, ends, held = self._costs_at(points, direction)
+        found = self._costs_at(Request(points, direction))
+        return self._trials(points, found), found.ends - self.clearance
+
+    def race(
+        self, x: np.ndarray, rival: np.ndarray, random: np.random.Generator
+    ) -> tuple[Trial, np.ndarray] | None:
+        """Evaluate ever more scenarios, and give up once they show that x does not beat a rival.
+
+        This is racing (Maron and Moore, 1997). The rival's costs, and those returned, are by bucket.
+        """
+        points = np.clip(x, self.feasible_set.lower, self.feasible_set.upper)[None]
+        weights = tail_weights(self.instance.risk, rival, self.probabilities)
+        order, parts = random.permutation(self._heats.max() + 1), list[TrialCosts]()
+        cuts = [k for k in (2, 4, 8) if k < len(order)]
+        for heats, end in zip(np.split(order, cuts), [*cuts, len(order)], strict=True):
+            parts.append(self._costs_at(Request(points, heats=heats)))
+            costs, is_run = sum(each.costs for each in parts), np.isin(self._heats, order[:end])
+            if parts[-1].infeasibilities[0] or _is_hopeless(costs[0] - rival, weights, is_run):
+                return None
+        found = parts[-1]._replace(costs=costs, held=sum(each.held for each in parts))
+        return self._trials(points, found)[0], found.costs[0]
+
+    def _trials(self, points: np.ndarray, found: TrialCosts) -> list[Trial]:
+        costs, infeasibility, _, held = found
         if self.holds:
             violation = np.array(list(map(self._held_violation, held)))
             which = np.flatnonzero((violation > 0) & (infeasibility == 0))
@@ -101,7 +136,7 @@ class ParametricOracle:
                     known = [Choice(costs[k], held[k]), *others]
                     costs[k], violation[k] = self._with_ties_shared(points[k], known, violation[k])
             infeasibility = np.maximum(infeasibility, violation)
-        return list(map(self.trial, points, costs, infeasibility.tolist())), ends - self.clearance
+        return list(map(self.trial, points, costs, infeasibility.tolist()))
 
     def local_model(self, x: np.ndarray, detail: Detail = Detail.HESSIAN) -> LocalModel:
         self.run.clock.spend((5e-4 + 1e-7 * len(self)) * (2 + len(x)))
@@ -124,10 +159,11 @@ class ParametricOracle:
             costs, gradients, hessian, _distinct(facets), violations, is_feasibility_cut, held
         )
 
-    def _costs_at(self, points: np.ndarray, direction: np.ndarray | None) -> TrialCosts:
+    def _costs_at(self, request: Request) -> TrialCosts:
+        points = request.points
         self.run.clock.spend(3e-4 + 1.5e-7 * len(points) * len(self))
         costs, infeasibilities, ends, held = zip(
-            *self._ask(Shard.evaluate_many, (points, direction)), strict=True
+            *self._ask(Shard.evaluate_many, request), strict=True
         )
         infeasibility = np.max([*infeasibilities, self.feasible_set.shortfalls(points)], axis=0)
         return TrialCosts(np.hstack(costs), infeasibility, np.min(ends, axis=0), np.hstack(held))
@@ -141,7 +177,7 @@ class ParametricOracle:
         for rows in dict.fromkeys(rows for each in wants for rows in each):
             if (oracle := self._tie_breaking(rows)) is not None:
                 which = [k for k, each in enumerate(wants) if rows in each]
-                priced = oracle._costs_at(points[which], None)
+                priced = oracle._costs_at(Request(points[which]))
                 for k, costs, table in zip(which, priced.costs, priced.held, strict=True):
                     found[k].append(Choice(costs, table))
         return found
@@ -173,6 +209,15 @@ class ParametricOracle:
         if self.best is None or trial.beats(self.best, 0):
             self.best = trial
         return trial
+
+
+def _is_hopeless(losses: np.ndarray, weights: np.ndarray, is_run: np.ndarray) -> bool:
+    """Whether the mean loss is positive by a standard error, if the rest are like those run."""
+    seen, rest = losses[is_run], weights[~is_run]
+    if not len(rest) or not np.isfinite(seen).all():
+        return False
+    error = seen.std(ddof=1) * np.sqrt(rest @ rest + rest.sum() ** 2 / len(seen))
+    return bool(weights[is_run] @ seen + rest.sum() * seen.mean() > 0.99 * error + ROUNDING)
 
 
 def _distinct(facets: np.ndarray) -> np.ndarray:

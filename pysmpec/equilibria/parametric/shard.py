@@ -19,6 +19,15 @@ from pysmpec.program.affine import STEP
 from pysmpec.program.program import Program
 
 _BUCKETS, _CURVED_LANES = 32, 2048
+HEATS = 16  #: For a race, the buckets are dealt into so many heats.
+
+Rows = slice | np.ndarray
+
+
+class Request(NamedTuple):
+    points: np.ndarray
+    direction: np.ndarray | None = None  #: Along which to find the ends of the critical regions.
+    heats: np.ndarray | None = None  #: All by default. The scenarios of any other count as zero.
 
 
 class Detail(IntEnum):
@@ -100,12 +109,15 @@ class Shard:
         """Of the buckets."""
         return self._totals
 
-    def evaluate_many(self, request: tuple[np.ndarray, np.ndarray | None]) -> TrialCosts:
-        points, direction = request
-        count = len(points)
+    def evaluate_many(self, request: Request) -> TrialCosts:
+        (points, direction, heats), count = request, len(request.points)
+        parts: list[Rows] = [*slices(len(self._data), max(self._lanes // count, 1))]
+        if heats is not None:
+            runs = np.flatnonzero(np.isin(self._buckets % HEATS, heats))
+            parts = [runs[each] for each in slices(len(runs), max(self._lanes // count, 1))]
         costs, infeasibilities = np.zeros((len(self._totals), count)), np.zeros(count)
-        ends, held = np.full((count, 2), np.inf), np.empty((count, len(self._data), self._rows))
-        for rows in slices(len(self._data), max(self._lanes // count, 1)):
+        ends, held = np.full((count, 2), np.inf), np.zeros((count, len(self._data), self._rows))
+        for rows in parts:
             given = self._data[rows]
             lanes = np.tile(points, (len(given), 1)), np.repeat(given, count, axis=0)
             columns, is_diverging = [lanes[0]], np.zeros((len(given), count), dtype=bool)
@@ -181,7 +193,7 @@ class Shard:
             hints[rows] = found[-1].hints
         return found
 
-    def _add(self, sums: np.ndarray, rows: slice, values: np.ndarray) -> None:
+    def _add(self, sums: np.ndarray, rows: Rows, values: np.ndarray) -> None:
         buckets = self._buckets[rows]
         firsts = np.flatnonzero(np.diff(buckets, prepend=-1))
         with np.errstate(invalid="ignore"):

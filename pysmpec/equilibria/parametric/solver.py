@@ -37,7 +37,7 @@ class Bases:
     def __init__(self, run: Run, structure: Structure, block: Block) -> None:
         assert block.form is not None
         self.form: Affine = block.form
-        self.per_scenario = block.per_scenario
+        self.per_scenario, self.lane_effort = block.per_scenario, 3e-7 + 2e-9 * self.form.size
         self.basis_cache = self._basis_cache(block, run.options.tolerance)
         self.basis_cache.work_under(run.clock, run.options.workers)
         self._context = run, structure, block

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pysmpec.core.clock import Clock
 from pysmpec.equilibria.simplex.face import Answer
 from pysmpec.equilibria.solver import Grade
 from pysmpec.program.affine import Affine
@@ -37,6 +38,7 @@ class OwnRegions:
     data: np.ndarray
     parameters: np.ndarray
     answers: list[Answer]
+    clock: Clock
 
     def __post_init__(self) -> None:
         self.grades = np.array([each.grade for each in self.answers])
@@ -101,6 +103,8 @@ class OwnRegions:
         for x, data, parameters, answer in zip(
             points, self.data, self.parameters, self.answers, strict=True
         ):
+            self.clock.check()
+            self.clock.spend(3e-3 + 5e-7 * self.program.size * (1 + len(directions) / 50))
             rates = form.rates(x, np.tile(data, (len(directions), 1)), directions)
             # A coefficient that changes acts as an offset that does, times its variable.
             z, entries = np.nan_to_num(answer.values), form.varying

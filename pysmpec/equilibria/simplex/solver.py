@@ -27,6 +27,7 @@ _MOST_WORKERS, _WORKER_ENTRIES = 32, 2**17
 class _Last(NamedTuple):
     """How a scenario was last solved."""
 
+    home: int  #: The number of the worker.
     start: WarmStart
     values: np.ndarray | None
 
@@ -34,8 +35,8 @@ class _Last(NamedTuple):
 class _Worker:
     """One copy of HiGHS. Its share of the lanes, and so the answer, is the same on any threads."""
 
-    def __init__(self, face: OptimalFace) -> None:
-        self.face = face
+    def __init__(self, face: OptimalFace, number: int) -> None:
+        self.face, self._number = face, number
         self.last: _Last | None = None
         self._pivots = 0.0  # About how many lead from one scenario's basis to the next one's.
 
@@ -52,7 +53,7 @@ class _Worker:
         if last is not None and last is not own:
             self._pivots += (simplex.pivots - before - self._pivots) / 4
         values = answer.values if answer.basic is not None else None
-        self.last = _Last(self.face.simplex.warm_start(), values)
+        self.last = _Last(self._number, self.face.simplex.warm_start(), values)
         return answer, self.last
 
 
@@ -64,6 +65,7 @@ class StatedSimplex:
         self.form, self._program = block.form, block.linear_program
         self.per_scenario, self._block = block.per_scenario, block
         self.most_lanes = max(_ENTRIES_AT_ONCE // self._program.size, 1)
+        self.lane_effort = 5e-4 + 3e-7 * self._program.size
         self._tolerance = run.options.tolerance
         self._begin(run.clock, run.options.workers)
 
@@ -106,9 +108,8 @@ class StatedSimplex:
         self, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None = None
     ) -> OwnRegions:
         parameters = self.form.parameters(x, data)
-        return OwnRegions(
-            self.form, self._program, x, data, parameters, self._answers(parameters, data)
-        )
+        answers = self._answers(parameters, data)
+        return OwnRegions(self.form, self._program, x, data, parameters, answers, self._clock)
 
     def solve(
         self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
@@ -131,29 +132,23 @@ class StatedSimplex:
 
     def _answers(self, parameters: np.ndarray, data: np.ndarray) -> list[Answer]:
         size, keys = self._program.size, [each.tobytes() for each in data]
-        count = min(len(set(keys)), int(np.clip(_WORKER_ENTRIES // size, 4, _MOST_WORKERS)))
-        while len(self._workers) < count:
-            face = OptimalFace(self.form, self._program, self._tolerance, self._clock.check)
-            self._workers.append(_Worker(face))
-        # Scenarios that are alike follow each other, so that a new one starts from a near basis.
+        # Scenarios that are alike follow each other, so that each starts from a near basis.
         order = np.argsort(parameters[:, ~self.form.moves].sum(axis=1), kind="stable")
         answers, before = dict[int, Answer](), self._work()
 
-        def work(share: tuple[_Worker, np.ndarray]) -> dict[bytes, _Last]:
-            (worker, lanes), own = share, dict[bytes, _Last]()
-            for k in self._clock.checked(lanes.tolist()):
+        def work(share: tuple[int, np.ndarray]) -> dict[bytes, _Last]:
+            worker, own = self._workers[share[0]], dict[bytes, _Last]()
+            for k in self._clock.checked(share[1].tolist()):
                 last = own.get(keys[k]) or self._last.get(keys[k])
                 last = last or (None if worker.last else next(iter(self._last.values()), None))
                 answers[k], own[keys[k]] = worker.solve(parameters[k], last)
             return own
 
+        homes = self._homes([keys[k] for k in order])
         if not self._last:  # One cold start serves all the workers.
-            self._last = work((self._workers[0], order[len(order) // 2 :][:1]))
-        for own in on_threads(
-            work,
-            list(zip(self._workers, np.array_split(order, count), strict=False)),
-            self._threads,
-        ):
+            self._last = work((homes[0], order[:1]))
+        shares = [(home, order[homes == home]) for home in np.unique(homes)]
+        for own in on_threads(work, shares, self._threads):
             self._last |= own
         for key in list(self._last)[max(_KEPT_ENTRIES // size, 1) :]:
             del self._last[key]
@@ -165,7 +160,19 @@ class StatedSimplex:
         )
         return [answers[k] for k in range(len(keys))]
 
-    def _work(self) -> np.ndarray:
-        return np.sum(
-            [(each.face.simplex.runs, each.face.simplex.pivots) for each in self._workers], axis=0
+    def _homes(self, keys: list[bytes]) -> np.ndarray:
+        """The worker for each lane. A scenario keeps its own, and new ones are shared out in runs."""
+        new = [key for key in dict.fromkeys(keys) if key not in self._last]
+        size = self._program.size
+        count = min(
+            len(self._last) + len(new), int(np.clip(_WORKER_ENTRIES // size, 4, _MOST_WORKERS))
         )
+        while len(self._workers) < count:
+            face = OptimalFace(self.form, self._program, self._tolerance, self._clock.check)
+            self._workers.append(_Worker(face, len(self._workers)))
+        homes = {key: count - 1 - k * min(count, len(new)) // len(new) for k, key in enumerate(new)}
+        return np.array([homes[key] if key in homes else self._last[key].home for key in keys])
+
+    def _work(self) -> np.ndarray:
+        counts = ((each.face.simplex.runs, each.face.simplex.pivots) for each in self._workers)
+        return np.sum([(0, 0), *counts], axis=0)

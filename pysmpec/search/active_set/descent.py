@@ -18,13 +18,17 @@ _FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-7
 _PROBE = 1e-6  # Well clear of a tie, and well within the adjacent region.
 _MOST_MOVES, _MOST_RESTORATIONS, _MOST_ADJACENT, _MOST_RETURNS = 400, 40, 8, 6
 #: Once this many moves together gain less than this share, the kinks left are too fine to matter.
-_WINDOW, _STALL = 8, 1e-9
+_STALL, _BRIEF_STALL = (8, 1e-9), (3, 1e-5)
 
 
 class Descent:
-    """After a solve, ``status`` says how it ended and ``is_proven`` whether that is global."""
+    """After a solve, ``status`` says how it ended and ``is_proven`` whether that is global.
 
-    def __init__(self, oracle: ParametricOracle, seed: int) -> None:
+    One that ``is_brief`` is for dear evaluations. It ends sooner, and probes only along the axes.
+    """
+
+    def __init__(self, oracle: ParametricOracle, seed: int, is_brief: bool = False) -> None:
+        self._is_brief = is_brief
         self._oracle, self._random = oracle, np.random.default_rng(seed)
         self.status, self.is_proven, self.moves = Status.ITERATION_LIMIT, False, 0
 
@@ -36,7 +40,7 @@ class Descent:
             is_evidence = 1e-8 < here.infeasibility < 1e20
             self.status = Status.INFEASIBLE if is_evidence or self.is_proven else Status.FAILED
             return here
-        trail = [here]
+        trail, (window, stall) = [here], _BRIEF_STALL if self._is_brief else _STALL
         for _ in range(_MOST_MOVES):
             if here.cost == np.inf:
                 self.status = Status.FAILED
@@ -47,11 +51,11 @@ class Descent:
                 return (
                     here if here.cost == -np.inf else self._halfway(trail)._replace(cost=here.cost)
                 )
-            model = oracle.local_model(here.x)
+            model = oracle.local_model(here.x, Detail.FACETS if self._is_brief else Detail.HESSIAN)
             better = self._stepped(here, model) or self._probed(here, model)
             trail.append(here := better or here)
             self.moves += 1
-            if better is None or (len(trail) > _WINDOW and not here.beats(trail[-_WINDOW], _STALL)):
+            if better is None or (len(trail) > window and not here.beats(trail[-window], stall)):
                 self.status = Status.CONVERGED
                 return self._within_facets(here, model if better is None else None)
         return here
@@ -60,7 +64,7 @@ class Descent:
         """A point may have gained by a facet's tolerance. A fresh solve would not follow it."""
         oracle = self._oracle
         for _ in range(3):
-            facets = (model or oracle.local_model(here.x)).facets
+            facets = (model or oracle.local_model(here.x, Detail.FACETS)).facets
             if facets[:, 0].min(initial=0) > -1e-14 * abs(here.x).max(initial=1):
                 break
             equalities, limits = oracle.feasible_set.touched(here.x)
@@ -158,8 +162,9 @@ class Descent:
     def _probed(self, here: Trial, model: LocalModel) -> Trial | None:
         """Look just beyond the facets that the point is on."""
         oracle, x, size = self._oracle, here.x, _PROBE * float(abs(here.x).max(initial=1))
-        lines = directions(oracle, x, model.facets, self._random)
-        touched = int((model.facets[:, 0] < TOUCHES).sum())
+        facets = model.facets[:0] if self._is_brief else model.facets
+        lines = directions(oracle, x, facets, self._random)[: len(x) if self._is_brief else None]
+        touched = int((facets[:, 0] < TOUCHES).sum())
         for _ in range(3 if touched > 1 else 0):
             lines = np.vstack([lines, directions(oracle, x, model.facets, self._random)])
         lines = np.unique(np.round(np.vstack([lines, -lines]), 13), axis=0)

@@ -30,7 +30,7 @@ from pysmpec.search.active_set.pessimism import off_the_ties
 from pysmpec.search.incumbent import Incumbent
 from pysmpec.search.protocol import BUDGET, Ability, Search, Start, extremes, levels
 
-_SAMPLE, _GROWTH = 128, 16
+_SAMPLES, _DEAR_SAMPLES = (128, 16), (64, 8)  # The first one's size, and how they grow.
 _MOST_STARTS, _FINALISTS = 64, 4
 _MOST_TRACED = 20_000  # Scenarios whose segments are listed.
 _MOST_REFINEMENTS = 12
@@ -44,7 +44,8 @@ class End(NamedTuple):
 
 class ActiveSet(Search):
     method = "active-set descent"
-    needs, takes = Feature.REGIONS, Ability.TAILS | Ability.PESSIMISM | Ability.LAZY
+    needs = Feature.REGIONS | Feature.BASES
+    takes = Ability.TAILS | Ability.PESSIMISM | Ability.LAZY
 
     def __init__(self, run: Run, oracle: Oracle, incumbent: Incumbent) -> None:
         super().__init__(run, oracle, incumbent)
@@ -53,7 +54,8 @@ class ActiveSet(Search):
         solvers = oracle.region_solvers + oracle.row_solvers
         self._feasible_set = LeaderFeasibleSet(instance.program, run.options.tolerance)
         rare = extremes(instance.data) if any(each.form.has_limits for each in solvers) else None
-        self._samples = levels(instance, _SAMPLE, _GROWTH, run.options.seed, rare)
+        sizes = _SAMPLES if Feature.BASES in oracle.provides else _DEAR_SAMPLES
+        self._samples = levels(instance, *sizes, run.options.seed, rare)
         self._arguments = run, solvers, Costs(instance.program, solvers), self._feasible_set
         self._oracles: dict[int, ParametricOracle] = {}
         self._tie_breaking = cache(self._oracle_for)
@@ -84,6 +86,9 @@ class ActiveSet(Search):
         if start.is_near and len(self._samples) > 1 and not self._incumbent.is_converged:
             self.solve(start)
 
+    def _descent(self, level: int) -> Descent:
+        return Descent(self._oracle_at(level), self._run.options.seed)
+
     def _oracle_at(self, level: int) -> ParametricOracle:
         if level not in self._oracles:
             sample = self._samples[level]
@@ -97,7 +102,7 @@ class ActiveSet(Search):
     def _oracle_for(self, level: int, rows: tuple[int, ...]) -> ParametricOracle | None:
         """With the ties broken for these held rows."""
         other, sample = self._oracle.tie_breaking(rows), self._samples[level]
-        if other is None or self.needs not in other.provides:
+        if other is None or Feature.REGIONS not in other.provides:
             return None
         solvers = other.region_solvers
         costs = Costs(self._instance.program, solvers)
@@ -108,7 +113,7 @@ class ActiveSet(Search):
     def _descend(self, level: int, x: np.ndarray, reach: float = 0.0) -> End:
         """A local solve on one level. With a ``reach``, it then searches lines that far."""
         run, oracle = self._run, self._oracle_at(level)
-        descent, began = Descent(oracle, run.options.seed), run.clock.seconds
+        descent, began = self._descent(level), run.clock.seconds
         radius = 0.1 if level == 0 else 0.2 / np.sqrt(len(self._samples[level - 1]))
         end = None
         if not len(x):

@@ -38,7 +38,7 @@ def best_step(
         np.r_[high, np.full(extra, np.inf)],
     )
     if not (model.hessian.any() or feasible_set.is_curved.any()):
-        oracle.run.clock.spend(7e-4)
+        oracle.run.clock.spend(7e-4 + 1e-7 * matrix.size)
         # A variable that costs nothing should stay where it is, so the step has two halves.
         halves = (
             np.r_[np.maximum(bounds[0], np.r_[np.zeros(d), bounds[0][d:]]), np.zeros(d)],
