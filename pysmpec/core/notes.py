@@ -20,6 +20,7 @@ class Code(Enum):
     NO_IMPLICIT_ENGINE = auto()
     UNCONFIRMED = auto()
     DIRECT_SEARCH = auto()
+    SEARCH_BUDGET = auto()
     STOPPED_EARLY = auto()
     BEST_NOT_ATTAINED = auto()
     FAILS_FOR_PESSIMIST = auto()

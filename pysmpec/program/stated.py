@@ -66,7 +66,7 @@ class LinearProgram:
         if self._generic[self.constraints][:, self.multipliers].nnz:
             self.obstacle = "a constraint of the leader's holds its multipliers"
         elif (maps := self._multiplier_maps(part)) is None:
-            self.obstacle = "the multiplier of a bound depends on coefficients that vary"
+            self.obstacle = "a multiplier is tied to its price only by coefficients that vary"
         else:
             self._from_prices, self._from_offsets = maps
             self._to_prices = self._from_prices.T.tocsr()
@@ -99,6 +99,8 @@ class LinearProgram:
         paired = np.flatnonzero(self.constraints < 2 * self._form.pairs)
         sides = self._partners[self.constraints[paired]]
         np.minimum.at(dual, self.places[paired], rows[sides] * self._weights[sides] * sizes[paired])
+        costs = self.cost_map.tocoo()
+        np.minimum.at(dual, costs.row, rows[costs.col] * abs(costs.data))
         return primal, dual
 
     def prices(self, reduced_costs: np.ndarray) -> np.ndarray:
@@ -180,7 +182,7 @@ class LinearProgram:
             pivots = 1 / left.data[left.indptr[lone]], (found, lone)
             maps += sparse.csr_array(pivots, matrix.T.shape) @ (targets - matrix @ maps)
             is_open[found] = False
-        return maps[:, :count], maps[:, count:]
+        return (maps[:, :count], maps[:, count:]) if np.isfinite(maps.data).all() else None
 
     def _equality_multipliers(self, part: Program) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Their places, those of their equalities, and each one per unit of its price."""
@@ -190,6 +192,8 @@ class LinearProgram:
         own = np.array([k for k, name in enumerate(priced) if name in rows], dtype=int)
         equalities = np.array([rows[priced[k]] for k in own], dtype=int)
         # In stationarity, a multiplier's column is its equality's row times minus that factor.
-        terms = (self.cost_map @ self._generic[:, self.multipliers[own]])[: len(self.columns)].T
-        matrix = self._generic[self.constraints[equalities]][:, self.columns]
-        return own, equalities, -(matrix * matrix).sum(axis=1) / (matrix * terms).sum(axis=1)
+        fixed, width = self._form.matrix, len(self.columns)
+        terms = (self.cost_map @ fixed[:, self.multipliers[own]])[:width].T
+        matrix = fixed[self.constraints[equalities]][:, self.columns]
+        with np.errstate(invalid="ignore"):  # It is NaN if all of a row's coefficients vary.
+            return own, equalities, -(matrix * matrix).sum(axis=1) / (matrix * terms).sum(axis=1)

@@ -39,6 +39,10 @@ _SENTENCES = {
     Code.DIRECT_SEARCH: (
         "Derivatives do not describe this point, so it was tested against nearby decisions."
     ),
+    Code.SEARCH_BUDGET: (
+        "The search for other local optima ran out of its budget. Doubling starts from 8 doubles "
+        "that, and another seed takes another way."
+    ),
     Code.STOPPED_EARLY: (
         "The stop came before any point was complete, so it says nothing of the problem."
     ),

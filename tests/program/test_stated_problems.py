@@ -1,6 +1,5 @@
 """A Follower's problem, as the Program keeps it, against SciPy and against hand-written pairs."""
 
-import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -77,32 +76,25 @@ def kinds_of(m):
 
 
 def solve_as_stated(block, offer, demand):
-    """The least cost of the linear program that a block states, and its answer by component."""
-    part, stated = block.part, block.stated
-    z = part.per_scenario_symbols
-    rows = part.rows.values * ca.DM(part.rows.units)
-    affine = ca.Function("rows", [part.variables.values, part.data], [rows, ca.jacobian(rows, z)])
-    first_stage = np.full(part.first_stage, offer) / part.variables.units[: part.first_stage]
-    offsets, matrix = map(np.array, affine(np.r_[first_stage, np.zeros(part.per_scenario)], demand))
-    offsets, matrix = offsets.ravel(), matrix / part.variables.units[part.first_stage :]
-    names = [part.variables.names[part.first_stage + j] for j in stated.primal]
-    components = [part.variable_origins[name].component for name in names]
-    dual = {
-        part.origins[part.rows.names[k]].component: offsets[k]
-        for k in stated.dual_rows
-        if k >= len(part.g)
+    """The cost of the units, and the answer by component, in the program that a block states."""
+    part, form, program = block.part, block.form, block.linear_program
+    x = np.full(part.first_stage, offer) / part.variables.units[: part.first_stage]
+    data = np.zeros((1, block.data.max() + 1))
+    data[0, block.data] = demand
+    (parameters,) = form.parameters(x, data)
+    offsets, width = form.sparse_constants @ parameters, len(program.columns)
+    bounds = np.transpose(program.bounds(offsets[program.constraints]))
+    matrix = program.matrix(parameters).toarray()
+    rows = np.c_[matrix, -np.eye(len(matrix))]
+    found = linprog(program.cost_map @ offsets, A_eq=rows, b_eq=0 * rows[:, 0], bounds=bounds)
+    own = part.variables[part.first_stage + program.columns[:-1]]
+    answer = {
+        part.variable_origins[name].component: value
+        for name, value in zip(own.names, found.x[: width - 1] * own.units, strict=True)
+        if name in part.variable_origins
     }
-    is_side = stated.primal_rows < 2 * len(part.g)
-    sides, equalities = stated.primal_rows[is_side], stated.primal_rows[~is_side]
-    found = linprog(
-        [dual.get(name, 0) for name in components],
-        -matrix[np.ix_(sides, stated.primal)],
-        offsets[sides],
-        matrix[np.ix_(equalities, stated.primal)],
-        -offsets[equalities],
-        bounds=(None, None),
-    )
-    return found.fun, dict(zip(components, found.x, strict=True))
+    units = [answer[key] for key in sorted(answer) if ".q[" in key]
+    return np.dot(units, [offer, 20, 35]), answer
 
 
 @pytest.fixture
@@ -158,7 +150,7 @@ def test_the_linear_program_survives_each_reformulation(name, no_probes):
 def test_each_multiplier_names_the_row_that_it_prices():
     (block,) = blocks_of(lowered(declared(stated_market())))
     part, names = block.part, block.part.variables.names[block.part.first_stage :]
-    priced = [part.variable_origins[names[j]].component for j in block.stated.multipliers]
+    priced = [part.variable_origins[names[j]].component for j in block.linear_program.multipliers]
     assert sorted(priced) == ["f.balance", "f.line", "f.q[0]", "f.q[1]"]
 
 

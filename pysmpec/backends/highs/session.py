@@ -47,16 +47,16 @@ class Solution(NamedTuple):
 
 def loaded(matrix: Any, bounds: Range, options: dict[str, Any]) -> highspy.Highs:
     """It holds no model if a number is undefined or beyond its range, so that each run fails."""
-    highs, lp, matrix = highspy.Highs(), highspy.HighsLp(), sparse.csc_array(matrix)
+    highs, matrix = highspy.Highs(), sparse.csc_array(matrix)
     for name, value in (_OPTIONS | options).items():
         if highs.setOptionValue(name, value) == ERROR:
             raise ValueError(f"HiGHS refuses {value!r} for {name}.")
-    lp.num_row_, lp.num_col_ = height, width = matrix.shape
-    lp.col_cost_, (lp.col_lower_, lp.col_upper_) = np.zeros(width), bounds
-    lp.row_lower_ = lp.row_upper_ = np.zeros(height)
-    entries = lp.a_matrix_
-    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
-    if has_nan(matrix.data, *bounds) or highs.passModel(lp) == ERROR:
+    (height, width), by_column, minimise = matrix.shape, 1, 1
+    # Given as arrays, and not as a HighsLp, whose fields are copied number by number.
+    sizes = width, height, matrix.nnz, by_column, minimise, 0.0
+    vectors = np.zeros(width), *bounds, np.zeros(height), np.zeros(height)
+    entries = matrix.indptr, matrix.indices, matrix.data, np.zeros(width, np.int32)
+    if has_nan(matrix.data, *bounds) or highs.passModel(*sizes, *vectors, *entries) == ERROR:
         highs.clearModel()
     return highs
 

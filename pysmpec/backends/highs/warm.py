@@ -116,7 +116,7 @@ class WarmSimplex:
     def dual_ray(self) -> np.ndarray | None:
         """After an infeasible program: weights, of either sign, that make the bounds contradict."""
         _, exists, ray = self._highs.getDualRay()
-        return np.r_[-self._transposed @ ray, ray] if exists else None
+        return np.r_[-(self._transposed @ ray), ray] if exists else None
 
     def primal_ray(self) -> np.ndarray | None:
         """After an unbounded program: a direction in which its cost falls for ever."""
@@ -128,15 +128,22 @@ class WarmSimplex:
         assert basic is not None
         values = np.where((is_upper & (upper < np.inf)) | (lower == -np.inf), upper, lower)
         values[np.isinf(values)] = values[basic] = 0
-        sides = values[width:] - self._matrix @ values[:width]
-        solved = self._solved(self._highs.getBasisSolve, sides)
-        values[basic] = np.where(basic < width, solved, -solved)  # HiGHS's slacks are negated.
+        for _ in range(2):  # Once more to refine it, as each pivot costs the factors some digits.
+            misses = values[width:] - self._matrix @ values[:width]
+            if not (abs(misses) > self._primal_tolerances[width:]).any():
+                break
+            solved = self._solved(self._highs.getBasisSolve, misses)
+            values[basic] += np.where(basic < width, solved, -solved)  # HiGHS negates its slacks.
         return values
 
     def _reduced_costs(self, cost: np.ndarray) -> np.ndarray:
-        duals = self._solved(self._highs.getBasisTransposeSolve, cost[self._basic])
-        reduced = np.concatenate([cost[: self._width] - self._transposed @ duals, duals])
-        reduced[self._basic] = 0
+        basic, reduced = self._basic, cost.copy()
+        for _ in range(2):
+            if not (abs(misses := reduced[basic]) > self._dual_tolerances[basic]).any():
+                break
+            duals = self._solved(self._highs.getBasisTransposeSolve, misses)
+            reduced += np.concatenate([-(self._transposed @ duals), duals])
+        reduced[basic] = 0
         return reduced
 
     def _solved(self, solve: Callable[[np.ndarray], Any], sides: np.ndarray) -> np.ndarray:

@@ -29,6 +29,8 @@ from pysmpec.program.run import Run
 
 #: A gain below this share of the cost is rounding.
 ROUNDING = 1e-11
+#: The effort of an evaluation, up to which the calls cost more than their scenarios do.
+CHEAP = 2e-3
 _CLEARANCE = 2e-7  # Well beyond the tolerance of a tie.
 
 
@@ -112,18 +114,21 @@ class ParametricOracle:
     ) -> tuple[Trial, np.ndarray] | None:
         """Evaluate ever more scenarios, and give up once they show that x does not beat a rival.
 
-        This is racing (Maron and Moore, 1997). The rival's costs, and those returned, are by bucket.
+        This is racing (Maron and Moore, 1997). The costs given and returned are by bucket.
         """
         points = np.clip(x, self.feasible_set.lower, self.feasible_set.upper)[None]
         weights = tail_weights(self.instance.risk, rival, self.probabilities)
         order, parts = random.permutation(self._heats.max() + 1), list[TrialCosts]()
-        cuts = [k for k in (2, 4, 8) if k < len(order)]
+        cuts = [k for k in (2, 4, 8) if k < len(order) and self.effort > CHEAP]
         for heats, end in zip(np.split(order, cuts), [*cuts, len(order)], strict=True):
             parts.append(self._costs_at(Request(points, heats=heats)))
-            costs, is_run = sum(each.costs for each in parts), np.isin(self._heats, order[:end])
+            costs, is_run = (
+                np.sum([each.costs for each in parts], axis=0),
+                np.isin(self._heats, order[:end]),
+            )
             if parts[-1].infeasibilities[0] or _is_hopeless(costs[0] - rival, weights, is_run):
                 return None
-        found = parts[-1]._replace(costs=costs, held=sum(each.held for each in parts))
+        found = parts[-1]._replace(costs=costs, held=np.sum([each.held for each in parts], axis=0))
         return self._trials(points, found)[0], found.costs[0]
 
     def _trials(self, points: np.ndarray, found: TrialCosts) -> list[Trial]:

@@ -104,7 +104,7 @@ class OwnRegions:
             points, self.data, self.parameters, self.answers, strict=True
         ):
             self.clock.check()
-            self.clock.spend(3e-3 + 5e-7 * self.program.size * (1 + len(directions) / 50))
+            self.clock.spend(4e-3 + 8e-7 * self.program.size * (1 + len(directions) / 200))
             rates = form.rates(x, np.tile(data, (len(directions), 1)), directions)
             # A coefficient that changes acts as an offset that does, times its variable.
             z, entries = np.nan_to_num(answer.values), form.varying

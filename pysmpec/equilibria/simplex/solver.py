@@ -41,7 +41,7 @@ class _Worker:
         self._pivots = 0.0  # About how many lead from one scenario's basis to the next one's.
 
     def solve(self, parameters: np.ndarray, own: _Last | None) -> tuple[Answer, _Last]:
-        """Start from the scenario's ``own`` last basis, unless the one at hand is nearly as near."""
+        """Start from the scenario's ``own`` last basis, unless the one at hand is as good."""
         simplex, last, before = self.face.simplex, self.last, self.face.simplex.pivots
         if (
             own is not None
@@ -154,14 +154,12 @@ class StatedSimplex:
             del self._last[key]
         runs, pivots = self._work() - before
         self._clock.spend(
-            len(keys) * (3e-4 + 1.5e-7 * size)
-            + runs * (1e-4 + 1e-7 * size)
-            + pivots * (1e-5 + 4e-9 * size)
+            len(keys) * (3e-4 + 2e-7 * size) + runs * (1e-4 + 3e-7 * size) + pivots * 4e-9 * size
         )
         return [answers[k] for k in range(len(keys))]
 
     def _homes(self, keys: list[bytes]) -> np.ndarray:
-        """The worker for each lane. A scenario keeps its own, and new ones are shared out in runs."""
+        """The worker for each lane. A scenario keeps its own, and new ones are dealt in runs."""
         new = [key for key in dict.fromkeys(keys) if key not in self._last]
         size = self._program.size
         count = min(

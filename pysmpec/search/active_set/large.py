@@ -1,9 +1,10 @@
-"""The active-set search where whole lines and many starts would cost too much."""
+"""The active-set search where whole lines from many starts would cost too much."""
 
 from functools import partial
 
 import numpy as np
 
+from pysmpec.core.notes import Code, note
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.evaluator import Trial, rank
 from pysmpec.equilibria.solver import Feature
@@ -16,14 +17,16 @@ from pysmpec.search.active_set.neighbourhoods import NeighbourhoodSearch
 from pysmpec.search.incumbent import Incumbent
 from pysmpec.search.protocol import Start
 
-_MANY = 8  # Of the leader's variables.
-_BUDGET = 30.0
-_DIAGONAL = 7
+_MANY = 24  # Of the leader's variables.
+_BUDGET = 36.0  # On the first sample. Each larger one gets a third of the last one's.
+_DIAGONAL, _FRUITLESS_RESTARTS = 7, 3
 _DEAR = 0.15  # The effort to evaluate once for each of the leader's variables.
 
 
 class DearScenarios(ActiveSet):
-    method, needs = "large neighbourhood search, which lands on ties", Feature.REGIONS
+    """For followers that share no bases, so that each scenario of each evaluation counts."""
+
+    method, needs = "large neighbourhood search", Feature.REGIONS
 
     def __init__(self, run: Run, oracle: Oracle, incumbent: Incumbent) -> None:
         super().__init__(run, oracle, incumbent)
@@ -34,29 +37,40 @@ class DearScenarios(ActiveSet):
         if self._is_convex or not len(x):
             return self.solve(start)
         with self._reporting():
+            oracle = self._oracle_at(0)
+            self._announce(0, first := oracle.evaluate(x))
             if self._by_segments():
                 return
-            moves, oracle = (
-                Moves(self._instance.program, self._feasible_set, self._random),
-                self._oracle_at(0),
-            )
-            self._record(0, first := oracle.evaluate(x), 0, 0.0)
+            moves = Moves(self._instance.program, self._feasible_set, self._random)
             x = min([first, *map(oracle.evaluate, moves.diagonal(x, _DIAGONAL))], key=rank).x
             for level in range(len(self._samples)):
                 x = self._improved(level, x, moves)
             self._offer(self._descend(level, x), level)
 
     def _improved(self, level: int, x: np.ndarray, moves: Moves) -> np.ndarray:
-        oracle = self._oracle_at(level)
-        if (here := self._descent(level).restore(x)).infeasibility or not np.isfinite(here.cost):
-            return here.x
+        """Search from x, and then again and again from near the best point."""
+        run, oracle, fruitless = self._run, self._oracle_at(level), 0
         search = NeighbourhoodSearch(oracle, moves, self._random, partial(self._announce, level))
-        with self._run.budget(_BUDGET / 3**level):
-            search.improve(here, 60 + 30 * len(x))
-        return search.here.x
+        # A quarter of any time limit is left for the last descent.
+        reserve = run.clock.remaining / 4
+
+        def is_due() -> bool:
+            return run.clock.remaining < reserve
+
+        best = here = self._descent(level).restore(x)
+        with run.budget(_BUDGET / 3**level) as budget:
+            while fruitless < (1 if level else _FRUITLESS_RESTARTS) and not is_due():
+                if not here.infeasibility:
+                    search.improve(here, 15 * (5 + len(x)), is_due)
+                assert oracle.best is not None
+                fruitless, best = 0 if oracle.best.beats(best, 1e-5) else fruitless + 1, oracle.best
+                here = self._descent(level).restore(moves.kicked(best.x))
+        if not level:
+            self._incumbent.notes += note(Code.SEARCH_BUDGET, when=budget.is_spent or is_due())
+        return (oracle.best or best).x
 
     def _announce(self, level: int, trial: Trial) -> None:
-        self._record(level, trial, 1, 0.0)
+        self._record(level, self._oracle_at(level).best or trial, 1, 0.0)
 
     def _descent(self, level: int) -> Descent:
         oracle = self._oracle_at(level)

@@ -1,6 +1,6 @@
 """Random moves: a group of the leader's variables, and the values that it takes together."""
 
-from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 from scipy import sparse
@@ -11,15 +11,28 @@ from pysmpec.program.feasible_set import TOUCHES, LeaderFeasibleSet
 from pysmpec.program.program import Program
 
 _WIDEST_BOX = 1e3  # In the variable's units. A wider one is as good as none.
-_SHIFTS = np.log([2e-3, 0.3])  # As shares of the box.
-_SAME = 1e-9
+_SHIFTS = np.log([5e-3, 0.3])  # As shares of the box.
+_SAME, _NUDGE = 1e-9, 1e-3
+
+
+class Group(Enum):
+    """Variables are *near* if few rows lead from one to the other, as from one hour to the next."""
+
+    ONE = auto()
+    NEAR = auto()  #: One, and up to three of the nearest.
+    WIDE = auto()  #: One, and any number of the nearest.
+    LEVEL = auto()  #: Those that have one value, or the nearest of them.
+
+
+class Target(Enum):
+    BREAKPOINT = auto()  #: One of the next facets, up or down.
+    COPY = auto()  #: The value of another variable, mostly of a near one; or a bound.
+    SHIFT = auto()
+    ANYWHERE = auto()
 
 
 class Moves:
-    """Variables are *near* if few rows lead from one to the other, as from one hour to the next.
-
-    Values are compared and copied in the user's units, in which like variables are alike.
-    """
+    """Values are compared and copied in the user's units, in which like variables are alike."""
 
     def __init__(
         self, program: Program, feasible_set: LeaderFeasibleSet, random: np.random.Generator
@@ -27,33 +40,56 @@ class Moves:
         self._feasible_set, self._random = feasible_set, random
         self._units = program.variables.units[: program.first_stage]
         self._distances = _distances(program)
-        #: Each gives the group of one variable.
-        self.groups: list[Callable[[np.ndarray, int], np.ndarray]] = [
-            lambda _, j: np.array([j]),
-            lambda _, j: self._nearest(j)[: random.integers(2, 5)],
-            self._wide,
-            self._equal,
-            lambda x, j: np.intersect1d(self._equal(x, j), self._wide(x, j)),
-        ]
-        #: Each gives a group's new values.
-        self.targets: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = [
-            lambda x, group: self._box(x)[random.integers(2)][group],
-            self._as_a_neighbour,
-            lambda x, group: random.choice(np.unique(x * self._units)) / self._units[group],
-            self._anywhere,
-            self._shifted,
-        ]
 
-    def moved(self, x: np.ndarray, group: int, target: int, facets: np.ndarray) -> np.ndarray:
-        """``group`` and ``target`` number the two kinds. ``facets`` are those near x."""
-        point, own = x.copy(), self.groups[group](x, int(self._random.integers(len(x))))
-        point[own] = self.targets[target](x, own)
+    def moved(self, x: np.ndarray, group: Group, target: Target, facets: np.ndarray) -> np.ndarray:
+        """``facets`` are those of the critical regions at x."""
+        point, own = x.copy(), self._group(x, group)
+        point[own] = self._values(x, own, target) / self._units[own]
         point = point.clip(self._feasible_set.lower, self._feasible_set.upper)
-        return self._feasible_set.projected(self._balanced(x, point, facets))
+        point = self._balanced(x, point, facets)
+        if target == Target.BREAKPOINT:
+            point = self._at_a_breakpoint(x, point - x, facets)
+        return self._feasible_set.projected(point)
+
+    def kicked(self, x: np.ndarray) -> np.ndarray:
+        """A point far enough from x that a search from it may end elsewhere."""
+        for target in (Target.ANYWHERE, Target.SHIFT, Target.SHIFT):
+            x = self.moved(x, Group.WIDE, target, np.zeros((0, 1 + len(x))))
+        return x
 
     def diagonal(self, x: np.ndarray, count: int) -> np.ndarray:
         """Points from the lowest corner of the box to the highest."""
         return np.array(list(map(self._feasible_set.projected, np.linspace(*self._box(x), count))))
+
+    def _group(self, x: np.ndarray, group: Group) -> np.ndarray:
+        random = self._random
+        nearest = self._nearest(j := int(random.integers(len(x))))
+        if group == Group.LEVEL:
+            nearest = nearest[self._is_level(x, j)[nearest]]
+            if random.random() < 0.5:
+                return nearest
+        if group in (Group.WIDE, Group.LEVEL):
+            return nearest[: int(np.exp(random.uniform(*np.log([2, len(nearest) + 2]))))]
+        return nearest[: 1 if group == Group.ONE else random.integers(2, 5)]
+
+    def _values(self, x: np.ndarray, group: np.ndarray, target: Target) -> np.ndarray:
+        random, values = self._random, x * self._units
+        low, high = ((end * self._units)[group] for end in self._box(x))
+        sign = random.choice([-1, 1])
+        if target == Target.BREAKPOINT:  # This gives only the direction.
+            return values[group] + sign * _NUDGE * self._units[group].min()
+        if target == Target.SHIFT:
+            return values[group] + sign * np.exp(random.uniform(*_SHIFTS)) * (high - low).max()
+        if target == Target.ANYWHERE:
+            value = random.uniform(low[0], high[0])
+            return np.where((low <= value) & (value <= high), value, random.uniform(low, high))
+        others = self._nearest(group[0])
+        others = others[~self._is_level(x, group[0])[others]]
+        if not len(others) or random.random() < 0.25:
+            return low if sign < 0 else high
+        if sign < 0:
+            return random.choice(np.unique(values[others]))
+        return values[others[min(random.geometric(0.4), len(others)) - 1]]
 
     def _balanced(self, x: np.ndarray, point: np.ndarray, facets: np.ndarray) -> np.ndarray:
         """Back onto the leader's constraints that bound at x, along the ties that still hold."""
@@ -65,41 +101,30 @@ class Moves:
         ties = facets[(facets[:, 0] < TOUCHES) & (abs(facets[:, 1:] @ (point - x)) < _SAME), 1:]
         on_bounds = axes[np.minimum(point - feasible_set.lower, feasible_set.upper - point) < _SAME]
         moved, units = np.flatnonzero(point != x), axes * self._units
-        twins = [units[j] - units[self._equal(point, j)] for j in moved]
-        kept = np.vstack([ties, on_bounds, *twins])
+        levels = [units[j] - units[self._is_level(point, j)] for j in moved.tolist()]
+        kept = np.vstack([ties, on_bounds, *levels])
         matrix, sides = np.vstack([rows[binds], kept]), np.r_[-values[binds], np.zeros(len(kept))]
         step = np.linalg.lstsq(matrix, sides, _SAME)[0]
         # Where no step keeps them all, the plain projection follows.
         return point + step if abs(matrix @ step - sides).max() < _SAME else point
 
+    def _at_a_breakpoint(self, x: np.ndarray, step: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """One of the first points on a line at which it meets a facet."""
+        if (size := np.linalg.norm(step)) < _SAME:
+            return x
+        rates, end = -facets[:, 1:] @ step / size, self._feasible_set.span(x, step / size)[1]
+        lengths = facets[rates > _SAME, 0] / rates[rates > _SAME]
+        lengths = np.sort(np.append(lengths[lengths < end], min(end, _WIDEST_BOX)))
+        lengths = lengths[np.diff(lengths, prepend=0) > 100 * TOUCHES]
+        if not len(lengths):
+            return x
+        return x + step / size * lengths[min(self._random.geometric(0.6), len(lengths)) - 1]
+
     def _nearest(self, j: int) -> np.ndarray:
         return np.argsort(self._distances[j] + self._random.random(len(self._units)))
 
-    def _wide(self, x: np.ndarray, j: int) -> np.ndarray:
-        return self._nearest(j)[: int(np.exp(self._random.uniform(*np.log([2, len(x) + 2]))))]
-
-    def _equal(self, x: np.ndarray, j: int) -> np.ndarray:
-        values = x * self._units
-        return np.flatnonzero(abs(values - values[j]) < _SAME * self._units[j])
-
-    def _as_a_neighbour(self, x: np.ndarray, group: np.ndarray) -> np.ndarray:
-        order = self._nearest(group[0])
-        others = order[~np.isin(order, self._equal(x, group[0]))]
-        if not len(others):
-            return x[group]
-        other = others[min(self._random.geometric(0.4), len(others)) - 1]
-        return x[other] * self._units[other] / self._units[group]
-
-    def _anywhere(self, x: np.ndarray, group: np.ndarray) -> np.ndarray:
-        low, high = (end[group] for end in self._box(x))
-        value = self._random.uniform(low[0], high[0]) * self._units[group[0]] / self._units[group]
-        is_inside = (low <= value) & (value <= high)
-        return np.where(is_inside, value, low + (high - low) * self._random.random())
-
-    def _shifted(self, x: np.ndarray, group: np.ndarray) -> np.ndarray:
-        low, high = self._box(x)
-        share = self._random.choice([-1, 1]) * np.exp(self._random.uniform(*_SHIFTS))
-        return x[group] + share * ((high - low) * self._units)[group].min() / self._units[group]
+    def _is_level(self, x: np.ndarray, j: int) -> np.ndarray:
+        return abs(x * self._units - x[j] * self._units[j]) < _SAME * self._units[j]
 
     def _box(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = self._feasible_set.lower, self._feasible_set.upper

@@ -1,48 +1,38 @@
 """Adaptive large neighbourhood search (Ropke and Pisinger, 2006), over jumps and plateaus.
 
 A random move takes a group of variables across many ties. The leader's linear program over the
-critical regions there then lands on many ties at once (Dobson and Kalish, 1988). Kinds of move are
-drawn by what they have gained for their effort.
+critical regions there then *lands* on many ties at once (Dobson and Kalish, 1988). Kinds of move
+are drawn by what they have gained for their effort.
 """
 
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 
 import numpy as np
 
-from pysmpec.equilibria.parametric.evaluator import ParametricOracle, Trial
+from pysmpec.equilibria.parametric.evaluator import CHEAP, ParametricOracle, Trial
 from pysmpec.equilibria.parametric.shard import Detail
-from pysmpec.search.active_set.moves import Moves
+from pysmpec.search.active_set.lines import best_on_line, directions
+from pysmpec.search.active_set.moves import Group, Moves, Target
 from pysmpec.search.active_set.step import best_step, restoration_step
 
 _RADIUS = 10.0  # Of a step within the regions, in the variables' units.
 _MOST_LANDINGS = 5
 _GAIN, _CLEAR_GAIN = 1e-7, 2e-5  # Shares of the cost.
-_MOVES_PER_LANDING = 18  # A gain counts as six.
-_EXPLORED = 0.2  # The share of the effort that is spread evenly over the kinds.
-
-
-class _Roulette:
-    """Draws one of some kinds."""
-
-    def __init__(self, count: int) -> None:
-        self._gains, self._efforts, self._draws = np.zeros((3, count))
-
-    def draw(self, random: np.random.Generator) -> int:
-        if not self._draws.all():
-            return int(self._draws.argmin())
-        yields = (self._gains + 1) / (self._efforts + self._efforts.mean() / 2)
-        shares = (1 - _EXPLORED) * yields / yields.sum() + _EXPLORED / len(yields)
-        chances = shares * self._draws / self._efforts
-        return int(random.choice(len(chances), p=chances / chances.sum()))
-
-    def record(self, kind: int, has_gained: bool, effort: float) -> None:
-        self._gains[kind] += has_gained
-        self._efforts[kind] += effort
-        self._draws[kind] += 1
+_MOVES_PER_LANDING, _GAIN_AS_MOVES = 18, 6
+_EXPLORED = 0.3  # The share of the effort that is spread evenly over the kinds.
+_PLAIN = [
+    *product(Group, (Target.BREAKPOINT, Target.COPY)),
+    *product((Group.WIDE, Group.LEVEL), (Target.SHIFT, Target.ANYWHERE)),
+    (Group.NEAR, Target.ANYWHERE),
+]
+#: These land before they are judged.
+_LANDING = [(Group.ONE, Target.ANYWHERE), (Group.WIDE, Target.SHIFT), (Group.LEVEL, Target.SHIFT)]
 
 
 class NeighbourhoodSearch:
-    """``here`` is its current point, which never gets worse. It must start from a feasible one."""
+    """``here`` is its current point. Within one ``improve`` that never gets worse."""
 
     def __init__(
         self,
@@ -52,46 +42,83 @@ class NeighbourhoodSearch:
         announce: Callable[[Trial], None],
     ) -> None:
         self._oracle, self._moves, self._random, self._announce = oracle, moves, random, announce
-        # Of the group, of its target, and of whether the move lands on ties before it is judged.
-        self._roulettes = [_Roulette(each) for each in (len(moves.groups), len(moves.targets), 2)]
+        #: Each proposes a point.
+        self._kinds: list[Callable[[], np.ndarray]] = [
+            *(partial(self._moved, *each, lands=False) for each in _PLAIN),
+            *(partial(self._moved, *each, lands=True) for each in _LANDING),
+            *[self._on_an_edge] * (8 if oracle.effort < CHEAP else 0),
+        ]
+        self._gains, self._efforts, self._draws = np.zeros((3, len(self._kinds)))
+        self._costs = np.zeros(0)  # Here, by bucket.
+        self._facets = np.zeros((0, 0))  # From the last landing.
+        self._edges: list[np.ndarray] = []
+        self._tried: set[bytes] = set()
 
-    def improve(self, start: Trial, patience: int) -> None:
-        """Until so many moves in a row, and half of all, have brought no clear gain."""
-        clock, tried = self._oracle.run.clock, set[bytes]()
+    def improve(self, start: Trial, patience: int, is_due: Callable[[], bool]) -> None:
+        """From a feasible point, until so many moves in a row have brought no clear gain."""
+        clock = self._oracle.run.clock
         self.here = mark = start
+        self._tried.clear()
         self._land()
-        count = last = unlanded = 0
-        while count - last < max(patience, last) and np.isfinite(self.here.cost):
-            count, before = count + 1, clock.effort
-            clock.spend(3e-4)
-            group, target, lands = kinds = [each.draw(self._random) for each in self._roulettes]
-            x, held = self._moves.moved(self.here.x, group, target, self._facets), self.here
-            key = np.append(x.round(9), lands).tobytes()
-            if key not in tried and abs(x - held.x).max() > 1e-9:
-                tried.add(key)
-                unlanded += self._try(self._on_ties(x) if lands else x)
-            has_gained = self.here.beats(held, _GAIN)
-            for roulette, kind in zip(self._roulettes, kinds, strict=True):
-                roulette.record(kind, has_gained, clock.effort - before)
-            if (unlanded := unlanded + 5 * has_gained) >= _MOVES_PER_LANDING:
+        fruitless = unlanded = 0
+        while fruitless < patience and np.isfinite(self.here.cost) and not is_due():
+            kind, held, before = self._drawn(), self.here, clock.effort
+            clock.spend(5e-4)
+            fruitless, unlanded = fruitless + 1, unlanded + self._try(self._kinds[kind]())
+            gain = (held.cost - self.here.cost) / (1 + abs(held.cost))
+            # A gain of a hundred clear ones counts in full.
+            self._gains[kind] += np.log10(np.clip(gain / _CLEAR_GAIN, 1, 100)) / 2
+            self._efforts[kind] += clock.effort - before
+            self._draws[kind] += 1
+            if (unlanded := unlanded + _GAIN_AS_MOVES * (gain > _GAIN)) >= _MOVES_PER_LANDING:
                 unlanded = 0
                 self._land()
             if self.here.beats(mark, _CLEAR_GAIN):
-                mark, last = self.here, count
+                mark, fruitless = self.here, 0
                 self._announce(self.here)
+
+    def _drawn(self) -> int:
+        if not self._draws.all():
+            return int(self._draws.argmin())
+        yields = (self._gains + 0.5) / (self._efforts + self._efforts.mean())
+        shares = (1 - _EXPLORED) * yields / yields.sum() + _EXPLORED / len(yields)
+        chances = shares * self._draws / self._efforts
+        return int(self._random.choice(len(chances), p=chances / chances.sum()))
+
+    def _moved(self, group: Group, target: Target, lands: bool) -> np.ndarray:
+        x = self._moves.moved(self.here.x, group, target, self._facets)
+        if (key := np.append(x.round(9), lands).tobytes()) in self._tried:
+            return self.here.x
+        self._tried.add(key)
+        return self._on_ties(x) if lands else x
+
+    def _on_an_edge(self) -> np.ndarray:
+        if not self._edges:
+            lines = directions(self._oracle, self.here.x, self._facets, self._random)
+            self._edges = list(self._random.permutation(lines))
+        return (
+            best_on_line(self._oracle, self.here, self._edges.pop()).x
+            if self._edges
+            else self.here.x
+        )
 
     def _try(self, x: np.ndarray) -> bool:
         """Go there unless that is worse. A level move may lead off a plateau."""
+        if abs(x - self.here.x).max() < 1e-12:
+            return False
         raced = self._oracle.race(x, self._costs, self._random)
         if raced is None or self.here.beats(raced[0], 1e-10):
             return False
+        # The facets stay where they were, so their distances change.
+        self._facets[:, 0] += self._facets[:, 1:] @ (raced[0].x - self.here.x)
+        self._facets *= np.where(self._facets[:, :1] < -1e-9, -1, 1)
         self.here, self._costs = raced
         return True
 
     def _land(self) -> None:
         for _ in range(_MOST_LANDINGS):
             held, model = self.here, self._oracle.local_model(self.here.x, Detail.FACETS)
-            self._costs, self._facets = model.costs, model.facets
+            self._costs, self._facets, self._edges = model.costs, model.facets, []
             x = best_step(self._oracle, held.x, model, model.facets, _RADIUS)
             if x is None or not self._try(x) or not self.here.beats(held, _CLEAR_GAIN):
                 return
