@@ -11,6 +11,7 @@ from pysmpec.core.display import Section, Summarised
 from pysmpec.core.errors import DataError, ModelError, logger
 from pysmpec.core.holds import How
 from pysmpec.core.risk import CVaR
+from pysmpec.core.threads import UNCOLLECTED
 from pysmpec.modelling import extensive_form, stochastic
 from pysmpec.modelling.held import by_name
 from pysmpec.modelling.overview import overview
@@ -178,9 +179,10 @@ def read(problem: Problem, symbolic: tuple[str, ...] = ()) -> StochasticModel:
             f"got this {type(problem).__name__}. For a plain model, use SolverFactory('sipp')."
         )
     roles = problem.leader, problem.second_stage, problem.recourse_cost, problem.risk
-    model = stochastic.read(
-        problem.model, gathered(problem.scenarios), *roles, problem.hold, problem.ties, symbolic
-    )
+    with UNCOLLECTED:
+        model = stochastic.read(
+            problem.model, gathered(problem.scenarios), *roles, problem.hold, problem.ties, symbolic
+        )
     for warning in model.warnings:
         if warning not in problem._warned:
             problem._warned.add(warning)

@@ -1,6 +1,7 @@
 """Thin conveniences over CasADi."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -11,7 +12,9 @@ from pysmpec.core.clock import check_grace, heeding
 
 #: Operations that jump, though their derivative is zero.
 JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
-_LONG_ROW, _ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 32, 8, 8000
+_LONG_ROW, _ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 32, 8, 1000
+#: For scalars. CasADi's operators take ten times as long, to choose among their overloads.
+plus, minus, times = (partial(ca.SX.binary, code) for code in (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL))
 
 
 def column(entries: Iterable[Any]) -> ca.SX:
@@ -101,22 +104,26 @@ def independent(rows: np.ndarray) -> np.ndarray:
 
 def derivative(vector: ca.SX, symbols: ca.SX) -> ca.SX:
     """The Jacobian. CasADi sweeps all rows for each one that overlaps the rest, so we give it
-    long rows a few at a time, and short ones some thousands of entries at a time."""
+    long rows a few at a time, and short ones a thousand entries at a time, with just their symbols.
+    """
     check_grace()
-    count = vector.numel()
-    if min(count, symbols.numel()) <= 4 * _ROWS_AT_ONCE:
+    if min(vector.numel(), symbols.numel()) <= 4 * _ROWS_AT_ONCE:
         return ca.jacobian(vector, symbols)
-    lengths = np.bincount(ca.jacobian_sparsity(vector, symbols).row(), minlength=count)
+    holds = incidence(vector, symbols).tocsr()
+    lengths = np.diff(holds.indptr)
     long, short = np.flatnonzero(lengths > _LONG_ROW), np.flatnonzero(lengths <= _LONG_ROW)
     groups = np.array_split(short, 1 + lengths[short].sum() // _ENTRIES_AT_ONCE)
     groups += [long[k : k + _ROWS_AT_ONCE] for k in range(0, len(long), _ROWS_AT_ONCE)]
     if len(groups) == 1:
         return ca.jacobian(vector, symbols)
-    parts = []
-    for group in groups:
-        check_grace()
-        parts.append(ca.jacobian(pick(vector, group), symbols))
-    return ca.vertcat(*parts)[np.argsort(np.concatenate(groups)).tolist(), :]
+    places, entries = [], []
+    for group in heeding(groups, 1):
+        own = np.unique(holds[group].indices)
+        part = ca.jacobian(pick(vector, group), pick(symbols, own))
+        rows, columns = pattern(part)
+        places.append([group[rows], own[columns]])
+        entries.append(nonzeros(part))
+    return ca.SX.triplet(*np.hstack(places).tolist(), column(entries), *holds.shape)
 
 
 def hessian(function: ca.SX, symbols: ca.SX) -> ca.SX:

@@ -1,9 +1,10 @@
 """Spreads work over threads, and shares among them what belongs to the whole process."""
 
+import gc
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar
 
 S = TypeVar("S")
@@ -42,3 +43,18 @@ class Setting:
             self._users -= 1
             if not self._users:
                 self._undo.close()
+
+
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+#: For making many objects that last. Python would search them all for garbage again and again.
+UNCOLLECTED = Setting(_no_collections)

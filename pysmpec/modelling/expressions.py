@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import MonomialTermExpression
 
 from pysmpec.core.clock import check_grace
 
@@ -84,5 +85,6 @@ class Scan:
         return False
 
     def all(self, expressions: Iterable[Expr]) -> list[Any]:
-        found = nodes(expressions, lambda node: self.any([node]))
+        # To look into one term is quicker than to ask whether that is worth it.
+        found = nodes(expressions, lambda n: type(n) is MonomialTermExpression or self.any([n]))
         return [node for node in found if _is_leaf(node) and self._is_wanted(node)]

@@ -8,11 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pysmpec.backends.algebra import column, depends, pick
+from pysmpec.backends.algebra import column, depends, minus, pick, plus, times
 from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.core.clock import heeding
 from pysmpec.core.factored import PerScenario, widened
 from pysmpec.core.holds import Chance, Hold
+from pysmpec.core.threads import UNCOLLECTED
 from pysmpec.modelling.followers import Statement
 from pysmpec.modelling.origins import traced
 from pysmpec.modelling.pairs import Box, Row
@@ -55,7 +56,8 @@ class Lowering:
         self._penalised: list[bool] = []
         self._box_tops: list[int] = []
         self._needs: list[ca.SX] = []  # Each added variable is best at the positive part of this.
-        self.program = self._program()
+        with UNCOLLECTED:
+            self.program = self._program()
         self.instance = Instance(
             self.program,
             model.data[model.support],
@@ -93,8 +95,7 @@ class Lowering:
         for name, low, body, high in ranges:
             for sign, end in ((1, low), (-1, high))[: 1 if low is high else 2]:
                 if end is not None and not np.isinf(self._template.known(end) or 0):
-                    slack = self.translate(body, follower) - self.translate(end, follower)
-                    slacks.append((name, sign * slack))
+                    slacks.append((name, self.translate.slack(sign, body, end, follower)))
                     is_equality.append(low is high)
         rows = Vector.of(slacks)
         binds = depends(rows.values, pick(self._symbols, own))
@@ -123,9 +124,8 @@ class Lowering:
             objective += sum(cost * z for cost, (_, z) in zip(costs, self._added, strict=True))
         bounds += [[-math.inf if costs is None else 0, math.inf]] * len(self._added)
         lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T
-        own = Vector(
-            self._symbols, tuple(v.name for v in self.variables), np.ones(len(self.variables))
-        )
+        names = tuple(map(template.name, self.variables))
+        own = Vector(self._symbols, names, np.ones(len(names)))
         variable_origins, origins = traced(self.model)
         return Program(
             variables=Vector.joined([own, Vector.of(self._added)]),
@@ -156,12 +156,11 @@ class Lowering:
         for (name, how, _), rows in self._template.held:
             own = []
             for row in rows:
-                body = self.translate(row.body, row.source)
                 for sign, bound in ((1, row.lower), (-1, row.upper)):
                     if bound is not None:
                         offset = self._template.known(bound) or 0.0
                         own.append(Hold(name, how, (len(entries),), sign, offset))
-                        slack = sign * (body - self.translate(bound, row.source))
+                        slack = self.translate.slack(sign, row.body, bound, row.source)
                         entries.append((row.source.name, slack))
             together = Hold(name, how, tuple(each.rows[0] for each in own))
             holds += [together] if own and isinstance(how, Chance) else own
@@ -180,17 +179,15 @@ class Lowering:
                     yield source.name + end, unit
 
     def _add_row(self, row: Row) -> None:
-        name, body = row.source.name, self.translate(row.body, row.source)
+        name, slack = self._template.name(row.source), self.translate.slack
         penalised = self._template.is_penalised(row)
         if row.is_equality and not penalised:
-            self._equalities.append((name, body - self.translate(row.upper, row.source)))
+            self._equalities.append((name, slack(1, row.body, row.upper, row.source)))
             return
         for sign, bound, end in ((1, row.lower, "lower"), (-1, row.upper, "upper")):
             if bound is not None:
                 label = name if row.lower is None or row.upper is None else f"{name} ({end} bound)"
-                self._inequalities.append(
-                    (label, sign * (body - self.translate(bound, row.source)))
-                )
+                self._inequalities.append((label, slack(sign, row.body, bound, row.source)))
                 self._penalised.append(penalised)
 
     def _bounds(self, variable: Any) -> list[float]:
@@ -211,17 +208,17 @@ class Lowering:
     def _sides(self) -> tuple[Vector, Vector]:
         sides, tops, ends = list[tuple[str, Any, Any]](), [], []
         for pair in self._structure.pairs:
-            name = pair.source.name
+            name = self._template.name(pair.source)
             values = [self.translate(each, pair.source) for each in pair.expressions]
             if isinstance(pair, Box):
                 # A box is two plain pairs, with a multiplier for its upper bound.
                 (lower, level, upper, mapping), multiplier = values, ca.SX.sym("multiplier")
                 self._added.append((f"multiplier of {name}", multiplier))
-                self._needs.append(-mapping)
-                sides.append((name, level - lower, mapping + multiplier))
+                self._needs.append(times(-1, mapping))
+                sides.append((name, minus(level, lower), plus(mapping, multiplier)))
                 tops.append(len(sides))
                 ends += [lower, upper]
-                sides.append((f"{name} (upper bound)", multiplier, upper - level))
+                sides.append((f"{name} (upper bound)", multiplier, minus(upper, level)))
             else:
                 sides.append((name, *values))
         is_moving = depends(column(ends), self._symbols).reshape(-1, 2).any(axis=1)

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 
 from pysmpec.modelling.expressions import leaves
 from pysmpec.modelling.followers.block import UP_TO_SIGN, is_table, owner_of
-from pysmpec.modelling.followers.kkt import derived_from
+from pysmpec.modelling.followers.kkt import CONDITIONS
 from pysmpec.modelling.pairs import Box, Row
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.program.origins import HAND_WRITTEN, ComponentOrigin, Owner
@@ -29,24 +29,26 @@ def traced(model: StochasticModel) -> tuple[dict[str, ComponentOrigin], dict[str
         for each in model.followers
     }
 
+    name_of = structure.template.name
+
     def stating(component: Any) -> Owner:
         follower = owner_of(component)
-        return HAND_WRITTEN if follower is None else owners.get(follower.name, HAND_WRITTEN)
+        return HAND_WRITTEN if follower is None else owners.get(name_of(follower), HAND_WRITTEN)
 
     for variable in structure.followers:
-        name, owner = variable.name, stating(variable)
-        if owner != HAND_WRITTEN and _is_dual(variable):
+        name, owner = name_of(variable), stating(variable)
+        if owner is not HAND_WRITTEN and _is_dual(variable):
             priced = f"{owner.name}.{variable.index().removesuffix(UP_TO_SIGN)}"
             variables[name] = ComponentOrigin(owner, priced, False)
-        elif owner != HAND_WRITTEN or structure.has_roles:
+        elif owner is not HAND_WRITTEN or structure.has_roles:
             variables[name] = ComponentOrigin(owner, name, True)
 
     as_written = {id(pair) for pair in structure.template.pairs}
     for each in (*structure.template.rows, *structure.pairs):
-        if (owner := stating(source := each.source)) == HAND_WRITTEN:
+        if (owner := stating(source := each.source)) is HAND_WRITTEN:
             continue
-        name, table = source.name, source.parent_component().local_name
-        component = derived_from(source) or name
+        name, table = name_of(source), source.parent_component().local_name
+        component = f"{owner.name}.{source.index()}" if table in CONDITIONS else name
         if component == name or table == "free_stationarity":
             is_primal = component == name
         elif isinstance(each, Row):  # It is one side of a pair whose other side is constant.

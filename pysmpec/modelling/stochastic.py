@@ -116,11 +116,16 @@ def _unbounded(scenarios: Scenarios) -> np.ndarray:
     return np.repeat(flags, [array[0].size for array in scenarios.values.values()])
 
 
-def variables_in(model: Any, given: Iterable[Any], argument: str) -> list[Any]:
-    """The single variables that some Vars, members, slices or names stand for, each once."""
-    found = {}
+def variables_in(
+    model: Any, given: Iterable[Any], argument: str, known: dict[str, Any] | None = None
+) -> list[Any]:
+    """The single variables that some Vars, members, slices or names stand for, each once.
+
+    ``known`` carries the model's names from call to call.
+    """
+    found, known = {}, {} if known is None else known
     for entry in given:
-        component = _named(model, entry, argument) if isinstance(entry, str) else entry
+        component = _named(model, entry, argument, known) if isinstance(entry, str) else entry
         if isinstance(component, IndexedComponent_slice):
             component = pyo.Reference(component)
         if getattr(component, "ctype", None) is not pyo.Var:
@@ -139,10 +144,10 @@ def variables_in(model: Any, given: Iterable[Any], argument: str) -> list[Any]:
     return list(found.values())
 
 
-def _named(model: Any, name: str, argument: str) -> Any:
-    known = {each.name: each for each in model.component_objects(pyo.Var)}
-    if name not in known:
-        known |= {each.name: each for each in model.component_data_objects(pyo.Var)}
+def _named(model: Any, name: str, argument: str, known: dict[str, Any]) -> Any:
+    for members in (model.component_objects, model.component_data_objects):
+        if name not in known:
+            known |= {each.name: each for each in members(pyo.Var)}
     if name in known:
         return known[name]
     raise ModelError(

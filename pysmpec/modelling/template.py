@@ -7,6 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component_namer import index_repr
 from pyomo.mpec import Complementarity
 
 from pysmpec.core.errors import ModelError, listing
@@ -51,6 +52,7 @@ class Template:
         for component in foreign(model):
             raise refusal(component)
         self.model = model
+        self._names: dict[int, tuple[Any, str]] = {}  # With the component, so no id is reused.
         self.uncertain = list(uncertain)
         self._uncertain = {id(param) for param in uncertain}
         self._unknown = Scan(lambda leaf: is_free(leaf) or self.is_uncertain(leaf))
@@ -93,8 +95,19 @@ class Template:
     def active(self, kind: type) -> list[Any]:
         return list(self.model.component_data_objects(kind, active=True, descend_into=pyo.Block))
 
+    def name(self, component: Any) -> str:
+        """Its ``name``, for which Pyomo goes through all the Blocks above it each time."""
+        if id(component) not in self._names:
+            parent = component.parent_component()
+            is_whole = parent is component or parent is None
+            name = component.name if is_whole else self.name(parent) + index_repr(component.index())
+            self._names[id(component)] = component, name
+        return self._names[id(component)][1]
+
     def known(self, expression: Expr) -> float | None:
         """The expression's value, if it has no free variable and no uncertainty."""
+        if type(expression) in (int, float):
+            return float(expression)
         if self._unknown.any([expression]):
             return None
         return float(pyo.value(expression))
@@ -107,7 +120,9 @@ class Template:
 
     def unit(self, component: Any) -> float:
         """The unit that the user's scaling factors give a component, or else NaN."""
-        if self._factors and component.parent_component().local_name == "slackness":
+        if not self._factors:
+            return math.nan
+        if component.parent_component().local_name == "slackness":
             component = component.parent_block().find_component(component.index()) or component
         factor = self._factors.get(id(component))
         if (

@@ -138,6 +138,14 @@ class Affine:
             _computed=computed and (computed[0], data[computed[1]]),
         )
 
+    def negated(self) -> Affine | None:
+        """With the opposite cost, if that is quadratic and concave in no variable too."""
+        if not self.is_quadratic or self.hessian.diagonal().any():
+            return None
+        forms = self._forms.copy()
+        forms.data[(forms.row >= self.matrix.shape[0]) & (forms.col < self.own_parameters)] *= -1
+        return replace(self, hessian=-self.hessian, _forms=forms)
+
     def parameters(
         self, x: np.ndarray, data: np.ndarray, z: np.ndarray | None = None
     ) -> np.ndarray:

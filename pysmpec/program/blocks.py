@@ -112,6 +112,7 @@ class Structure:
     def __init__(self, instance: Instance) -> None:
         self.instance, self.program = instance, instance.program
         self._sample = instance.data[:: max(len(instance) // 256, 1)]
+        self._known: dict[bytes, Block] = {}  # By their variables. Merged ones are here too.
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -120,16 +121,20 @@ class Structure:
             return []
         if self.instance.has_recourse:
             return [self._whole(np.arange(program.per_scenario), program, Kind.UNIQUE)]
-        sides, rest = program.incidence[: 2 * len(program.g)], 2 * len(program.g)
-        pairs = sides[: rest // 2] + sides[rest // 2 :]
-        hessian = incidence(self._gradient, program.per_scenario_symbols) + sparse.eye_array(
-            program.per_scenario
-        )
-        links = sparse.vstack([pairs, program.incidence[rest:], hessian])
-        graph = sparse.block_array([[None, links.T], [links, None]])
-        labels = connected_components(graph, directed=False)[1][: program.per_scenario]
-        order = np.argsort(labels, kind="stable")
-        return list(map(self._block, np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)))
+        return list(map(self._block, self._groups))
+
+    def opposed(self, sample: Instance, blocks: list[Block]) -> Structure:
+        """That of some of the scenarios, whose tie-break negates the cost of these blocks."""
+        other, is_negated = Structure(sample), np.zeros(self.program.per_scenario, dtype=bool)
+        is_negated[np.concatenate([each.per_scenario for each in blocks])] = True
+        other._groups = self._groups
+        for key, block in self._known.items():
+            own = is_negated[block.per_scenario]
+            if not own.any():
+                other._known[key] = block
+            elif own.all() and block.form and (form := block.form.negated()):
+                other._known[key] = replace(block, form=form)
+        return other
 
     @cached_property
     def held_blocks(self) -> list[Block]:
@@ -225,6 +230,21 @@ class Structure:
         )
 
     @cached_property
+    def _groups(self) -> list[np.ndarray]:
+        """The variables of each block."""
+        program = self.program
+        sides, rest = program.incidence[: 2 * len(program.g)], 2 * len(program.g)
+        pairs = sides[: rest // 2] + sides[rest // 2 :]
+        hessian = incidence(self._gradient, program.per_scenario_symbols) + sparse.eye_array(
+            program.per_scenario
+        )
+        links = sparse.vstack([pairs, program.incidence[rest:], hessian])
+        graph = sparse.block_array([[None, links.T], [links, None]])
+        labels = connected_components(graph, directed=False)[1][: program.per_scenario]
+        order = np.argsort(labels, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+    @cached_property
     def _gradient(self) -> ca.SX:
         return ca.densify(ca.gradient(self.program.preference, self.program.per_scenario_symbols))
 
@@ -239,6 +259,11 @@ class Structure:
         return (holders.T @ (rows + rows[other]) + incidence(self._gradient, inputs)).tocsr()
 
     def _block(self, per_scenario: np.ndarray) -> Block:
+        if (key := per_scenario.tobytes()) not in self._known:
+            self._known[key] = self._new_block(per_scenario)
+        return self._known[key]
+
+    def _new_block(self, per_scenario: np.ndarray) -> Block:
         """The work for one block must not grow with the size of the others."""
         program, inputs = self.program, np.unique(self._inputs[per_scenario].indices).astype(int)
         first_stage, data = (

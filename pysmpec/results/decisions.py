@@ -69,9 +69,9 @@ def _entries(lowering: Lowering, decision: Any) -> Iterator[tuple[str, float]]:
     structure = lowering.model.structure
     if isinstance(decision, Mapping) and not decision:
         return
-    pairs = pairs_of(decision, "The decision")
+    pairs, known = pairs_of(decision, "The decision"), dict[str, Any]()
     for name, values in (each for key, value in pairs for each in members(name_of(key), value)):
-        variables = variables_in(structure.template.model, [name], "The decision")
+        variables = variables_in(structure.template.model, [name], "The decision", known)
         try:
             numbers = np.asarray(values, dtype=float).ravel()
         except (TypeError, ValueError):

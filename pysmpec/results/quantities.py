@@ -33,6 +33,10 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
     known = [*data.T, *point.first_stage[:, None]]
     symbols = column([program.data, program.variables.values])
 
+    def quantity(component: Any, members: Sequence[Any], *rest: Any) -> Quantity:
+        names = tuple(map(template.name, members))
+        return Quantity(component.name, component.is_indexed(), names, *rest)
+
     def current(leaf: Any) -> float:
         value = lowering.unused.get(leaf.name) if id(leaf) in roles else None
         value = leaf(exception=False) if value is None else value
@@ -54,7 +58,7 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
                 c if k < 0 else symbols[k] for c, k in zip(columns, at.tolist(), strict=True)
             )
 
-        return _quantity(component, members, tuple(map(role, members)), varies, evaluate, formulas)
+        return quantity(component, members, tuple(map(role, members)), varies, evaluate, formulas)
 
     # A Block that is solved alone may use Vars from outside it.
     declared = [
@@ -89,7 +93,7 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
             varies = tuple(structure.varying.any([each]) for each in members)
             evaluate = partial(evaluated, values, any(varies))
             roles_of, formulas = ("expression",) * len(members), partial(ca.SX, values)
-            yield _quantity(component, members, roles_of, varies, evaluate, formulas)
+            yield quantity(component, members, roles_of, varies, evaluate, formulas)
 
     def translated(expressions: Sequence[Any], follower: Any) -> ca.SX:
         return column(lowering.translate(each, follower) for each in expressions)
@@ -113,10 +117,6 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
         recourse = tuple(f"recourse of {name}" for name in names)
         roles_of, formulas = ("recourse",) * count, partial(ca.SX, program.per_scenario_symbols)
         yield Quantity("(recourse)", True, recourse, roles_of, (True,) * count, evaluate, formulas)
-
-
-def _quantity(component: Any, members: Sequence[Any], *rest: Any) -> Quantity:
-    return Quantity(component.name, component.is_indexed(), tuple(m.name for m in members), *rest)
 
 
 def _components(model: Any, kind: type) -> Iterator[tuple[Any, list[Any]]]:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -66,9 +67,9 @@ def _could_be_worse(run: Run, structure: Structure, found: Evaluation) -> bool:
     which = which[:: -(-len(which) // _TESTED)]
     sample = instance.subset(which)
     worst_ties = replace(program, holds=(), tie_break=adverse(program, blocks))
-    other = Oracle(run, Structure(replace(sample, program=worst_ties)))
+    other = Oracle(run, structure.opposed(replace(sample, program=worst_ties), blocks))
     points = Point(x, found.point.per_scenario[which]), other.evaluate(x).point
-    best, worst = (ResidualCheck(program).table(sample, each) for each in points)
+    best, worst = map(partial(ResidualCheck(program).table, sample), points)
     return bool(
         np.any((worst[:, 2] < 1e-6) & (worst[:, 0] > best[:, 0] + 1e-5 * (1 + abs(best[:, 0]))))
     )

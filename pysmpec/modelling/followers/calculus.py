@@ -1,7 +1,7 @@
 """Walking, evaluating and differentiating expressions in some of their variables."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -41,7 +41,7 @@ def is_number(expr: Expr) -> bool:
 
 
 def is_leaf(expr: Expr) -> bool:
-    return is_number(expr) or not expr.is_expression_type()
+    return type(expr) in native_types or not expr.is_expression_type()
 
 
 def function_name(node: Expr) -> str | None:
@@ -66,18 +66,23 @@ def fold(
     ``done`` carries results from call to call. It holds each node too, so that no id is reused.
     """
     done = {} if done is None else done
-    stack = [expr]
-    while stack:
-        node = stack[-1]
-        if id(node) in done:
-            stack.pop()
-        elif is_leaf(node):
-            done[id(node)] = node, leaf(node)
-        elif waiting := [arg for arg in node.args if id(arg) not in done]:
-            stack.extend(reversed(waiting))
+    path: list[tuple[Expr, Iterator[Expr], list[Any]]] = []
+    node, rest, results = None, iter([expr]), list[Any]()
+    while True:
+        for arg in rest:
+            if id(arg) not in done:
+                if not is_leaf(arg):
+                    path.append((node, rest, results))
+                    node, rest, results = arg, iter(arg.args), []
+                    break
+                done[id(arg)] = arg, leaf(arg)
+            results.append(done[id(arg)][1])
         else:
-            done[id(node)] = node, combine(node, [done[id(arg)][1] for arg in node.args])
-    return done[id(expr)][1]
+            if not path:
+                return results[0]
+            done[id(node)] = _, result = node, combine(node, results)
+            node, rest, results = path.pop()
+            results.append(result)
 
 
 def parts(expressions: Iterable[Expr]) -> list[Expr]:

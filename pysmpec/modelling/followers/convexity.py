@@ -66,16 +66,19 @@ def _shapes(problem: FollowerProblem, ranges: Ranges) -> Shapes:
 
 
 def _requirements(problem: FollowerProblem) -> Iterator[_Requirement]:
+    def may_curve(slopes: dict[int, Expr]) -> bool:
+        return any(id(each) in problem.variables or not is_leaf(each) for each in slopes.values())
+
     for row in problem.rows:
         signs = [sign for sign, side in ((1, row.upper), (-1, row.lower)) if side is not None]
         if len(signs) == 2:
             shape, remedy = "linear", "Use an Expression for a definition, or one inequality"
         else:
             shape, remedy = "convex", "Write it as convex <= concave"
-        if row.binds:
+        if row.binds and may_curve(row.slopes):
             for sign in signs:
                 yield _Requirement(row.constraint, row.body, sign, shape, remedy)
-    if (objective := problem.objective) is not None:
+    if (objective := problem.objective) is not None and may_curve(problem.marginal_costs):
         shape = "convex" if problem.sense > 0 else "concave"
         remedy = "Check the objective's sense, its signs and the variables' bounds"
         yield _Requirement(objective, objective.expr, problem.sense, shape, remedy)

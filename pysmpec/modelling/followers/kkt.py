@@ -27,7 +27,7 @@ from pysmpec.modelling.followers.convexity import check_convexity
 from pysmpec.modelling.followers.reading import FollowerProblem, FollowerRow, Ranges, limit, read
 from pysmpec.modelling.followers.sides import is_order_lost, unknown_sign
 
-_COMPONENTS = {
+CONDITIONS = {
     "stationarity": Complementarity,
     "free_stationarity": pyo.Constraint,
     "slackness": Complementarity,
@@ -126,7 +126,7 @@ def statements(model: BlockData, original: BlockData | None = None) -> list[Stat
 def derived_from(condition: Any) -> str:
     """The name of the Var or Constraint that a Follower's condition comes from, if any."""
     owner = owner_of(condition)
-    if owner is None or condition.parent_component().local_name not in _COMPONENTS:
+    if owner is None or condition.parent_component().local_name not in CONDITIONS:
         return ""
     return f"{owner.name}.{condition.index()}"
 
@@ -199,8 +199,8 @@ def _conditions(
     """What each of the new components will hold, and the duals of bounds left out, by key; and the
     gradient of the Lagrangian."""
     follower = problem.follower
-    conditions: dict[str, dict[str, Any]] = {name: {} for name in _COMPONENTS}
-    for name in _COMPONENTS:
+    conditions: dict[str, dict[str, Any]] = {name: {} for name in CONDITIONS}
+    for name in CONDITIONS:
         if hasattr(follower, name):
             raise name_taken(follower, name)
 
@@ -280,7 +280,7 @@ def _install(
     added = []
     for name, members in conditions.items():
         if members:
-            component = _COMPONENTS[name](list(members))
+            component = CONDITIONS[name](list(members))
             follower.add_component(name, component)
             added += [component.add(key, member) for key, member in members.items()]
 

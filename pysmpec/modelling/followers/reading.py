@@ -94,8 +94,8 @@ def is_infinite(value: float | None, infinity: float) -> bool:
 
 def limit(bound: Expr, absent: float, ranges: Ranges) -> Expr:
     """A bound with its Params still symbolic, or None if it is the infinity ``absent``."""
-    if bound is None:
-        return None
+    if is_number(bound):  # None is one too.
+        return None if is_infinite(bound, absent) else bound
     leaves = [part for part in parts([bound]) if is_leaf(part)]
     if any(id(leaf) in ranges for leaf in leaves):
         return bound
