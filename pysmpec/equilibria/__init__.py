@@ -6,12 +6,12 @@ from pysmpec.equilibria.newton.solver import Newton
 from pysmpec.equilibria.nlp.solver import LocalNlp
 from pysmpec.equilibria.parametric.branches import Branches
 from pysmpec.equilibria.parametric.solver import Bases
-from pysmpec.equilibria.simplex.solver import StatedSimplex
+from pysmpec.equilibria.simplex.solver import OwnBases
 from pysmpec.equilibria.solver import EquilibriumSolver
 
 #: A block goes to the first that does not refuse it.
 SOLVERS: tuple[type[EquilibriumSolver], ...] = (
-    StatedSimplex,
+    OwnBases,
     Bases,
     Branches,
     Breakpoints,

@@ -65,9 +65,11 @@ class Block:
 
     @cached_property
     def linear_program(self) -> LinearProgram | None:
-        """The one that its Followers state, if they do."""
-        is_stated = self.kind == Kind.LINEAR and self.stated == Stated.LINEAR
-        return LinearProgram(self.part, self.form) if self.form and is_stated else None
+        """The one that its Followers state, if its solution settles the block."""
+        if self.form is None or self.kind != Kind.LINEAR or self.stated != Stated.LINEAR:
+            return None
+        program = LinearProgram(self.part, self.form)
+        return program if program.is_complete else None
 
     @cached_property
     def is_too_varied(self) -> bool:

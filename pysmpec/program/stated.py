@@ -1,13 +1,13 @@
 """The optimisation problem that a block's Followers stated, in the form that HiGHS takes."""
 
 from enum import Enum, auto
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from pysmpec.backends.linear import Range
 from pysmpec.program.affine import Affine
+from pysmpec.program.polyhedron import Polyhedron
 from pysmpec.program.program import Program
 
 
@@ -35,78 +35,42 @@ def stated_problem(part: Program) -> Stated | None:
     return Stated.CURVED if (~is_primal_row[at] & is_primal[by]).any() else Stated.LINEAR
 
 
-class LinearProgram:
-    """``min c y`` with ``lower <= v <= upper``, whose *variables* ``v`` are ``y`` and ``A y``.
+class LinearProgram(Polyhedron):
+    """The followers' own, in all the block's variables but their multipliers.
 
-    The columns ``y`` are all the block's variables but the multipliers, with the elastic one last.
-    The *constraints* are all the rows of its Affine form but the dual ones, so the leader's too.
-    Each bounds one variable: ``factors * v[places] + offsets >= 0``, or ``== 0``. The *offsets*
-    are the form's rows at zero, and they give the costs as well.
+    Its constraints are all the rows but the dual ones, and so the leader's too.
     """
 
     def __init__(self, part: Program, form: Affine) -> None:
-        self._form, pairs, first = form, form.pairs, part.first_stage
+        pairs, is_primal = form.pairs, np.append(part.is_primal[part.first_stage :], True)
         conditions = np.r_[: 2 * pairs, np.flatnonzero(form.is_follower_equality)]
         self._duals = conditions[~part.is_primal_row[part.condition_rows]]
-        self.constraints = np.setdiff1d(np.arange(len(form.names)), self._duals)
-        self.columns = np.flatnonzero(np.append(part.is_primal[first:], True))
-        self.multipliers = np.flatnonzero(~part.is_primal[first:])
-        self.is_equality = np.isin(self.constraints, 2 * pairs + np.arange(form.equalities))
+        constraints = np.setdiff1d(np.arange(len(form.names)), self._duals)
+        super().__init__(form, constraints, np.flatnonzero(is_primal))
+        self.multipliers = np.flatnonzero(~is_primal)
         self._partners = np.r_[pairs : 2 * pairs, :pairs, 2 * pairs : len(form.names)]
-        # Where the matrix varies, any values show what is tied to what.
-        self._generic = form.matrix_at(2 + np.cos(np.arange(form.parameter_count)))
-        self._rows, self.places, self.factors = self._as_bounds()
-        self.size = len(self.columns) + len(self._rows)
-        self._matrix = form.matrix[self._rows][:, self.columns]
         self._weights = self._side_weights(part)
         #: Gives the costs from the offsets: stationarity is the cost where the multipliers are 0.
         self.cost_map = self._cost_map(part)
-        #: Why the simplex method on it would not solve the whole block, if it would not.
-        self.obstacle = None if self._matrix.nnz else "it has no fixed coefficients"
-        if self._generic[self.constraints][:, self.multipliers].nnz:
-            self.obstacle = "a constraint of the leader's holds its multipliers"
-        elif (maps := self._multiplier_maps(part)) is None:
-            self.obstacle = "a multiplier is tied to its price only by coefficients that vary"
-        else:
+        holds_multipliers = self._generic[constraints][:, self.multipliers].nnz > 0
+        maps = None if holds_multipliers or not self._matrix.nnz else self._multiplier_maps(part)
+        #: Whether its solution settles the whole block. It does not where a row of the leader's
+        #: holds a multiplier, or only coefficients that vary tie one to its price.
+        self.is_complete = maps is not None
+        if maps is not None:
             self._from_prices, self._from_offsets = maps
             self._to_prices = self._from_prices.T.tocsr()
 
-    def matrix(self, parameters: np.ndarray) -> sparse.csr_array:
-        if not len(self._form.varying.rows):
-            return self._matrix
-        return self._form.matrix_at(parameters)[self._rows][:, self.columns]
-
-    def bounds(self, offsets: np.ndarray) -> Range:
-        """``offsets`` has an entry for each constraint. An infinite one leaves its side open."""
-        ends = np.append(-offsets / self.factors, [-np.inf, np.inf])
-        lower, upper = self.bounding
-        return ends[np.where(lower < 0, -2, lower)], ends[upper]
-
-    @cached_property
-    def bounding(self) -> Range:
-        """The constraint that bounds each variable from below, and from above; or else -1."""
-        lower, upper = np.full((2, self.size), -1)
-        for ends, is_end in ((lower, self.factors > 0), (upper, self.factors < 0)):
-            own = np.flatnonzero(is_end | self.is_equality)
-            ends[self.places[own]] = own
-        return lower, upper
-
     def tolerances(self, tolerance: float) -> Range:
-        """For each variable, and for its reduced cost."""
-        rows, sizes = self._form.tolerances(tolerance), abs(self.factors)
-        primal, dual = np.full((2, self.size), 1e-9)
-        np.minimum.at(primal, self.places, rows[self.constraints] / sizes)
-        paired = np.flatnonzero(self.constraints < 2 * self._form.pairs)
-        sides = self._partners[self.constraints[paired]]
-        np.minimum.at(dual, self.places[paired], rows[sides] * self._weights[sides] * sizes[paired])
-        costs = self.cost_map.tocoo()
+        (primal, dual), rows = super().tolerances(tolerance), self._form.tolerances(tolerance)
+        paired, costs = (
+            np.flatnonzero(self.constraints < 2 * self._form.pairs),
+            self.cost_map.tocoo(),
+        )
+        sides, sizes = self._partners[self.constraints[paired]], abs(self.factors[paired])
+        np.minimum.at(dual, self.places[paired], rows[sides] * self._weights[sides] * sizes)
         np.minimum.at(dual, costs.row, rows[costs.col] * abs(costs.data))
         return primal, dual
-
-    def prices(self, reduced_costs: np.ndarray) -> np.ndarray:
-        """The multiplier of each constraint."""
-        prices = reduced_costs[self.places] / self.factors
-        return np.where(self.is_equality, prices, np.maximum(prices, 0))
 
     def multiplier_values(self, prices: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """The block's own multipliers. It is linear, so it takes columns of rates too."""
@@ -115,23 +79,6 @@ class LinearProgram:
     def by_prices(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the block's variables, as one in the prices."""
         return self._to_prices @ gradient[self.multipliers]
-
-    def _as_bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows of ``A``, and each constraint's variable and factor.
-
-        The first constraint to hold a column alone, on either side, becomes its bound.
-        """
-        matrix = self._generic[self.constraints][:, self.columns]
-        is_fixed = ~np.isin(self.constraints, self._form.varying.rows)
-        lone = np.flatnonzero((np.diff(matrix.indptr) == 1) & is_fixed & ~self.is_equality)
-        columns, entries = matrix.indices[matrix.indptr[lone]], matrix.data[matrix.indptr[lone]]
-        firsts = np.unique(2 * columns + (entries > 0), return_index=True)[1]
-        firsts = firsts[entries[firsts] != 0]
-        rest = np.setdiff1d(np.arange(len(self.constraints)), lone[firsts])
-        places, factors = np.empty(len(self.constraints), int), np.ones(len(self.constraints))
-        places[lone[firsts]], factors[lone[firsts]] = columns[firsts], entries[firsts]
-        places[rest] = len(self.columns) + np.arange(len(rest))
-        return self.constraints[rest], places, factors
 
     def _cost_map(self, part: Program) -> sparse.csr_array:
         form, own = self._form, part.variables[part.first_stage + self.columns[:-1]]

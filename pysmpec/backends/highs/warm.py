@@ -13,6 +13,9 @@ from pysmpec.backends.linear import Range
 from pysmpec.core.status import Status
 
 _PIVOTS_AT_ONCE = 4000  # Between two chances to stop.
+#: The share of its tolerances by which a basis may miss and still be kept. Callers take the whole
+#: for a tie, so that what is a tie from one basis is also one from the next.
+_STRICT = 1 / 16
 _OPTIONS = {
     "presolve": "off",  # It would hide the rays.
     "simplex_strategy": 0,  # The primal method after new costs, and the dual one after new bounds.
@@ -45,7 +48,7 @@ class WarmSimplex:
         self, matrix: sparse.csr_array, tolerances: Range, check: Callable[[], None]
     ) -> None:
         height, self._width = matrix.shape
-        self._matrix, self._transposed, self._check = matrix, matrix.T.tocsr(), check
+        self.matrix, self._transposed, self._check = matrix, matrix.T.tocsr(), check
         self._primal_tolerances, self._dual_tolerances = tolerances
         self._cost, self._lower, self._upper = np.zeros((3, self._width + height))
         self._highs = loaded(matrix, (np.zeros(self._width),) * 2, _OPTIONS)
@@ -63,11 +66,11 @@ class WarmSimplex:
             self._basic, self._is_upper = None, start.is_upper
 
     def change_matrix(self, matrix: sparse.csr_array) -> None:
-        rows, columns = (matrix != self._matrix).nonzero()
+        rows, columns = (matrix != self.matrix).nonzero()
         if len(rows):
             for entry in zip(rows, columns, matrix[rows, columns], strict=True):
                 self._highs.changeCoeff(*entry)
-            self._matrix, self._transposed, self._basic = matrix, matrix.T.tocsr(), None
+            self.matrix, self._transposed, self._basic = matrix, matrix.T.tocsr(), None
 
     def optimum_at_hand(
         self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray
@@ -76,12 +79,14 @@ class WarmSimplex:
         if self._basic is None:
             return None
         reduced = self._reduced_costs(cost)
-        is_priced = abs(reduced) > self._dual_tolerances
+        is_priced = abs(reduced) > _STRICT * self._dual_tolerances
         is_upper = (is_priced & (reduced < 0)) | (~is_priced & self._is_upper)
         if (is_priced & np.isinf(np.where(is_upper, upper, lower))).any():
             return None
         values = self._values(is_upper, lower, upper)
-        if not (np.maximum(lower - values, values - upper) <= self._primal_tolerances).all():
+        if not (
+            np.maximum(lower - values, values - upper) <= _STRICT * self._primal_tolerances
+        ).all():
             return None
         self._is_upper = np.where(lower < upper, is_upper, self._is_upper)
         return Vertex(Status.CONVERGED, values, reduced, self._basic)
@@ -106,7 +111,7 @@ class WarmSimplex:
             status = self._run()
         if status == Status.CONVERGED:
             columns = np.fromiter(highs.getSolution().col_value, float, self._width)
-            values, places = np.r_[columns, self._matrix @ columns], highs.getBasicVariables()[1]
+            values, places = np.r_[columns, self.matrix @ columns], highs.getBasicVariables()[1]
             self._is_upper = np.where(
                 lower < upper, upper - values < values - lower, self._is_upper
             )
@@ -121,7 +126,7 @@ class WarmSimplex:
     def primal_ray(self) -> np.ndarray | None:
         """After an unbounded program: a direction in which its cost falls for ever."""
         _, exists, ray = self._highs.getPrimalRay()
-        return np.r_[ray, self._matrix @ ray] if exists else None
+        return np.r_[ray, self.matrix @ ray] if exists else None
 
     def _values(self, is_upper: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         basic, width = self._basic, self._width
@@ -129,7 +134,7 @@ class WarmSimplex:
         values = np.where((is_upper & (upper < np.inf)) | (lower == -np.inf), upper, lower)
         values[np.isinf(values)] = values[basic] = 0
         for _ in range(2):  # Once more to refine it, as each pivot costs the factors some digits.
-            misses = values[width:] - self._matrix @ values[:width]
+            misses = values[width:] - self.matrix @ values[:width]
             if not (abs(misses) > self._primal_tolerances[width:]).any():
                 break
             solved = self._solved(self._highs.getBasisSolve, misses)

@@ -14,6 +14,7 @@ from pysmpec.core.clock import Clock
 from pysmpec.equilibria.simplex.face import Answer
 from pysmpec.equilibria.solver import Grade
 from pysmpec.program.affine import Affine
+from pysmpec.program.polyhedron import Polyhedron
 from pysmpec.program.stated import LinearProgram
 
 _ROUNDING = 1e-13
@@ -33,7 +34,7 @@ class OwnRegions:
     """``Regions`` describes the methods."""
 
     form: Affine
-    program: LinearProgram
+    program: Polyhedron
     x: np.ndarray
     data: np.ndarray
     parameters: np.ndarray
@@ -119,7 +120,7 @@ class OwnRegions:
     ) -> Linearised:
         """``offsets`` are the rates of the rows, at fixed variables."""
         form, program, width = self.form, self.program, offsets.shape[1]
-        if answer.is_active is None or answer.prices is None:
+        if answer.is_active is None or answer.is_zero is None:
             elastic = np.zeros(width) if answer.conflict is None else -answer.conflict @ offsets
             rates = sparse.vstack([sparse.csr_array((form.size, width)), elastic[None]], "csr")
             return Linearised(rates, np.zeros(0), np.zeros((0, width)))
@@ -127,12 +128,11 @@ class OwnRegions:
         matrix, rows, is_active = form.matrix_at(parameters), program.constraints, answer.is_active
         slacks = (matrix @ answer.values + form.sparse_constants @ parameters)[rows]
         # An active constraint's slack does not move, and any other's price does not.
-        sides = np.where(is_active, answer.prices, slacks)
+        sides = np.where(is_active, 0 if answer.prices is None else answer.prices, slacks)
         moves = prices + _rows_times((matrix @ rates + offsets)[rows], ~is_active)
         is_moving = (abs(moves) @ np.ones(width) > _FLAT_FACET) & ~(is_active & program.is_equality)
-        # An equality that is not active must still hold, and the elastic variable must stay zero.
-        is_two_sided = program.is_equality.copy()
-        is_two_sided[-1] = answer.grade == Grade.FEASIBLE and not is_active[-1]
+        is_two_sided = answer.is_zero.copy()
+        is_two_sided[-1] = answer.grade == Grade.FEASIBLE and not is_active[-1]  # The elastic one.
         table = np.c_[sides[is_moving], moves[is_moving].toarray()]
         table = np.r_[table, -table[is_two_sided[is_moving]]]
         return Linearised(rates, table[:, 0], table[:, 1:])
@@ -162,13 +162,12 @@ class OwnRegions:
         own = np.flatnonzero(is_active)
         entries = 1 / program.factors[own], (own, program.places[own])
         to_prices = sparse.csr_array(entries, (len(is_active), program.size))
-        ends, costs = (
-            -to_prices.T.tocsr() @ offsets[program.constraints],
-            program.cost_map @ offsets,
-        )
-        values = ends[:width] + _placed(
-            solved(ends[rows] - active @ ends[:width], "N"), columns, width
-        )
+        ends = -to_prices.T.tocsr() @ offsets[program.constraints]
+        values = solved(ends[rows] - active @ ends[:width], "N")
+        values = ends[:width] + _placed(values, columns, width)
+        if not isinstance(program, LinearProgram):  # The multipliers are among the columns.
+            return values, sparse.csr_array((len(is_active), offsets.shape[1]))
+        costs = program.cost_map @ offsets
         duals = solved(costs[columns], "T")
         reduced = _placed(costs[:width] - active.T @ duals, np.arange(width), program.size)
         prices = to_prices @ (reduced + _placed(duals, rows, program.size))

@@ -1,5 +1,7 @@
 """Solves many lanes on several threads, and keeps each scenario's last basis."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +13,15 @@ from pysmpec.core.notes import Code, note
 from pysmpec.core.settings import SETTINGS
 from pysmpec.core.threads import on_threads
 from pysmpec.equilibria.faults import conflict_fault
-from pysmpec.equilibria.simplex.face import Answer, OptimalFace
+from pysmpec.equilibria.simplex.face import Answer, Face
 from pysmpec.equilibria.simplex.lanes import OwnRegions
+from pysmpec.equilibria.simplex.linear import OptimalFace
+from pysmpec.equilibria.simplex.monotone import EquilibriumFace
 from pysmpec.equilibria.solver import BlockResponse, Feature
 from pysmpec.program.blocks import Block, Structure
+from pysmpec.program.gap import unit_weights
 from pysmpec.program.instance import Instance
+from pysmpec.program.polyhedron import Polyhedron
 from pysmpec.program.run import Run
 
 _ENTRIES_AT_ONCE, _KEPT_ENTRIES = 2**21, 2**24  # Of the lanes' values, and of the warm starts.
@@ -35,7 +41,7 @@ class _Last(NamedTuple):
 class _Worker:
     """One copy of HiGHS. Its share of the lanes, and so the answer, is the same on any threads."""
 
-    def __init__(self, face: OptimalFace, number: int) -> None:
+    def __init__(self, face: Face, number: int) -> None:
         self.face, self._number = face, number
         self.last: _Last | None = None
         self._pivots = 0.0  # About how many lead from one scenario's basis to the next one's.
@@ -57,16 +63,24 @@ class _Worker:
         return answer, self.last
 
 
-class StatedSimplex:
+class OwnBases:
     name, engine, is_monotone = "warm-started simplex", "implicit", True
 
     def __init__(self, run: Run, structure: Structure, block: Block) -> None:
-        assert block.form is not None and block.linear_program is not None
-        self.form, self._program = block.form, block.linear_program
+        assert block.form is not None
+        form = self.form = block.form
+        tolerance = run.options.tolerance
+        self._program: Polyhedron
+        self._face: Callable[[Callable[[], None]], Face]
+        if (stated := block.linear_program) is not None:
+            self._program, self._face = stated, partial(OptimalFace, form, stated, tolerance)
+        else:
+            self._program = Polyhedron(form, *map(np.arange, form.matrix.shape))
+            weights = unit_weights(form) if block.weights is None else block.weights
+            self._face = partial(EquilibriumFace, form, self._program, tolerance, weights=weights)
         self.per_scenario, self._block = block.per_scenario, block
         self.most_lanes = max(_ENTRIES_AT_ONCE // self._program.size, 1)
         self.lane_effort = 5e-4 + 3e-7 * self._program.size
-        self._tolerance = run.options.tolerance
         self._begin(run.clock, run.options.workers)
 
     def _begin(self, clock: Clock, threads: int) -> None:
@@ -87,22 +101,23 @@ class StatedSimplex:
 
     @staticmethod
     def provides(block: Block) -> Feature:
-        return Feature.EXACT | Feature.COMPLETE | Feature.OPTIMAL | Feature.REGIONS | Feature.JOINT
+        features = Feature.EXACT | Feature.COMPLETE | Feature.OPTIMAL | Feature.REGIONS
+        return features if block.linear_program is None else features | Feature.JOINT
 
     @staticmethod
     def refusal(structure: Structure, block: Block) -> str | None:
         form = block.form
         if form is None or block.has_integers or not form.is_quadratic:
             return "it is not affine, or the leader's cost is not quadratic"
+        if not (block.is_monotone and block.pairs) or block.is_too_varied:
+            return "it is not monotone, or it is strictly convex"
         if form.size * form.parameter_count <= SETTINGS.shared_basis_entries:
             return "it is small enough to share bases"
         instance = structure.instance
         count = SETTINGS.sample_scenarios if instance.is_sample else len(instance)
         if np.log2(count / _SCENARIOS_PER_BASIS) >= form.parameter_count:
             return "its scenarios are so many, and its parameters so few, that bases recur"
-        if block.linear_program is None:
-            return "no Follower states it as a linear program"
-        return block.linear_program.obstacle
+        return None
 
     def regions(
         self, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None = None
@@ -166,8 +181,7 @@ class StatedSimplex:
             len(self._last) + len(new), int(np.clip(_WORKER_ENTRIES // size, 4, _MOST_WORKERS))
         )
         while len(self._workers) < count:
-            face = OptimalFace(self.form, self._program, self._tolerance, self._clock.check)
-            self._workers.append(_Worker(face, len(self._workers)))
+            self._workers.append(_Worker(self._face(self._clock.check), len(self._workers)))
         homes = {key: count - 1 - k * min(count, len(new)) // len(new) for k, key in enumerate(new)}
         return np.array([homes[key] if key in homes else self._last[key].home for key in keys])
 

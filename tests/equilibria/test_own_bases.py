@@ -13,10 +13,10 @@ from pysmpec.core.clock import Clock
 from pysmpec.core.options import Options
 from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Oracle
-from pysmpec.equilibria.parametric.shard import Costs, Shard
+from pysmpec.equilibria.parametric.shard import Costs, Request, Shard
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import read
-from pysmpec.program.blocks import Structure
+from pysmpec.program.blocks import Block, Structure
 from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.program.run import Run
 
@@ -27,6 +27,13 @@ METHOD = "warm-started simplex"
 @pytest.fixture(autouse=True)
 def no_shared_bases(monkeypatch):
     monkeypatch.setattr(SETTINGS, "shared_basis_entries", 0)
+
+
+@pytest.fixture(params=["stated", "conditions"])
+def route(request, monkeypatch):
+    """A linear program is solved as stated, or as any other monotone block is."""
+    if request.param == "conditions":
+        monkeypatch.setattr(Block, "linear_program", None)
 
 
 class RandomProgram:
@@ -114,8 +121,8 @@ def oracle_of(problem, threads=1):
 
 
 @pytest.mark.parametrize("varies", [False, True])
-@pytest.mark.parametrize("seed", range(20))
-def test_ties_in_quantities_and_prices_go_to_the_leader(seed, varies):
+@pytest.mark.parametrize("seed", range(10))
+def test_ties_in_quantities_and_prices_go_to_the_leader(seed, varies, route):
     lp = RandomProgram(seed, varies)
     oracle = oracle_of(lp.problem())
     (solver,), instance = oracle.solvers, oracle.structure.instance
@@ -132,8 +139,8 @@ def test_ties_in_quantities_and_prices_go_to_the_leader(seed, varies):
 
 
 @pytest.mark.parametrize("varies", [False, True])
-@pytest.mark.parametrize("seed", range(12))
-def test_gradients_and_facets_agree_with_finite_differences(seed, varies):
+@pytest.mark.parametrize("seed", range(6))
+def test_gradients_and_facets_agree_with_finite_differences(seed, varies, route):
     lp, x = RandomProgram(seed, varies), np.array([0.31, 0.17])
     oracle = oracle_of(lp.problem())
     (solver,), instance = oracle.solvers, oracle.structure.instance
@@ -178,7 +185,7 @@ def market(demands=(50.0, 90.0, 130.0), cap=100.0):
     return m, Scenarios({"demand": list(demands)})
 
 
-def test_a_curved_cost_is_least_inside_a_tie():
+def test_a_curved_cost_is_least_inside_a_tie(route):
     m, scenarios = market()
     m.profit.expr -= m.f.q[0] ** 2 / 4  # At a price of 30 the best sale is 40.
     problem = wait_and_see(m, scenarios, leader=[m.offer])
@@ -188,7 +195,7 @@ def test_a_curved_cost_is_least_inside_a_tie():
     )
 
 
-def test_a_tie_meets_the_leaders_limit_and_serves_its_second_stage():
+def test_a_tie_meets_the_leaders_limit_and_serves_its_second_stage(route):
     m, scenarios = market()
     m.peak, m.limit = pyo.Var(bounds=(0, None)), pyo.Constraint(expr=m.f.q[0] <= 55)
     m.over = pyo.Constraint(expr=m.peak >= m.f.q[0] - 20)
@@ -201,7 +208,7 @@ def test_a_tie_meets_the_leaders_limit_and_serves_its_second_stage():
     assert pysmpec.solve(problem).objective == pytest.approx(result.objective)
 
 
-def test_a_follower_that_cannot_answer_is_named():
+def test_a_follower_that_cannot_answer_is_named(route):
     m, scenarios = market(demands=(50.0, 300.0))
     result = pysmpec.solve(wait_and_see(m, scenarios, leader=[m.offer]))
     assert result.status == "infeasible"
@@ -209,7 +216,7 @@ def test_a_follower_that_cannot_answer_is_named():
     assert "f.balance" in result.message
 
 
-def test_a_limit_written_for_none_changes_nothing():
+def test_a_limit_written_for_none_changes_nothing(route):
     m, scenarios = market(cap=1e15)
     result = pysmpec.solve(wait_and_see(m, scenarios, leader=[m.offer]))
     assert (result.objective, result["offer"]) == pytest.approx((10 * 90, 20))
@@ -226,3 +233,21 @@ def test_threads_and_a_copy_give_the_same_digits():
         for solver in (oracle.solvers[0], pickle.loads(pickle.dumps(oracle.solvers[0]))):
             found.append(solver.regions(x, instance.data).values(np.arange(solver.form.size)))
     assert all(np.array_equal(found[0], each) for each in found)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_quadratic_follower_with_ties_agrees_with_shared_bases(seed, monkeypatch):
+    problem = RandomProgram(seed).problem()
+    f = problem.model.f
+    f.cost.expr += int(f.cost.sense) * ((f.y[2] - f.y[3]) ** 2 + (seed % 2) * f.y[0] ** 2)
+    found = []
+    for entries in (0, np.inf):
+        monkeypatch.setattr(SETTINGS, "shared_basis_entries", entries)
+        oracle = oracle_of(problem)
+        assert (oracle.solvers[0].name == METHOD) == (entries == 0)
+        instance = oracle.structure.instance
+        costs, units = Costs(instance.program, oracle.solvers), instance.program.variables.units[:2]
+        shard = Shard(oracle.solvers, costs, instance.data, instance.probabilities, None, True)
+        points = np.array([[0, 0], [1, -1], [-1, 1], [0.5, 0], [0.3, 0.7]]) / units
+        found.append(shard.evaluate_many(Request(points)).costs)
+    assert found[0] == pytest.approx(found[1], abs=1e-7, nan_ok=True)
