@@ -12,6 +12,7 @@ from pysmpec.backends.highs.session import ERROR, STATUS, loaded, run_here
 from pysmpec.backends.linear import Range
 from pysmpec.core.status import Status
 
+_NOISE = 1e-9
 _PIVOTS_AT_ONCE = 4000  # Between two chances to stop.
 #: The share of its tolerances by which a basis may miss and still be kept. Callers take the whole
 #: for a tie, so that what is a tie from one basis is also one from the next.
@@ -106,7 +107,7 @@ class WarmSimplex:
         if not self._loaded(cost, lower, upper):
             return Status.FAILED
         status = self._run()
-        if status == Status.FAILED:  # The old basis can be singular in a new matrix.
+        if status == Status.FAILED:  # The old basis can be singular, or its factors worn.
             highs.clearSolver()
             status = self._run()
         if status == Status.CONVERGED:
@@ -118,15 +119,28 @@ class WarmSimplex:
             self._basic = np.where(places < 0, self._width - 1 - places, places)
         return status
 
-    def dual_ray(self) -> np.ndarray | None:
-        """After an infeasible program: weights, of either sign, that make the bounds contradict."""
+    def conflict(self) -> tuple[np.ndarray, float] | None:
+        """After an infeasible program, Farkas' certificate, if it stands: weights that are positive
+        on lower bounds and sum the variables to zero; and by how much the bounds miss that."""
+        if (self._lower > self._upper).any():  # HiGHS has no ray for that.
+            return np.zeros(len(self._cost)), float((self._lower - self._upper).max())
         _, exists, ray = self._highs.getDualRay()
-        return np.r_[-(self._transposed @ ray), ray] if exists else None
+        if not (exists and ray.any()):
+            return None
+        weights = np.r_[-(self._transposed @ ray), ray] / abs(ray).max()
+        weights[abs(weights) < _NOISE] = 0
+        for own in (weights, -weights):
+            ends = np.where(own > 0, self._lower, np.where(own < 0, self._upper, 0))
+            if (miss := float(own @ ends)) > 0:
+                return own, miss
+        return None
 
-    def primal_ray(self) -> np.ndarray | None:
-        """After an unbounded program: a direction in which its cost falls for ever."""
+    def ray(self) -> np.ndarray | None:
+        """After an unbounded program, a direction in which its cost falls by more than rounding."""
         _, exists, ray = self._highs.getPrimalRay()
-        return np.r_[ray, self.matrix @ ray] if exists else None
+        if not (exists and self._cost[: self._width] @ ray < -_NOISE * abs(ray).max()):
+            return None
+        return np.r_[ray, self.matrix @ ray]
 
     def _values(self, is_upper: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         basic, width = self._basic, self._width
@@ -182,6 +196,9 @@ class WarmSimplex:
             run_here(highs)
             self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
             if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kIterationLimit:
-                return STATUS.get(status.name, Status.FAILED)
+                ending = STATUS.get(status.name, Status.FAILED)
+                return (
+                    Status.FAILED if ending == Status.UNBOUNDED and self.ray() is None else ending
+                )
             self._check()
         return Status.FAILED

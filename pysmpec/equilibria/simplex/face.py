@@ -133,17 +133,10 @@ class Face(ABC):
     def _refuted(self, status: Status) -> Answer:
         """With Farkas' certificate that the constraints conflict."""
         program, conflict = self._program, np.zeros(len(self._offsets))
-        if status == Status.INFEASIBLE and (ray := self.simplex.dual_ray()) is not None:
-            for weights in (ray, -ray):
-                prices = program.prices(weights)
-                sums = np.bincount(program.places, prices * program.factors, program.size)
-                conflict[program.constraints] = prices
-                if (
-                    np.allclose(sums, weights, 0, 1e-7 * abs(ray).max())
-                    and conflict @ self._offsets < 0
-                ):
-                    return self._unanswered(Grade.INFEASIBLE, conflict)
-        return self._unanswered(Grade.FAILED)
+        if status != Status.INFEASIBLE or (certificate := self.simplex.conflict()) is None:
+            return self._unanswered(Grade.FAILED)
+        conflict[program.constraints] = program.prices(certificate[0])
+        return self._unanswered(Grade.INFEASIBLE, conflict)
 
     def _crossed(self, variable: int) -> Answer:
         program, conflict = self._program, np.zeros(len(self._offsets))

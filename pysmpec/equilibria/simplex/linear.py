@@ -59,7 +59,10 @@ class OptimalFace(Face):
             cone = np.where(is_low, low, -np.inf), np.where(is_high, high, np.inf)
             dual = self.simplex.minimise(self._cost, *cone)
         if dual.status != Status.CONVERGED:
-            return self._without_end(dual.status == Status.INFEASIBLE, program.multipliers, start)
+            # The cone's bounds conflict just where the prices have a ray.
+            conflict = self.simplex.conflict() if dual.status == Status.INFEASIBLE else None
+            has_ray = conflict is not None and conflict[1] > FLAT
+            return self._without_end(has_ray, program.multipliers, start)
         is_active = self._active(dual.basic, is_high & ~(is_low & (dual.reduced_costs >= 0)))
         z, prices = (
             self._point(dual._replace(values=primal.values)),
@@ -76,6 +79,6 @@ class OptimalFace(Face):
 
     def _refuted(self, status: Status) -> Answer:
         """An unbounded program's ray is Farkas' certificate for the dual rows."""
-        if status == Status.UNBOUNDED and (ray := self.simplex.primal_ray()) is not None:
+        if status == Status.UNBOUNDED and (ray := self.simplex.ray()) is not None:
             return self._unanswered(Grade.INFEASIBLE, ray @ self._program.cost_map)
         return super()._refuted(status)

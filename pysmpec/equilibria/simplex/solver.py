@@ -169,7 +169,9 @@ class OwnBases:
             del self._last[key]
         runs, pivots = self._work() - before
         self._clock.spend(
-            len(keys) * (3e-4 + 2e-7 * size) + runs * (1e-4 + 3e-7 * size) + pivots * 4e-9 * size
+            len(keys) * (3e-4 + 2e-7 * size)
+            + runs * (4e-4 + 3e-7 * size)
+            + pivots * (5e-6 + 2e-9 * size)
         )
         return [answers[k] for k in range(len(keys))]
 

@@ -12,12 +12,14 @@ from itertools import product
 import numpy as np
 
 from pysmpec.equilibria.parametric.evaluator import CHEAP, ParametricOracle, Trial
-from pysmpec.equilibria.parametric.shard import Detail
+from pysmpec.equilibria.parametric.shard import Detail, LocalModel
+from pysmpec.program.feasible_set import TOUCHES
 from pysmpec.search.active_set.lines import best_on_line, directions
 from pysmpec.search.active_set.moves import Group, Moves, Target
 from pysmpec.search.active_set.step import best_step, restoration_step
 
 _RADIUS = 10.0  # Of a step within the regions, in the variables' units.
+_STEPS = np.log([1e-3, 0.3])  # The range of the radius of a step across them.
 _MOST_LANDINGS = 5
 _GAIN, _CLEAR_GAIN = 1e-7, 2e-5  # Shares of the cost.
 _MOVES_PER_LANDING, _GAIN_AS_MOVES = 18, 6
@@ -26,6 +28,7 @@ _PLAIN = [
     *product(Group, (Target.BREAKPOINT, Target.COPY)),
     *product((Group.WIDE, Group.LEVEL), (Target.SHIFT, Target.ANYWHERE)),
     (Group.NEAR, Target.ANYWHERE),
+    (Group.ONE, Target.SHIFT),
 ]
 #: These land before they are judged.
 _LANDING = [(Group.ONE, Target.ANYWHERE), (Group.WIDE, Target.SHIFT), (Group.LEVEL, Target.SHIFT)]
@@ -46,11 +49,13 @@ class NeighbourhoodSearch:
         self._kinds: list[Callable[[], np.ndarray]] = [
             *(partial(self._moved, *each, lands=False) for each in _PLAIN),
             *(partial(self._moved, *each, lands=True) for each in _LANDING),
+            self._across_facets,
             *[self._on_an_edge] * (8 if oracle.effort < CHEAP else 0),
         ]
         self._gains, self._efforts, self._draws = np.zeros((3, len(self._kinds)))
         self._costs = np.zeros(0)  # Here, by bucket.
-        self._facets = np.zeros((0, 0))  # From the last landing.
+        self._model: LocalModel  # From the last landing, as are these:
+        self._facets = np.zeros((0, 0))
         self._edges: list[np.ndarray] = []
         self._tried: set[bytes] = set()
 
@@ -92,6 +97,13 @@ class NeighbourhoodSearch:
         self._tried.add(key)
         return self._on_ties(x) if lands else x
 
+    def _across_facets(self) -> np.ndarray:
+        """Down the gradient, along the ties or not, for where the cost has kinks and no jumps."""
+        ties = self._facets[self._facets[:, 0] < TOUCHES * self._random.integers(2)]
+        radius = np.exp(self._random.uniform(*_STEPS))
+        x = best_step(self._oracle, self.here.x, self._model, ties, radius)
+        return self.here.x if x is None else x
+
     def _on_an_edge(self) -> np.ndarray:
         if not self._edges:
             lines = directions(self._oracle, self.here.x, self._facets, self._random)
@@ -118,7 +130,12 @@ class NeighbourhoodSearch:
     def _land(self) -> None:
         for _ in range(_MOST_LANDINGS):
             held, model = self.here, self._oracle.local_model(self.here.x, Detail.FACETS)
-            self._costs, self._facets, self._edges = model.costs, model.facets, []
+            self._model, self._costs, self._facets, self._edges = (
+                model,
+                model.costs,
+                model.facets,
+                [],
+            )
             x = best_step(self._oracle, held.x, model, model.facets, _RADIUS)
             if x is None or not self._try(x) or not self.here.beats(held, _CLEAR_GAIN):
                 return
