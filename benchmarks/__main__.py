@@ -3,7 +3,17 @@
 import os
 import sys
 
-from benchmarks import first_solve, lazy, markets, networks, proofs, questions, sampling, speed
+from benchmarks import (
+    first_solve,
+    lazy,
+    markets,
+    networks,
+    offers,
+    proofs,
+    questions,
+    sampling,
+    speed,
+)
 
 PARTS = {
     "speed": lambda: speed.ratios(*speed.growth()),
@@ -13,6 +23,7 @@ PARTS = {
     "first-solve": first_solve.run,
     "questions": questions.run,
     "markets": markets.run,
+    "offers": offers.run,
     "proofs": proofs.run,
     "networks": networks.run,
     "sampling": sampling.errors,

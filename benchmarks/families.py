@@ -9,6 +9,7 @@ import pysmpec
 from models import battery as battery_model
 from models import city_tolls, nodal_market, strategic_bidding
 from models import picnic as picnic_model
+from pysmpec.gallery import day_ahead_offer
 
 #: By the number of scenarios and of pairs.
 MARKET_OPTIMUM = {
@@ -154,6 +155,26 @@ def nodal(scenarios: int, buses: int = 118) -> pysmpec.Problem:
     m = nodal_market.build_model(units, lines, rng.uniform(10, 60, buses).tolist(), farms, zones=3)
     data = {"level": 0.7 + 0.3 * w[:, :1] + 0.1 * w[:, 1:4], "wind": 2 * buses * w[:, 4:]}
     return pysmpec.wait_and_see(m, pysmpec.Scenarios(data), leader=[m.offer])
+
+
+def grid_for_offers(buses: int) -> tuple[list, dict, list]:
+    """The units, lines and loads of a random grid. The first three units are nearly marginal."""
+    rng = np.random.default_rng(1)
+    lines = {link: (rng.uniform(2000, 5000), rng.uniform(150, 400)) for link in _links(buses, rng)}
+    sites = rng.choice(buses, max(buses // 3, 12), replace=False).tolist()
+    sizes, costs = rng.uniform(100, 300, len(sites)), rng.uniform(8, 60, len(sites)).round(2)
+    sizes[:3], costs[:3] = [400, 300, 200], [14, 17, 20]
+    units = list(zip(sites, sizes, costs, sizes * rng.uniform(0.1, 0.5, len(sites)), strict=True))
+    load = rng.uniform(0.3, 1.7, buses)
+    return units, lines, (0.8 * sizes.sum() * load / load.sum()).tolist()
+
+
+def day_ahead(scenarios: int, buses: int, hours: int) -> pysmpec.Problem:
+    """Three units are offered in each hour, into a market whose ramps couple the hours."""
+    m = day_ahead_offer.build_model(*grid_for_offers(buses), hours, owned=3)
+    return pysmpec.wait_and_see(
+        m, day_ahead_offer.draw_scenarios(scenarios, hours), leader=[m.offer]
+    )
 
 
 def farmer(scenarios: int = 3, yields: np.ndarray | None = None) -> pysmpec.Problem:

@@ -2,13 +2,12 @@
 
 import tracemalloc
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pysmpec
 from benchmarks import families, measure
 from benchmarks.measure import Timing, apart
-from benchmarks.pages import DOCS, WRITES, publish
+from benchmarks.pages import publish, publish_figure
 
 MILLION = 2**20
 SIZES = (16, 128, 1024, 16384, 131072, MILLION, 10_000_000)
@@ -57,10 +56,7 @@ def _draw(lines: dict[str, dict[int, float]]) -> None:
     ax.set(xlabel="scenarios", ylabel="seconds", title="One local solve of the market, on one core")
     ax.grid(alpha=0.25)
     ax.legend(loc="lower right")
-    folder = DOCS / "images" if WRITES else Path("build")
-    folder.mkdir(exist_ok=True)
-    figure.savefig(folder / "growth.png", dpi=110)
-    print(f"\nThe plot is {folder / 'growth.png'}")
+    publish_figure(figure, "growth.png")
 
 
 def ratios(ours: dict[int, Timing], pyomo: dict[int, float]) -> None:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from pysmpec.core.notes import Code, note
+from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.evaluator import Trial, rank
 from pysmpec.equilibria.solver import Feature
@@ -18,7 +19,6 @@ from pysmpec.search.incumbent import Incumbent
 from pysmpec.search.protocol import Start
 
 _MANY = 24  # Of the leader's variables.
-_BUDGET = 36.0  # On the first sample. Each larger one gets a third of the last one's.
 _DIAGONAL, _FRUITLESS_RESTARTS = 7, 3
 _DEAR = 0.15  # The effort to evaluate once for each of the leader's variables.
 
@@ -58,7 +58,9 @@ class DearScenarios(ActiveSet):
             return run.clock.remaining < reserve
 
         best = here = self._descent(level).restore(x)
-        with run.budget(_BUDGET / 3**level) as budget:
+        # Shared bases get further for their effort, and a larger sample has less far to go.
+        share = 3 ** -float(level + (Feature.BASES in self._oracle.provides))
+        with run.budget(share * SETTINGS.neighbourhood_effort) as budget:
             while fruitless < (1 if level else _FRUITLESS_RESTARTS) and not is_due():
                 if not here.infeasibility:
                     search.improve(here, 15 * (5 + len(x)), is_due)

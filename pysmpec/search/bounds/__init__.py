@@ -12,6 +12,7 @@ from pysmpec.program.instance import Instance
 from pysmpec.program.run import Run
 from pysmpec.search.bounds.breakpoints import ByBreakpoints
 from pysmpec.search.bounds.extensive_mip import ByExtensiveForm
+from pysmpec.search.bounds.options import ByOptions
 from pysmpec.search.bounds.prover import Prover, announce_bound
 from pysmpec.search.bounds.vertex_enumeration import ByVertices
 from pysmpec.search.incumbent import Incumbent
@@ -19,7 +20,7 @@ from pysmpec.search.optimism import NEEDS_DEFAULTS
 from pysmpec.search.protocol import Answer, Solve
 
 #: A problem goes to the first that does not refuse it.
-PROVERS: tuple[type[Prover], ...] = (ByBreakpoints, ByVertices, ByExtensiveForm)
+PROVERS: tuple[type[Prover], ...] = (ByBreakpoints, ByVertices, ByOptions, ByExtensiveForm)
 
 
 def provers_for(structure: Structure, provides: Feature) -> Iterator[type[Prover]]:
