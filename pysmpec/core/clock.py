@@ -35,47 +35,15 @@ class Budget:
     is_spent = False
 
 
-class _Pauses:
-    """The process's time, less its pauses. Several threads may be in one at once.
-
-    None counts after Ctrl-C, since someone is waiting.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._depth, self.is_interrupted = threading.RLock(), 0, False
-        self._mark, self._total = time.perf_counter(), 0.0
-
-    def now(self) -> float:
-        with self._lock:
-            last, self._mark = self._mark, time.perf_counter()
-            if self._depth and not self.is_interrupted:
-                self._total += self._mark - last
-            return self._mark - self._total
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Keep the enclosed work out of every time limit."""
-        self._deepen(1)
-        try:
-            yield
-        finally:
-            self._deepen(-1)
-
-    def _deepen(self, change: int) -> None:
-        with self._lock:
-            self.now()
-            self._depth += change
-
-
-_pauses = _Pauses()
-#: Every time limit is measured by ``now``.
-now, paused = _pauses.now, _pauses.paused
+#: Every time limit is measured by this.
+now = time.perf_counter
+_current: ContextVar["Clock | None"] = ContextVar("current", default=None)
 _heeded: ContextVar["Clock | None"] = ContextVar("heeded", default=None)
 
 
-def was_interrupted() -> bool:
-    """Whether Ctrl-C was pressed in the solve under way, even if that was granted more time."""
-    return _pauses.is_interrupted
+def current() -> "Clock":
+    """That of the solve under way, or else one that never stops."""
+    return _current.get() or Clock()
 
 
 def check_grace() -> None:
@@ -110,6 +78,7 @@ class Clock:
         self._deadline = now() + (math.inf if limit is None else limit)
         self._due = self._deadline  # When the stop comes, or came. The grace runs from there.
         self._interrupted, self._cause, self._grace = False, Status.TIME_LIMIT, GRACE
+        self._kept = 0.0  # How long before the limit the search ends.
         self.effort = 0.0
         self._allowed = math.inf
 
@@ -128,6 +97,11 @@ class Clock:
     @property
     def cause(self) -> Status:
         return Status.INTERRUPTED if self._interrupted else self._cause
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the stop has come, even if time was then granted."""
+        return self.expired or now() >= self._due
 
     @property
     def is_overdue(self) -> bool:
@@ -167,6 +141,11 @@ class Clock:
         """Set this much of the grace aside, for work that follows and cannot be cut short."""
         self._grace = max(self._grace - seconds, 0)
 
+    def keep(self, seconds: float) -> None:
+        """End the search early, where the grace is less than it takes to complete a point."""
+        more = min(max(seconds - self._grace - self._kept, 0), max(0.75 * self.remaining, 0))
+        self._kept, self._deadline = self._kept + more, self._deadline - more
+
     def checked(self, items: Iterable[T]) -> Iterator[T]:
         for each in items:
             self.check()
@@ -174,7 +153,8 @@ class Clock:
 
     def grant(self, seconds: float) -> None:
         """Allow until this long after the stop, to complete the point that is reported."""
-        self._cause, self._interrupted, self._due = self.cause, False, min(self._due, now())
+        self._cause, self._interrupted = self.cause, False
+        self._due = min(self._due, now() + self._kept)
         self._deadline = self._due + min(seconds, self._grace)
 
     @contextmanager
@@ -193,7 +173,9 @@ class Clock:
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
-        """Turn the first Ctrl-C into a flag: raised inside Ipopt, it would be lost or garbled."""
+        """Be the ``current`` clock, and turn the first Ctrl-C into a flag: raised inside Ipopt, it
+        would be lost or garbled."""
+        token = _current.set(self)
         ours = (
             threading.current_thread() is threading.main_thread()
             and signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -203,12 +185,11 @@ class Clock:
         try:
             yield
         finally:
+            _current.reset(token)
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
-                _pauses.is_interrupted = False
 
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:
             raise KeyboardInterrupt
         self._interrupted, self._due = True, min(self._due, now())
-        _pauses.is_interrupted = True

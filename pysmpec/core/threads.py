@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 S = TypeVar("S")
@@ -15,7 +16,8 @@ def on_threads(function: Callable[[S], T], parts: Sequence[S], threads: int) -> 
     if threads == 1 or len(parts) == 1:
         return list(map(function, parts))
     with ThreadPoolExecutor(threads) as executor:
-        return list(executor.map(function, parts))
+        context = copy_context()  # It has the clock.
+        return list(executor.map(lambda part: context.copy().run(function, part), parts))
 
 
 def slices(count: int, size: int) -> list[slice]:

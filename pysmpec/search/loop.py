@@ -14,6 +14,7 @@ from pysmpec.core.schedule import Schedule
 from pysmpec.core.status import Status
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.program.blocks import Structure
+from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.residuals import UNDEFINED, ResidualCheck
 from pysmpec.program.run import Evaluation, Record, Run, Unfinished
@@ -101,6 +102,7 @@ def _best_so_far(
     instance, history = incumbent.instance, tuple[Record, ...]()
     # The iterates of an extensive NLP have every scenario's variables, so they need no oracle.
     is_extensive = Ability.MULTIPLIERS in plan.search.takes
+    x = np.clip(x, instance.program.lower[: len(x)], instance.program.upper[: len(x)])
     run.clock.grant(0 if is_extensive else GRACE)
     with suppress(Stop):
         if isinstance(stop, Unfinished):
@@ -110,12 +112,13 @@ def _best_so_far(
             if incumbent.found:
                 x, history = best(incumbent.found).point.first_stage, best(incumbent.found).history
             if not is_extensive:
+                x = LeaderFeasibleSet(instance.program, run.options.tolerance).projected(x)
                 incumbent.offer(replace(oracle.evaluate(x), history=history))
         if incumbent.best is not None:
             respond_to_best(oracle, incumbent)
     if incumbent.best is not None:
         return incumbent.best
-    if run.clock.is_overdue:
+    if run.clock.is_overdue or not is_extensive:
         return unanswered(instance, x, stop.status, plan.search.name)
     point = instance.at(x)
     measure = ResidualCheck(instance.program).measure(instance, point)

@@ -9,7 +9,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from importlib import resources
 from itertools import count
 from pathlib import Path
@@ -28,6 +27,7 @@ from pysmpec.backends.kernel.interpreter import tabulate
 from pysmpec.backends.kernel.plain import Declined, Plain
 from pysmpec.backends.kernel.tape import Recorder
 from pysmpec.core.clock import Clock, Stop
+from pysmpec.core.threads import on_threads
 
 
 @pytest.fixture
@@ -180,13 +180,28 @@ def test_a_full_disk_costs_only_the_saving(disk, monkeypatch, caplog):
     assert not [path for path in disk.rglob("*") if path.is_file()]
 
 
-def test_compiling_is_outside_the_time_limit(disk, monkeypatch):
-    now = [time.perf_counter()]
-    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    clock = Clock(1)
-    with at_each_pass(lambda: now.__setitem__(0, now[0] + 60)):
+def test_a_time_limit_ends_a_compilation(disk, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr("pysmpec.core.clock.now", lambda: now[0])
+    with (
+        at_each_pass(lambda: now.__setitem__(0, now[0] + 60)),
+        Clock(100).catching_interrupts(),
+        pytest.raises(Stop, match="time_limit"),
+    ):
         anew(add_one)(np.zeros(1), 10**7)
-    assert (clock.seconds > 60, clock.remaining) == (True, pytest.approx(1))
+    assert now[0] < 200
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_no_compilation_begins_that_the_time_limit_cannot_pay_for(disk, monkeypatch, threads):
+    monkeypatch.setattr("pysmpec.core.clock.now", lambda: 0.0)
+    monkeypatch.setattr(jit, "_PLAIN_ITERATIONS", 10)
+    function, tables = anew(add_one), np.zeros((2, 10**5))
+    with Clock(5).catching_interrupts():
+        assert on_threads(lambda values: function(values, 1000), tables, threads) == [1000, 1000]
+        with pytest.raises(Stop, match="time_limit"):
+            jit.compiled(add_one.py_func, is_optional=True)(tables[0], 1000)
+    assert (function.signatures, list(disk.iterdir())) == ([], [])
 
 
 def test_ctrl_c_ends_a_compilation_and_harms_no_later_one(disk):
@@ -197,10 +212,10 @@ def test_ctrl_c_ends_a_compilation_and_harms_no_later_one(disk):
             signal.raise_signal(signal.SIGINT)
 
     with at_each_pass(press_once), clock.catching_interrupts():
-        for _ in range(2):  # Nor does it start again while the best point is completed.
-            with pytest.raises(Stop, match="interrupted"):
-                function(np.zeros(1), 10**7)
-            clock.grant(5)
+        with pytest.raises(Stop, match="interrupted"):
+            function(np.zeros(1), 10**7)
+        clock.grant(5)  # Nor does it start again while the best point is completed.
+        assert (function(np.zeros(1), 1000), function.signatures) == (1000, [])
     assert function(np.zeros(1), 10**7) == 10**7
 
 

@@ -89,6 +89,8 @@ def test_too_few_iterations_are_no_success(engine):
 @pytest.mark.parametrize("limit", [1e-9, 0.05])
 def test_a_time_limit_gives_a_true_account(engine, limit):
     problem = families.market(50_000 if engine == "implicit" else 200)
+    solve(families.market(4), engine=engine, starts=1)  # The limit would count any compiling.
+    pysmpec.evaluate(families.market(5000), {"x": [1] * 5})
     result = solve(problem, engine=engine, time_limit=limit)
     assert result.status == "time_limit"
     if engine == "implicit":

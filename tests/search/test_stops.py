@@ -109,6 +109,39 @@ def test_the_grace_runs_from_the_stop_and_is_given_once(monkeypatch):
         clock.check_grace()
 
 
+def test_the_search_ends_early_enough_to_complete_its_point(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(clock, "now", lambda: now[0])
+    timer = clock.Clock(60)
+    timer.keep(clock.GRACE)
+    assert timer.remaining == 60
+    timer.keep(20)
+    now[0] = timer.remaining + 1
+    assert timer.expired
+    timer.grant(clock.GRACE)
+    assert (timer.remaining, now[0] + timer.remaining) == (19, 60 + clock.GRACE)
+
+
+def test_a_stop_before_any_search_gives_a_feasible_start_and_its_value(monkeypatch):
+    m = kink()
+    m.x.setlb(1)
+    m.x.set_value(0, skip_validation=True)
+    m.floor = pyo.Constraint(expr=m.x >= 1.5)
+    problem = wait_and_see(m, Scenarios({"d": [1, 3]}), leader=[m.x])
+    readings = count()
+    monkeypatch.setattr(clock, "now", lambda: 2.0 * (next(readings) > 0))
+    result = solve(problem, time_limit=1)
+    assert (result.status, result["x"]) == ("time_limit", pytest.approx(1.5))
+    assert result.objective == pytest.approx(evaluate(problem, result).objective)
+
+
+def test_the_first_feasible_point_is_shown_before_any_descent_ends():
+    rows = []
+    solve(duel([50, 150]), starts=1, progress=rows.append)
+    assert (rows[0]["iterations"], rows[0]["residual"]) == (0, 0)
+    assert rows[0]["objective"] != pytest.approx(rows[-1]["objective"])
+
+
 def test_an_extensive_form_in_portions_has_the_same_optimum(monkeypatch):
     monkeypatch.setattr(SETTINGS, "portion_nodes", 500)
     result = solve(families.market(16), engine="extensive", starts=1)

@@ -1,6 +1,7 @@
 """Runs a tape over the lanes."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -96,7 +97,7 @@ def load(work: np.ndarray, slot: int, table: np.ndarray, row: int, width: int) -
             work[slot + j, k] = table[row + k, j]
 
 
-@compiled
+@partial(compiled, is_optional=True)
 def tabulate(
     tape: Tape,
     initial: np.ndarray,

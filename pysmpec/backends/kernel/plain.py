@@ -14,6 +14,7 @@ from numba.extending import is_jitted
 #: With more numbers than this among its arguments, a call is not tiny.
 _MOST_NUMBERS = 30_000
 _CALL = 100  # What a call costs, in iterations of a loop.
+_EXTENSION = 100_000  # Iterations.
 
 
 class Declined(Exception):
@@ -21,22 +22,23 @@ class Declined(Exception):
 
 
 class Plain:
-    """One function, while its loops have ``iterations`` left. One call may run at a time."""
+    """One function: for tiny calls while its loops have ``iterations`` left, and for any call
+    while it ``goes_on``. One call may run at a time."""
 
     _running: "Plain"
 
-    def __init__(self, function: Any, iterations: int) -> None:
-        self._function, self._iterations = function, iterations
+    def __init__(self, function: Any, iterations: int, goes_on: Callable[[], bool] = bool) -> None:
+        self._function, self._iterations, self._goes_on = function, iterations, goes_on
 
     def __call__(self, *arguments: Any) -> Any:
         arrays = list(_arrays_in(arguments))
-        if self._iterations < 0 or sum(array.size for array in arrays) > _MOST_NUMBERS:
+        if sum(array.size for array in arrays) > _MOST_NUMBERS and not self._goes_on():
             raise Declined
+        self._spend(_CALL)
         before = [(array, array.copy()) for array in arrays if array.flags.writeable]
         function = getattr(_plain_module(self._function.__module__), self._function.__name__)
         Plain._running = self
         try:
-            self._spend(_CALL)
             # NumPy's small integers overflow where Numba widens them, so no overflow may pass.
             with np.errstate(all="ignore", over="raise"):
                 converted = (np.float64(a) if type(a) is float else a for a in arguments)
@@ -49,7 +51,9 @@ class Plain:
     def _spend(self, iterations: int) -> None:
         self._iterations -= iterations
         if self._iterations < 0:
-            raise Declined
+            if not self._goes_on():
+                raise Declined
+            self._iterations = _EXTENSION
 
 
 def _arrays_in(value: Any) -> Iterator[np.ndarray]:

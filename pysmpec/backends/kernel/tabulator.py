@@ -48,7 +48,7 @@ class Tabulator:
         if self._is_often_used or count > 4096 or is_long:
             from pysmpec.backends.kernel.interpreter import tabulate
 
-            with suppress(Stop):  # Ctrl-C ends a compilation, but a point must still be checked.
+            with suppress(Stop):  # With no time to compile, CasADi is quicker than plain Python.
                 return tabulate(*self._recording, per_scenario, first_stage, data)
         table = np.empty((count, function.numel_out(0)))
         if table.size:

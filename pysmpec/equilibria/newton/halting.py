@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from typing import TypeVar
 
 import numpy as np
@@ -25,7 +26,7 @@ def under(clock: Clock | None, call: Callable[[System], T], system: System, step
         return call(system)
     system = system._replace(halted=np.zeros(1, bool))
     with ThreadPoolExecutor(1) as executor:
-        future = executor.submit(call, system)
+        future = executor.submit(copy_context().run, call, system)
         try:
             while not wait([future], _POLL).done:
                 clock.check()

@@ -25,7 +25,8 @@ from pysmpec.equilibria.solver import RegionSolver
 from pysmpec.equilibria.ties import Choice, best_margin, failing_rows, shares
 from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.instance import Instance
-from pysmpec.program.run import Run
+from pysmpec.program.residuals import Residuals
+from pysmpec.program.run import EXACT, Record, Run, Snapshot
 
 #: A gain below this share of the cost is rounding.
 ROUNDING = 1e-11
@@ -212,6 +213,9 @@ class ParametricOracle:
             )
         trial = Trial(infeasibility, np.inf if np.isnan(cost) else float(cost), x)
         if self.best is None or trial.beats(self.best, 0):
+            if not infeasibility and (self.best is None or self.best.infeasibility):
+                first = Snapshot(Residuals(trial.cost, 0.0, 0.0), x, self.instance)
+                self.run.announce(Record(EXACT, first, 0, 0.0))  # A descent may take long to end.
             self.best = trial
         return trial
 

@@ -37,12 +37,16 @@ class DearScenarios(ActiveSet):
         if self._is_convex or not len(x):
             return self.solve(start)
         with self._reporting():
-            oracle = self._oracle_at(0)
-            self._announce(0, first := oracle.evaluate(x))
+            oracle, clock = self._oracle_at(0), self._run.clock
+            began, first = clock.seconds, oracle.evaluate(x)
+            if Feature.BASES not in self._oracle.provides:  # Doubled, for the checks of the point.
+                clock.keep(2 * (clock.seconds - began) * len(self._instance) / len(oracle))
             if self._by_segments():
                 return
             moves = Moves(self._instance.program, self._feasible_set, self._random)
-            x = min([first, *map(oracle.evaluate, moves.diagonal(x, _DIAGONAL))], key=rank).x
+            best = min([first, *map(oracle.evaluate, moves.diagonal(x, _DIAGONAL))], key=rank)
+            self._announce(0, best)
+            x = best.x
             for level in range(len(self._samples)):
                 x = self._improved(level, x, moves)
             self._offer(self._descend(level, x), level)
