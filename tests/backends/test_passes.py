@@ -20,7 +20,7 @@ def test_neighbours_are_joined_eight_at_a_time(count, expected):
 
 def test_no_chunk_is_begun_after_the_time_limit(monkeypatch):
     begun = []
-    monkeypatch.setattr("time.perf_counter", lambda: 10.0 * len(begun))
+    monkeypatch.setattr("pysmpec.core.clock.now", lambda: 10.0 * len(begun))
     with pytest.raises(Stop):
         Passes(None, Clock(25)).reduce(da.arange(20, chunks=1), begun.append, list)
     assert len(begun) == 3
