@@ -7,9 +7,8 @@ from scipy import stats
 
 import pysmpec
 from models import battery as battery_model
-from models import city_tolls, nodal_market, strategic_bidding
+from models import city_tolls, day_ahead_offer, nodal_market, strategic_bidding
 from models import picnic as picnic_model
-from pysmpec.gallery import day_ahead_offer
 
 #: By the number of scenarios and of pairs.
 MARKET_OPTIMUM = {

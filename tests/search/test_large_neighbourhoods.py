@@ -73,7 +73,7 @@ def test_it_keeps_a_held_constraint(own_bases):
 
 
 def test_thirty_prices_that_do_not_meet_each_find_their_own_best(monkeypatch):
-    monkeypatch.setattr(SETTINGS, "neighbourhood_effort", 12)
+    monkeypatch.setattr(SETTINGS, "neighbourhood_effort", 3)
     worth, goods = np.random.default_rng(0).uniform(1, 9, (5, 30)), range(30)
     m = pyo.ConcreteModel()
     m.worth, m.price = pyo.Param(goods, initialize=1, mutable=True), pyo.Var(goods, bounds=(0, 10))

@@ -7,7 +7,7 @@ import numpy as np
 from pysmpec.core.notes import Code, note
 from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Oracle
-from pysmpec.equilibria.parametric.evaluator import Trial, rank
+from pysmpec.equilibria.parametric.evaluator import CHEAP, Trial
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.blocks import Structure
 from pysmpec.program.run import Run
@@ -16,7 +16,7 @@ from pysmpec.search.active_set.method import ActiveSet
 from pysmpec.search.active_set.moves import Moves
 from pysmpec.search.active_set.neighbourhoods import NeighbourhoodSearch
 from pysmpec.search.incumbent import Incumbent
-from pysmpec.search.protocol import Start
+from pysmpec.search.protocol import BUDGET, Start
 
 _MANY = 24  # Of the leader's variables.
 _DIAGONAL, _FRUITLESS_RESTARTS = 7, 3
@@ -44,8 +44,12 @@ class DearScenarios(ActiveSet):
             if self._by_segments():
                 return
             moves = Moves(self._instance.program, self._feasible_set, self._random)
-            best = min([first, *map(oracle.evaluate, moves.diagonal(x, _DIAGONAL))], key=rank)
-            self._announce(0, best)
+            if oracle.effort < CHEAP:
+                with self._run.budget(BUDGET):
+                    self._descend(0, x, np.inf)
+            for point in moves.diagonal(x, _DIAGONAL):
+                oracle.evaluate(point)
+            self._announce(0, best := oracle.best or first)
             x = best.x
             for level in range(len(self._samples)):
                 x = self._improved(level, x, moves)
