@@ -67,8 +67,9 @@ def _could_be_worse(run: Run, structure: Structure, found: Evaluation) -> bool:
     which = which[:: -(-len(which) // _TESTED)]
     sample = instance.subset(which)
     worst_ties = replace(program, holds=(), tie_break=adverse(program, blocks))
-    other = Oracle(run, structure.opposed(replace(sample, program=worst_ties), blocks))
-    points = Point(x, found.point.per_scenario[which]), other.evaluate(x).point
+    other = structure.opposed(replace(sample, program=worst_ties), blocks)
+    solved = Oracle(run, other).solved(x, None, other.instance)
+    points = Point(x, found.point.per_scenario[which]), Point(x, solved.per_scenario)
     best, worst = map(partial(ResidualCheck(program).table, sample), points)
     return bool(
         np.any((worst[:, 2] < 1e-6) & (worst[:, 0] > best[:, 0] + 1e-5 * (1 + abs(best[:, 0]))))
