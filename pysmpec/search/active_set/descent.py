@@ -8,6 +8,7 @@ import numpy as np
 
 from pysmpec.backends.ipopt.adapter import DIVERGED
 from pysmpec.core.status import Status
+from pysmpec.core.threads import slices
 from pysmpec.equilibria.parametric.evaluator import ParametricOracle, Trial, rank
 from pysmpec.equilibria.parametric.shard import Detail, LocalModel
 from pysmpec.program.feasible_set import TOUCHES
@@ -15,6 +16,7 @@ from pysmpec.search.active_set.lines import along, best_on_line, directions
 from pysmpec.search.active_set.step import best_step, restoration_step
 
 _FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-7
+_BRIEF_PROBES, _BRIEF_GAIN = 8, 1e-9  # At a time; and the least share that one must gain.
 _PROBE = 1e-6  # Well clear of a tie, and well within the adjacent region.
 _MOST_MOVES, _MOST_RESTORATIONS, _MOST_ADJACENT, _MOST_RETURNS = 400, 40, 8, 6
 #: Once this many moves together gain less than this share, the kinks left are too fine to matter.
@@ -162,22 +164,29 @@ class Descent:
     def _probed(self, here: Trial, model: LocalModel) -> Trial | None:
         """Look just beyond the facets that the point is on."""
         oracle, x, size = self._oracle, here.x, _PROBE * float(abs(here.x).max(initial=1))
-        facets = model.facets[:0] if self._is_brief else model.facets
-        lines = directions(oracle, x, facets, self._random)[: len(x) if self._is_brief else None]
-        touched = int((facets[:, 0] < TOUCHES).sum())
-        for _ in range(3 if touched > 1 else 0):
-            lines = np.vstack([lines, directions(oracle, x, model.facets, self._random)])
-        lines = np.unique(np.round(np.vstack([lines, -lines]), 13), axis=0)
+        ties = model.facets[model.facets[:, 0] < TOUCHES, 1:]
+        if self._is_brief:  # The model has covered every direction that crosses no facet.
+            axes = directions(oracle, x, model.facets[:0], self._random)[: len(x)]
+            lines = np.vstack([axes, -axes])
+            lines = lines[(lines @ ties.T < -1e-9).any(axis=1)]
+        else:
+            draws = range(4 if len(ties) > 1 else 1)
+            lines = np.vstack([directions(oracle, x, model.facets, self._random) for _ in draws])
+            lines = np.unique(np.round(np.vstack([lines, -lines]), 13), axis=0)
         lines = lines[[oracle.feasible_set.span(x, each)[1] > size for each in lines]]
         if not len(lines):
             return None
         points = x + size * lines
         if oracle.feasible_set.is_curved.any():
             points = np.array(list(map(oracle.feasible_set.projected, points)))
-        trials, _ = oracle.evaluate_many(points)
+        trials: list[Trial] = []
+        for batch in slices(len(points), _BRIEF_PROBES if self._is_brief else len(points)):
+            trials += oracle.evaluate_many(points[batch])[0]
+            if min(trials, key=rank).beats(here, _BRIEF_STALL[1]):
+                break
         k = min(range(len(trials)), key=lambda k: rank(trials[k]))
-        if not trials[k].beats(here, 1e-13):
-            return self._in_adjacent_regions(here, trials, is_degenerate=touched > 1)
+        if not trials[k].beats(here, _BRIEF_GAIN if self._is_brief else 1e-13):
+            return self._in_adjacent_regions(here, trials, len(ties) > 1 and not self._is_brief)
         best, far = trials[k], min(oracle.feasible_set.span(x, lines[k])[1], 1e6 * size)
         steps = np.geomspace(size, far, 13)[1:]
         for part in np.split(steps, 3):

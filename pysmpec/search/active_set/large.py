@@ -19,7 +19,7 @@ from pysmpec.search.incumbent import Incumbent
 from pysmpec.search.protocol import BUDGET, Start
 
 _MANY = 24  # Of the leader's variables.
-_DIAGONAL, _FRUITLESS_RESTARTS = 7, 3
+_DIAGONAL, _MOST_FAMILIES, _FRUITLESS_RESTARTS = 7, 4, 3
 _DEAR = 0.15  # The effort to evaluate once for each of the leader's variables.
 
 
@@ -47,8 +47,10 @@ class DearScenarios(ActiveSet):
             if oracle.effort < CHEAP:
                 with self._run.budget(BUDGET):
                     self._descend(0, x, np.inf)
-            for point in moves.diagonal(x, _DIAGONAL):
-                oracle.evaluate(point)
+            families = np.unique(moves.families)[:_MOST_FAMILIES]
+            for family in np.r_[families, families[:-1]]:
+                for point in moves.diagonal((oracle.best or first).x, family, _DIAGONAL):
+                    oracle.evaluate(point)
             self._announce(0, best := oracle.best or first)
             x = best.x
             for level in range(len(self._samples)):

@@ -40,6 +40,9 @@ class Moves:
         self._feasible_set, self._random = feasible_set, random
         self._units = program.variables.units[: program.first_stage]
         self._distances = _distances(program)
+        names = (name.rpartition("[")[0] for name in program.variables.names[: program.first_stage])
+        #: The members of one Var are a *family*, such as all the prices. So are all scalar Vars.
+        self.families = np.unique(list(names), return_inverse=True)[1]
 
     def moved(self, x: np.ndarray, group: Group, target: Target, facets: np.ndarray) -> np.ndarray:
         """``facets`` are those of the critical regions at x."""
@@ -57,9 +60,10 @@ class Moves:
             x = self.moved(x, Group.WIDE, target, np.zeros((0, 1 + len(x))))
         return x
 
-    def diagonal(self, x: np.ndarray, count: int) -> np.ndarray:
-        """Points from the lowest corner of the box to the highest."""
-        return np.array(list(map(self._feasible_set.projected, np.linspace(*self._box(x), count))))
+    def diagonal(self, x: np.ndarray, family: int, count: int) -> np.ndarray:
+        """Points at which one family goes from the top of its box to the bottom."""
+        points = np.where(self.families == family, np.linspace(*self._box(x)[::-1], count), x)
+        return np.array(list(map(self._feasible_set.projected, points)))
 
     def _group(self, x: np.ndarray, group: Group) -> np.ndarray:
         random = self._random
@@ -121,7 +125,9 @@ class Moves:
         return x + step / size * lengths[min(self._random.geometric(0.6), len(lengths)) - 1]
 
     def _nearest(self, j: int) -> np.ndarray:
-        return np.argsort(self._distances[j] + self._random.random(len(self._units)))
+        """Its family, from near to far."""
+        order = np.argsort(self._distances[j] + self._random.random(len(self._units)))
+        return order[self.families[order] == self.families[j]]
 
     def _is_level(self, x: np.ndarray, j: int) -> np.ndarray:
         return abs(x * self._units - x[j] * self._units[j]) < _SAME * self._units[j]
