@@ -1,4 +1,5 @@
-"""A second stage with integer variables, by a mixed-integer program in each scenario."""
+"""A second stage that is integer, or that affine followers see, by a mixed-integer program in each
+scenario. Each pair is an SOS1 constraint, and strong duality makes a revenue linear."""
 
 from dataclasses import replace
 
@@ -15,7 +16,6 @@ from pysmpec.equilibria.solver import BlockResponse, Feature, Grade
 from pysmpec.program.blocks import Block, Structure
 from pysmpec.program.extensive.formulation import Formulation
 from pysmpec.program.instance import Instance
-from pysmpec.program.program import Program
 from pysmpec.program.run import Fault, Run
 
 _MOST_NODES = 20_000
@@ -26,11 +26,8 @@ class MixedIntegerRecourse:
 
     def __init__(self, run: Run, structure: Structure, block: Block) -> None:
         self._run, self._per_scenario = run, block.per_scenario
-        program = _given_the_decision(structure.program.within(block.per_scenario))
-        example = np.r_[
-            structure.instance.data[0], structure.program.start[: structure.program.first_stage]
-        ]
-        self._form = Formulation(program, example)
+        self._form = _formulation(structure, block)
+        program = self._form.program
         if not self._form.is_linear:
             what = f"A second stage with the integer {listing(sorted(program.integers))}"
             scip.require(f"{what}, and with followers or curved terms,")
@@ -43,7 +40,13 @@ class MixedIntegerRecourse:
 
     @staticmethod
     def refusal(structure: Structure, block: Block) -> str | None:
-        return None if block.has_integers else "it has no integer variables"
+        if block.has_integers:
+            return None
+        if not block.reacts_to_second_stage or block.form is None:
+            return "it has no integer variables, and no affine followers behind a second stage"
+        if not scip.is_installed():
+            return "SCIP is missing"
+        return None if _formulation(structure, block).is_cost_linear else "its cost is curved"
 
     def solve(
         self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
@@ -53,7 +56,7 @@ class MixedIntegerRecourse:
         per_scenario, statuses = np.full((count, len(self._per_scenario)), np.nan), []
         has_ray = False
         for k in range(count):
-            clock.spend(3e-3 + 1e-4 * form.width * (1 if form.is_linear else 10))
+            clock.spend(3e-3 + 1e-4 * form.width * (10 if form.is_curved.any() else 1))
             mixed = form.extensive(Instance(form.program, data[k : k + 1], np.ones(1)))
             outcome = mixed.minimise(clock, Limits(_MOST_NODES))
             clock.check()
@@ -69,7 +72,8 @@ class MixedIntegerRecourse:
         )
         cut, fault = int((has_point & (ends != Status.CONVERGED)).sum()), None
         if Grade.INFEASIBLE in grades:
-            why = f"no whole values of {listing(sorted(form.program.integers))} meet its rows"
+            whole = listing(sorted(form.program.integers)) if form.program.integers else None
+            why = f"no {f'whole values of {whole}' if whole else 'values of it'} meet its rows"
             fault = Fault(
                 int(np.argmax(grades == Grade.INFEASIBLE)), "The second stage is infeasible", why
             )
@@ -78,8 +82,10 @@ class MixedIntegerRecourse:
         return BlockResponse(Factor(self._per_scenario, per_scenario), grades, notes, fault, proven)
 
 
-def _given_the_decision(program: Program) -> Program:
+def _formulation(structure: Structure, block: Block) -> Formulation:
     """With the first-stage variables as more data, so that a product with one of them is linear."""
+    program = structure.program.within(block.per_scenario)
     later = np.arange(program.first_stage, len(program.variables))
     data = column([program.data, program.variables[: program.first_stage].values])
-    return replace(program.reordered(later, 0), data=data)
+    example = np.r_[structure.instance.data[0], program.start[: program.first_stage]]
+    return Formulation(replace(program.reordered(later, 0), data=data), example)

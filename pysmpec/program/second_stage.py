@@ -33,6 +33,14 @@ def _chosen(program: Program) -> np.ndarray:
     return program.first_stage + np.flatnonzero(~program.is_following[program.first_stage :])
 
 
+def as_first_stage(instance: Instance) -> tuple[Instance, np.ndarray]:
+    """With the second stage given, like the first; and where each variable was."""
+    program = instance.program
+    order = np.argsort(program.is_following, kind="stable")
+    given = program.reordered(order, int((~program.is_following).sum()))
+    return replace(instance, program=replace(given, second_stage=frozenset())), order
+
+
 def is_convex(scaled: Instance) -> bool:
     """Whether, at many points, the cost is convex and the rows are concave in the second stage.
 

@@ -19,6 +19,7 @@ class Alternating(Search):
     takes = Ability.INTEGERS
     _is_exact = True  # Whether a decision that no round improves is a local optimum.
     _history: tuple[Record, ...] = ()
+    _last: Evaluation | None = None
 
     def solve(self, start: Start) -> None:
         """Alternate between each scenario's best choices and the best decision with those."""
@@ -45,7 +46,10 @@ class Alternating(Search):
         return self._oracle.evaluate(first_stage).unfinished()
 
     def _evaluate(self, first_stage: np.ndarray) -> Evaluation:
+        if self._last and np.allclose(first_stage, self._last.point.first_stage, 0, 1e-10):
+            return self._last
         began, found = self._run.clock.seconds, self._response(first_stage)
         self._history += (record_of(found, self._instance, 1, self._run.clock.seconds - began),)
         self._run.announce(self._history[-1])
-        return self._incumbent.offer(replace(found, method="pieces", history=self._history))
+        self._last = replace(found, method="pieces", history=self._history)
+        return self._incumbent.offer(self._last)

@@ -60,7 +60,4 @@ class BreakpointSearch(Alternating):
         places = values[:, layout.order[: layout.combinations.shape[1]]] @ layout.combinations.T
         chosen = [each.at(own) for each, own in zip(self._segments, places.T, strict=True)]
         outcome = self._segment_mip.optimise(self._instance, chosen)
-        if outcome.status != Status.CONVERGED:
-            return None
-        is_moved = abs(outcome.first_stage - x).max(initial=0) > 1e-10
-        return self._evaluate(outcome.first_stage) if is_moved else found
+        return self._evaluate(outcome.first_stage) if outcome.status == Status.CONVERGED else None

@@ -69,13 +69,14 @@ def _within_artificial_bounds(
 def _run_steps(run: Run, plan: Plan, warm: Point | None, searches: bool) -> Answer:
     instance, options, ending = plan.structure.instance, run.options, None
     oracle, incumbent = Oracle(run, plan.structure, plan.assignments), Incumbent(instance, options)
+    solve = partial(solve_subproblem, run)
     run = replace(run, observers=(*run.observers, incumbent.notice))
     if plan.refusal and (options.engine == "implicit" or instance.data.size):
         incumbent.notes = note(Code.NO_IMPLICIT_ENGINE, plan.refusal)
     cold, others = _cold(plan, options.schedule), options.local_solves - 1 if searches else 0
     start = Start(cold) if warm is None else Start(warm, is_near=True)
     try:
-        state = State(run, oracle, incumbent, start, cold, others, plan.search)
+        state = State(run, oracle, incumbent, start, cold, others, plan.search, solve)
         for step in plan.steps:
             step.run(state)
     except Stop as stop:

@@ -12,6 +12,7 @@ from pysmpec.equilibria.oracle import Assignment, assign, provided
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.blocks import Block, Kind, Structure
 from pysmpec.program.instance import Instance
+from pysmpec.program.jumps import has_jumps
 from pysmpec.program.program import Program
 from pysmpec.program.reformulations import REWRITES, rewritten
 from pysmpec.program.reformulations.kinks import has_kinks
@@ -23,6 +24,7 @@ from pysmpec.search.active_set.large import DearScenarios, ManyDecisions
 from pysmpec.search.active_set.method import ActiveSet
 from pysmpec.search.bounds import provers_for, with_global_bound
 from pysmpec.search.bounds.infeasibility import with_feasibility_decided
+from pysmpec.search.branch_generation import BranchGeneration
 from pysmpec.search.breakpoints import BreakpointSearch
 from pysmpec.search.chances import AsMeans, ByKeptSets
 from pysmpec.search.extensive_mip import ExtensiveMip
@@ -41,6 +43,7 @@ SEARCHES: tuple[type[Search], ...] = (
     DearScenarios,
     BreakpointSearch,
     IntegerRecourse,
+    BranchGeneration,
     ExtensiveMip,
     Smoothing,
     ExtensiveNlp,
@@ -147,12 +150,14 @@ def _steps(structure: Structure, options: Options, search: type[Search]) -> list
     is_flat = (
         program.holds_only_means and program.tie_break is None and not program.integrality.any()
     )
+    jumps = bool(program.first_stage) and has_jumps(program)
     wanted: dict[steps.Step, bool] = {
         # A pessimist ends a clear margin short of a tie, where a nearer start would beat it.
         steps.WarmStart(): program.tie_break is None,
-        steps.LocalSearch(): True,
+        steps.LocalSearch(is_single=jumps): True,
         steps.Proposals(): takes_proposals and not (is_plain or program.holds),
         steps.Polish(has_extensive_form=is_flat): True,
+        steps.AcrossJumps(): jumps,
         steps.DirectSearch(): has_kinks(program),
     }
     return [step for step, is_wanted in wanted.items() if is_wanted]

@@ -15,10 +15,11 @@ from pysmpec.equilibria.solver import GAIN
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.residuals import ResidualCheck
 from pysmpec.program.run import Evaluation, Run
+from pysmpec.search.across_jumps import JumpSearch
 from pysmpec.search.direct_search import probe
 from pysmpec.search.extensive_nlp import ExtensiveNlp
 from pysmpec.search.incumbent import Incumbent
-from pysmpec.search.protocol import BUDGET, Ability, Search, Start, extremes
+from pysmpec.search.protocol import BUDGET, Ability, Search, Solve, Start, extremes
 from pysmpec.search.ranking import beats, best, gains
 
 _SAMPLE_VARIABLES = 1000  # In an extensive form that only proposes.
@@ -38,6 +39,7 @@ class State:
     cold: Point  #: The start that the model itself gives.
     others: int  #: About how many more starts to try.
     kind: type[Search]
+    solve: Solve  #: For subproblems.
 
     @cached_property
     def search(self) -> Search:
@@ -63,11 +65,15 @@ class WarmStart:
 class LocalSearch:
     method = "search with the engine, and again within artificial bounds if that diverges"
 
+    def __init__(self, is_single: bool = False) -> None:
+        self._is_single = is_single  # Whether a later step tries the other starts.
+
     def run(self, state: State) -> None:
         instance, start = state.incumbent.instance, state.start
         if is_blank(start.point.per_scenario):
             start = state.start = start._replace(point=instance.at(start.point.first_stage))
-        if state.others and (instance.program.first_stage or instance.has_second_stage):
+        has_choice = instance.program.first_stage or instance.has_second_stage
+        if state.others and has_choice and not self._is_single:
             state.search.search(start, state.others)
         else:
             state.search.solve(start)
@@ -146,6 +152,14 @@ class Polish:
         is_whole, ends = sample is state.incumbent.instance, extensive.ends
         if not is_whole and ends and best(ends).is_feasible:
             _follow(state, best(ends).point.first_stage)
+
+
+class AcrossJumps:
+    method = "solve on each side of the jumps, since an expression has one"
+
+    def run(self, state: State) -> None:
+        if not state.incumbent.leading.is_diverging:
+            JumpSearch(state.run, state.oracle, state.incumbent, state.solve).search(state.others)
 
 
 class DirectSearch:

@@ -7,7 +7,6 @@ so that no big-M is needed.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import casadi as ca
@@ -27,6 +26,7 @@ from pysmpec.program.extensive.formulation import Formulation
 from pysmpec.program.instance import Instance
 from pysmpec.program.residuals import tabulator
 from pysmpec.program.run import Run
+from pysmpec.program.second_stage import as_first_stage
 
 _ARTIFICIAL_BOUND = 1e3  # How far to look along a combination that nothing bounds.
 _BRIEF = Limits(nodes=2000)
@@ -53,11 +53,10 @@ def layout_of(structure: Structure) -> Layout | None:
     instance, program = structure.instance, structure.program
     if program.holds or program.tie_break is not None:
         return None
-    order = np.argsort(program.is_following, kind="stable")
-    count = int((~program.is_following).sum())
+    order, count = np.arange(len(program.variables)), int((~program.is_following).sum())
     if instance.has_second_stage:
-        program = replace(program.reordered(order, count), second_stage=frozenset())
-        structure = Structure(replace(instance, program=program))
+        given, order = as_first_stage(instance)
+        program, structure = given.program, Structure(given)
     leading = program.variables[:count].values
     if not structure.blocks or structure.has_leaders_pair:
         return None

@@ -16,6 +16,7 @@ from pysmpec.backends.algebra import (
     JUMPS,
     column,
     derivative,
+    incidence,
     jacobian,
     nonzeros,
     passes_through,
@@ -71,6 +72,12 @@ class Formulation:
     @property
     def is_cost_linear(self) -> bool:
         return not self.is_curved[0]
+
+    @property
+    def is_in_curve(self) -> np.ndarray:
+        """The variables that a curved output holds."""
+        curved = pick(self._outputs, self.is_curved)
+        return incidence(curved, self.program.variables.values).sum(axis=0) > 0
 
     @property
     def unknown_function(self) -> str | None:

@@ -4,7 +4,9 @@ Where the leader can only lose by a larger ``t``, the rows ``t >= a`` and ``t >=
 epigraph). Otherwise it takes the pair ``0 <= t - a ⊥ t - b >= 0``.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import repeat
 from typing import NamedTuple
 
 import casadi as ca
@@ -110,12 +112,13 @@ def _function(program: Program) -> ca.Function:
     return ca.Function("all", [column([program.variables.values, program.data])], outputs)
 
 
-def _lifted(program: Program, wanted: np.ndarray | None) -> _Kinks:
-    """Rebuild the expressions an operation at a time, with a symbol for each ``wanted`` kink."""
+def rebuilt(
+    program: Program, codes: set[int], swap: Callable[[int, ca.SX, ca.SX], ca.SX | None]
+) -> Program:
+    """``swap`` gets each of these operations on a variable, and may give what replaces it."""
     function, inputs = _function(program), column([program.variables.values, program.data])
     outputs = [ca.SX(function.sparsity_out(k)) for k in range(function.n_out())]
     held: dict[int, tuple[ca.SX, bool]] = {}  # A value, and whether it holds a variable.
-    found, seen = [], 0
     for k, op in enumerate(heeding(operations(function))):
         sources, targets = function.instruction_input(k), function.instruction_output(k)
         if op == ca.OP_OUTPUT:
@@ -129,16 +132,26 @@ def _lifted(program: Program, wanted: np.ndarray | None) -> _Kinks:
             (a, a_varies), (b, b_varies) = held[sources[0]], held[sources[-1]]
             varies = a_varies or b_varies
             value = ca.SX.binary(op, a, b) if len(sources) == 2 else ca.SX.unary(op, a)
-            if op in _MAXIMA and varies:
-                if wanted is None or wanted[seen]:
-                    t, sign = ca.SX.sym("t"), -1 if op == ca.OP_FMIN else 1
-                    found.append((t, sign * a, -a if op == ca.OP_FABS else sign * b))
-                    value = sign * t
-                seen += 1
+            if op in codes and varies and (other := swap(op, a, b)) is not None:
+                value = other
         held[targets[0]] = value, varies
     objective, hinges, *values = outputs
     parts = {p: replace(getattr(program, p), values=v) for p, v in zip(_PARTS, values, strict=True)}
-    lifted = replace(program, objective=objective, hinges=hinges, **parts)
+    return replace(program, objective=objective, hinges=hinges, **parts)
+
+
+def _lifted(program: Program, wanted: np.ndarray | None) -> _Kinks:
+    """With a symbol for each ``wanted`` kink."""
+    found, is_wanted = [], repeat(True) if wanted is None else iter(wanted)
+
+    def swap(op: int, a: ca.SX, b: ca.SX) -> ca.SX | None:
+        if not next(is_wanted):
+            return None
+        t, sign = ca.SX.sym("t"), -1 if op == ca.OP_FMIN else 1
+        found.append((t, sign * a, -a if op == ca.OP_FABS else sign * b))
+        return sign * t
+
+    lifted = rebuilt(program, _MAXIMA, swap)
     return _Kinks(lifted, *(column(each[j] for each in found) for j in range(3)))
 
 
