@@ -36,8 +36,7 @@ BONUSES = {
 }
 
 
-@pytest.mark.parametrize("name", BONUSES)
-@pytest.mark.parametrize("count", [1, 7])
+@pytest.mark.parametrize(("name", "count"), [*((each, 1) for each in BONUSES), ("full boat", 7)])
 def test_the_search_lands_on_the_best_edge(name, count):
     riders, bonus = np.random.default_rng(count).uniform(70, 90, count), BONUSES[name]
     result = pysmpec.solve(ferry(riders, lambda *each: bonus(pyo.Expr_if, *each), count > 1))

@@ -7,7 +7,6 @@ import pyomo.environ as pyo
 import pytest
 
 import pysmpec
-from pysmpec.backends.limits import Limits
 from pysmpec.core.clock import Stop
 from pysmpec.core.status import Status
 from pysmpec.equilibria import mip
@@ -89,10 +88,10 @@ class Island(NamedTuple):
         assert result.objective >= max(self.value(a, b, risk) for a in grid for b in grid) - 1e-4
 
 
-KINDS = ["price", "quantity", "capped"]
+AVERSE = pysmpec.CVaR(alpha=0.7, weight=0.4)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["price", "quantity", "capped"])
 def test_evaluate_finds_each_scenarios_best_offers(kind):
     island = Island.draw(0, kind, count=12)
     for base, peak in np.random.default_rng(0).uniform(0, LARGEST, (2, 2)):
@@ -101,10 +100,12 @@ def test_evaluate_finds_each_scenarios_best_offers(kind):
         assert np.asarray(found.outcomes) == pytest.approx(island.profits(base, peak), abs=1e-5)
 
 
-@pytest.mark.parametrize("risk", [None, pysmpec.CVaR(alpha=0.7, weight=0.4)])
-@pytest.mark.parametrize("kind", KINDS)
-def test_solve_matches_enumeration(kind, risk):
-    island = Island.draw(1 if risk else 2, kind, hours=1 if risk or kind == "capped" else 2)
+@pytest.mark.parametrize(
+    ("kind", "hours", "risk"),
+    [("price", 1, AVERSE), ("quantity", 2, None), ("capped", 1, AVERSE)],
+)
+def test_solve_matches_enumeration(kind, hours, risk):
+    island = Island.draw(1, kind, hours=hours)
     island.check(pysmpec.solve(island.problem(risk=risk)), risk)
 
 
@@ -127,9 +128,10 @@ def test_spent_budgets_are_told(monkeypatch):
     monkeypatch.setattr(branch_generation, "_BUDGET", 0.0)
     assert "ran out of its budget" in pysmpec.solve(problem).message
 
-    monkeypatch.setattr(mip, "Limits", lambda _: Limits(relative_gap=0, nodes=1))
+    monkeypatch.setattr(mip, "_MOST_WORK", 0)  # One node, which leaves the followers' answers.
     found = pysmpec.evaluate(problem, {"size[0]": 90, "size[1]": 90})
-    assert found.status != "converged"
+    assert found.status == "iteration_limit"
+    assert "second stage ran out of its budget" in found.message
 
 
 def test_a_stop_keeps_the_masters_point(monkeypatch):

@@ -49,7 +49,7 @@ class Formulation:
         self._means = len(program.holds)
         program = self.program = _with_means_named(program)
         symbols = program.variables.values
-        self._pairs, self._example = len(program.g), example
+        self._pairs, self.example = len(program.g), example
         cost = column([program.objective, 0])
         self._outputs = column([cost, program.rows.values])
         self.is_curved = _is_curved(self._outputs, symbols)
@@ -263,7 +263,7 @@ class Formulation:
         usable = _has_fixed_slopes(sides[0], program) & _has_fixed_slopes(sides[1], program)
         first, second = (pick(each, usable) for each in sides)
         vectors = gradient, first, second, pick(self._outputs, self._equalities)
-        matrices = [jacobian(v, symbols, program.data)(0.0, self._example) for v in vectors]
+        matrices = [jacobian(v, symbols, program.data)(0.0, self.example) for v in vectors]
         if (weights := cancelling_weights(*matrices)) is None:
             return None
         return own, rest - ca.dot(ca.DM(weights), first * second)
