@@ -20,7 +20,8 @@ class Settings:
     dear_operations: float = 1e7  #: In a Newton step. From this many on, sweeps are worth saving.
     #: A linear follower shares bases up to so many variables times parameters.
     shared_basis_entries: int = 15_000
-    neighbourhood_effort: float = 36.0  #: For large neighbourhood search, on its first sample.
+    many_decisions: int = 24  #: A leader with more variables gets large neighbourhood search,
+    neighbourhood_effort: float = 36.0  #: with this budget.
     portion_nodes: int = 40_000  #: In the expressions that are differentiated at once.
     part_scenarios: int = 2**17  #: A Dask cluster gets a spare part for each so many.
     seconds_between_bounds: float = 0.5  #: As progress shows them.

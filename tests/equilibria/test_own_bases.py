@@ -8,12 +8,15 @@ import pytest
 from scipy.optimize import linprog
 
 import pysmpec
+from benchmarks import families
+from benchmarks.clearing import Clearing
 from pysmpec import Scenarios, wait_and_see
 from pysmpec.core.clock import Clock
 from pysmpec.core.options import Options
 from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.shard import Costs, Request, Shard
+from pysmpec.gallery import day_ahead_offer
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import read
 from pysmpec.program.blocks import Block, Structure
@@ -251,3 +254,15 @@ def test_a_quadratic_follower_with_ties_agrees_with_shared_bases(seed, monkeypat
         points = np.array([[0, 0], [1, -1], [-1, 1], [0.5, 0], [0.3, 0.7]]) / units
         found.append(shard.evaluate_many(Request(points)).costs)
     assert found[0] == pytest.approx(found[1], abs=1e-7, nan_ok=True)
+
+
+def test_a_stiff_network_meets_the_tolerance_in_its_own_units():
+    # An angle's stationarity is a sum of prices times susceptances of a million.
+    units, lines, load = families.grid_for_offers(300)
+    random = np.random.default_rng(0)
+    lines = {key: (10 ** random.uniform(2, 6), limit / 2) for key, (_, limit) in lines.items()}
+    m = day_ahead_offer.build_model(units, lines, load, hours=1, owned=3)
+    scenarios = Scenarios({"level": random.uniform(0.5, 1.1, (30, 1)), "wind": np.zeros((30, 1))})
+    result = pysmpec.evaluate(wait_and_see(m, scenarios, leader=[m.offer]), {"offer": [30.5] * 3})
+    by_hand = Clearing(units, lines, load, scenarios, owned=3).profit(np.full((1, 3), 30.5))
+    assert (result.status, result.objective) == ("converged", pytest.approx(by_hand, rel=1e-5))

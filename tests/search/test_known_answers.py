@@ -10,6 +10,7 @@ from reference import kink, kink_problem, pair
 
 import pysmpec
 from pysmpec import Scenarios, wait_and_see
+from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria import SOLVERS, oracle
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import read
@@ -141,6 +142,7 @@ def test_the_plan_gives_the_known_answer(case):
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda each: each.__name__)
 def test_each_solver_answers_what_it_does_not_refuse(solver, monkeypatch):
     monkeypatch.setattr(oracle, "SOLVERS", (solver, *SOLVERS))
+    monkeypatch.setattr(SETTINGS, "shared_basis_entries", 0)
     taken = 0
     for problem, decision, objective in (case() for case in CASES.values()):
         structure = structure_of(problem)
@@ -154,6 +156,7 @@ def test_each_solver_answers_what_it_does_not_refuse(solver, monkeypatch):
 @pytest.mark.parametrize("search", plan.SEARCHES, ids=lambda each: each.__name__)
 def test_each_search_solves_what_it_does_not_refuse(search, monkeypatch):
     monkeypatch.setattr(plan, "SEARCHES", (search, *plan.SEARCHES))
+    monkeypatch.setattr(SETTINGS, "many_decisions", 0)
     taken = 0
     for problem, _, objective in (case() for case in CASES.values()):
         structure = structure_of(problem)

@@ -13,6 +13,8 @@ from pysmpec.backends.linear import Range
 from pysmpec.core.status import Status
 
 _NOISE = 1e-9
+#: Each pivot costs the factors some digits. So many solves may refine to this share of a tolerance.
+_REFINEMENTS, _REFINED = 4, 1 / 8
 _PIVOTS_AT_ONCE = 4000  # Between two chances to stop.
 #: The share of its tolerances by which a basis may miss and still be kept. Callers take the whole
 #: for a tie, so that what is a tie from one basis is also one from the next.
@@ -55,7 +57,7 @@ class WarmSimplex:
         self._highs = loaded(matrix, (np.zeros(self._width),) * 2, _OPTIONS)
         self._basic: np.ndarray | None = None  # None until HiGHS has factorised the basis.
         self._is_upper = np.zeros(len(self._cost), dtype=bool)  # Of the nonbasic variables.
-        self._recent = deque[tuple[Any, ...]](maxlen=4)
+        self._recent = deque[tuple[Any, ...]](maxlen=8)
         self.runs = self.pivots = 0
 
     def warm_start(self) -> WarmStart:
@@ -147,9 +149,9 @@ class WarmSimplex:
         assert basic is not None
         values = np.where((is_upper & (upper < np.inf)) | (lower == -np.inf), upper, lower)
         values[np.isinf(values)] = values[basic] = 0
-        for _ in range(2):  # Once more to refine it, as each pivot costs the factors some digits.
+        for _ in range(_REFINEMENTS):
             misses = values[width:] - self.matrix @ values[:width]
-            if not (abs(misses) > self._primal_tolerances[width:]).any():
+            if not (abs(misses) > _REFINED * self._primal_tolerances[width:]).any():
                 break
             solved = self._solved(self._highs.getBasisSolve, misses)
             values[basic] += np.where(basic < width, solved, -solved)  # HiGHS negates its slacks.
@@ -157,8 +159,8 @@ class WarmSimplex:
 
     def _reduced_costs(self, cost: np.ndarray) -> np.ndarray:
         basic, reduced = self._basic, cost.copy()
-        for _ in range(2):
-            if not (abs(misses := reduced[basic]) > self._dual_tolerances[basic]).any():
+        for _ in range(_REFINEMENTS):
+            if not (abs(misses := reduced[basic]) > _REFINED * self._dual_tolerances[basic]).any():
                 break
             duals = self._solved(self._highs.getBasisTransposeSolve, misses)
             reduced += np.concatenate([-(self._transposed @ duals), duals])
@@ -170,7 +172,8 @@ class WarmSimplex:
         for known, basic, given, solution in self._recent:
             if known == solve and basic is self._basic and np.array_equal(given, sides):
                 return solution
-        self._recent.append((solve, self._basic, sides, solution := solve(sides)[1]))
+        size = abs(sides).max()  # HiGHS drops what is below 1e-14, as a small correction would be.
+        self._recent.append((solve, self._basic, sides, solution := size * solve(sides / size)[1]))
         return solution
 
     def _loaded(self, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:

@@ -18,7 +18,6 @@ from pysmpec.search.active_set.neighbourhoods import NeighbourhoodSearch
 from pysmpec.search.incumbent import Incumbent
 from pysmpec.search.protocol import BUDGET, Start
 
-_MANY = 24  # Of the leader's variables.
 _DIAGONAL, _MOST_FAMILIES, _FRUITLESS_RESTARTS = 7, 4, 3
 _DEAR = 0.15  # The effort to evaluate once for each of the leader's variables.
 
@@ -68,8 +67,8 @@ class DearScenarios(ActiveSet):
             return run.clock.remaining < reserve
 
         best = here = self._descent(level).restore(x)
-        # Shared bases get further for their effort, and a larger sample has less far to go.
-        share = 3 ** -float(level + (Feature.BASES in self._oracle.provides))
+        # Shared bases get further for their effort.
+        share = (1 / 3 if Feature.BASES in self._oracle.provides else 1) / len(self._samples)
         with run.budget(share * SETTINGS.neighbourhood_effort) as budget:
             while fruitless < (1 if level else _FRUITLESS_RESTARTS) and not is_due():
                 if not here.infeasibility:
@@ -77,7 +76,7 @@ class DearScenarios(ActiveSet):
                 assert oracle.best is not None
                 fruitless, best = 0 if oracle.best.beats(best, 1e-5) else fruitless + 1, oracle.best
                 here = self._descent(level).restore(moves.kicked(best.x))
-        if not level:
+        if oracle.instance is self._instance:
             self._incumbent.notes += note(Code.SEARCH_BUDGET, when=budget.is_spent or is_due())
         return (oracle.best or best).x
 
@@ -93,5 +92,5 @@ class DearScenarios(ActiveSet):
 class ManyDecisions(DearScenarios):
     @staticmethod
     def refusal(structure: Structure) -> str | None:
-        is_few = structure.program.first_stage <= _MANY
+        is_few = structure.program.first_stage <= SETTINGS.many_decisions
         return "the leader has few variables" if is_few else ActiveSet.refusal(structure)

@@ -30,7 +30,7 @@ from pysmpec.search.active_set.pessimism import off_the_ties
 from pysmpec.search.incumbent import Incumbent
 from pysmpec.search.protocol import BUDGET, Ability, Search, Start, extremes, levels
 
-_SAMPLES, _DEAR_SAMPLES = (128, 16), (64, 8)  # The first one's size, and how they grow.
+_SAMPLES, _DEAR_SAMPLES = (128, 16), (16, 8)  # The first one's size, and how they grow.
 _MOST_STARTS, _FINALISTS = 64, 4
 _MOST_TRACED = 20_000  # Scenarios whose segments are listed.
 _MOST_REFINEMENTS = 12
