@@ -8,9 +8,11 @@ from pysmpec.core.notes import Code, note
 from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.evaluator import CHEAP, Trial
+from pysmpec.equilibria.parametric.segment_mip import layout_of
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.blocks import Structure
 from pysmpec.program.run import Run
+from pysmpec.search.active_set import l_shaped
 from pysmpec.search.active_set.descent import Descent
 from pysmpec.search.active_set.method import ActiveSet
 from pysmpec.search.active_set.moves import Moves
@@ -67,12 +69,15 @@ class DearScenarios(ActiveSet):
             return run.clock.remaining < reserve
 
         best = here = self._descent(level).restore(x)
+        restarts = 1 if level else _FRUITLESS_RESTARTS
         # Shared bases get further for their effort.
         share = (1 / 3 if Feature.BASES in self._oracle.provides else 1) / len(self._samples)
         with run.budget(share * SETTINGS.neighbourhood_effort) as budget:
-            while fruitless < (1 if level else _FRUITLESS_RESTARTS) and not is_due():
+            enough = run.clock.effort + share * SETTINGS.neighbourhood_effort / 4
+            while (fruitless < restarts or run.clock.effort < enough) and not is_due():
                 if not here.infeasibility:
                     search.improve(here, 15 * (5 + len(x)), is_due)
+                run.clock.spend(1e-2)
                 assert oracle.best is not None
                 fruitless, best = 0 if oracle.best.beats(best, 1e-5) else fruitless + 1, oracle.best
                 here = self._descent(level).restore(moves.kicked(best.x))
@@ -92,5 +97,10 @@ class DearScenarios(ActiveSet):
 class ManyDecisions(DearScenarios):
     @staticmethod
     def refusal(structure: Structure) -> str | None:
-        is_few = structure.program.first_stage <= SETTINGS.many_decisions
-        return "the leader has few variables" if is_few else ActiveSet.refusal(structure)
+        if structure.program.first_stage <= SETTINGS.many_decisions:
+            return "the leader has few variables"
+        if why := ActiveSet.refusal(structure):
+            return why
+        if l_shaped.is_convex(structure) or (len(structure.blocks) > 1 and layout_of(structure)):
+            return "the L-shaped method or the blocks' segments lead to its optimum"
+        return None

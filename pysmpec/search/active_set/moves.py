@@ -1,6 +1,7 @@
 """Random moves: a group of the leader's variables, and the values that it takes together."""
 
 from enum import Enum, auto
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -56,8 +57,8 @@ class Moves:
 
     def kicked(self, x: np.ndarray) -> np.ndarray:
         """A point far enough from x that a search from it may end elsewhere."""
-        for target in (Target.ANYWHERE, Target.SHIFT, Target.SHIFT):
-            x = self.moved(x, Group.WIDE, target, np.zeros((0, 1 + len(x))))
+        for kind in product((Group.WIDE, Group.ONE), (Target.ANYWHERE, Target.SHIFT)):
+            x = self.moved(x, *kind, np.zeros((0, 1 + len(x))))
         return x
 
     def diagonal(self, x: np.ndarray, family: int, count: int) -> np.ndarray:
