@@ -57,6 +57,12 @@ class Polyhedron:
         prices = reduced_costs[self.places] / self.factors
         return np.where(self.is_equality, prices, np.maximum(prices, 0))
 
+    def weights(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Of the constraints, from those of the variables' lower and upper bounds."""
+        lower, upper = lower[self.places], upper[self.places]
+        own = np.where(self.is_equality, lower - upper, np.where(self.factors > 0, lower, -upper))
+        return own / self.factors
+
     def _as_bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows of ``A``, and each constraint's variable and factor.
 

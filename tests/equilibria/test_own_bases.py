@@ -266,3 +266,42 @@ def test_a_stiff_network_meets_the_tolerance_in_its_own_units():
     result = pysmpec.evaluate(wait_and_see(m, scenarios, leader=[m.offer]), {"offer": [30.5] * 3})
     by_hand = Clearing(units, lines, load, scenarios, owned=3).profit(np.full((1, 3), 30.5))
     assert (result.status, result.objective) == ("converged", pytest.approx(by_hand, rel=1e-5))
+
+
+def indifferent(cost, top=None):
+    """The follower must take at least 1, and is indifferent to y. Its price is any from 5 up."""
+    m = pyo.ConcreteModel()
+    m.d, m.x = pyo.Param(initialize=1, mutable=True), pyo.Var(bounds=(0, 1))
+    m.f = f = pysmpec.Follower()
+    f.y, f.q = pyo.Var(range(2), bounds=(0, top)), pyo.Var(bounds=(0, 1))
+    f.need = pyo.Constraint(expr=f.q >= m.d)
+    f.room = pyo.Constraint(expr=f.y[0] + f.y[1] + f.q >= 0.5)
+    f.cost = pyo.Objective(expr=(5 + m.x) * f.q)
+    m.cost = pyo.Objective(expr=cost(f.y[0], f.y[1], f.dual(f.need)))
+    problem = wait_and_see(m, Scenarios({"d": [1.0]}), leader=[m.x])
+    assert METHOD in str(problem.check())
+    return pysmpec.evaluate(problem, {"x": 0})
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda y, v, price: (y - 3) ** 2,
+        lambda y, v, price: (price - 7) ** 2,
+        lambda y, v, price: (y - 3) ** 2 + (y + v - 8) ** 2 + (price - v - 2) ** 2,
+    ],
+)
+def test_a_curved_cost_is_least_along_a_ray_of_ties(cost, route):
+    result = indifferent(cost)
+    assert (result.status, result.objective) == ("converged", pytest.approx(0, abs=1e-7))
+
+
+@pytest.mark.parametrize("cost", [lambda y, v, price: v**2 - y, lambda y, v, price: v**2 - price])
+def test_a_ray_of_ties_that_the_curvature_misses_is_unbounded(cost, route):
+    assert indifferent(cost).status == "unbounded"
+
+
+def test_a_tie_does_not_stay_on_a_saddle(route):
+    result = indifferent(lambda y, v, price: -y * v, top=1)
+    assert result.objective == pytest.approx(-1)
+    assert "only known to be locally the best" in result.message

@@ -121,11 +121,12 @@ class WarmSimplex:
             self._basic = np.where(places < 0, self._width - 1 - places, places)
         return status
 
-    def conflict(self) -> tuple[np.ndarray, float] | None:
-        """After an infeasible program, Farkas' certificate, if it stands: weights that are positive
-        on lower bounds and sum the variables to zero; and by how much the bounds miss that."""
-        if (self._lower > self._upper).any():  # HiGHS has no ray for that.
-            return np.zeros(len(self._cost)), float((self._lower - self._upper).max())
+    def conflict(self) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """After an infeasible program, Farkas' certificate, if it stands: weights on the lower and
+        on the upper bounds, whose difference sums the variables to zero; and the bounds' miss."""
+        if (misses := self._lower - self._upper).max() > 0:  # HiGHS has no ray for that.
+            weights = np.eye(1, len(misses), misses.argmax())[0]
+            return weights, weights, float(misses.max())
         _, exists, ray = self._highs.getDualRay()
         if not (exists and ray.any()):
             return None
@@ -134,7 +135,7 @@ class WarmSimplex:
         for own in (weights, -weights):
             ends = np.where(own > 0, self._lower, np.where(own < 0, self._upper, 0))
             if (miss := float(own @ ends)) > 0:
-                return own, miss
+                return np.maximum(own, 0), np.maximum(-own, 0), miss
         return None
 
     def ray(self) -> np.ndarray | None:

@@ -28,6 +28,7 @@ class Answer(NamedTuple):
     prices: np.ndarray | None = None  #: Of the constraints, where the program is the followers'.
     #: Without an equilibrium, the weights of the rows that contradict each other.
     conflict: np.ndarray | None = None
+    ray: np.ndarray | None = None  #: Along which a linear cost of the leader's falls for ever.
     is_local: bool = False  #: Whether another tie might suit the leader better.
 
 
@@ -49,9 +50,9 @@ class Face(ABC):
     def _best_vertex(self, gradient: np.ndarray, start: Vertex) -> Answer:
         """The least of a linear cost, over all the equilibria. ``start`` is one of them."""
 
-    def solve(self, parameters: np.ndarray, last: np.ndarray | None) -> Answer:
-        """``last`` has the values of a like lane."""
-        form, program = self._form, self._program
+    def solve(self, parameters: np.ndarray, last: np.ndarray | None, is_final: bool) -> Answer:
+        """``last`` has the values of a like lane. A final answer is also tested for a saddle."""
+        form, program, self._is_final = self._form, self._program, is_final
         if not np.isfinite(parameters).all():
             return self._unanswered(Grade.FAILED)
         if len(form.varying.rows):
@@ -76,29 +77,50 @@ class Face(ABC):
             return self._refuted(vertex.status)
         return self._best_tie(vertex)
 
-    def _best_tie(self, vertex: Vertex) -> Answer:
+    def _best_tie(self, start: Vertex) -> Answer:
+        """Where the cost is not convex on the face, it starts again from two ends of that."""
+        hessian = self._form.hessian
+        best = self._descended(self._base + hessian @ self._point(start), start)
+        if not (self._is_final and hessian.nnz and best.grade == Grade.FEASIBLE):
+            return best
+        across = (np.diff(hessian.indptr) > 0) * (2 + np.cos(np.arange(hessian.shape[0])))
+        ends = [self._best_vertex(sign * across, start) for sign in (1, -1)]
+        moves = np.nan_to_num([e.values - best.values if e.ray is None else e.ray for e in ends])
+        if np.linalg.eigvalsh(moves @ (hessian @ moves.T))[0] > -1e3 * FLAT:
+            return best
+        gradients = (self._base + hessian @ (best.values + move) for move in moves)
+        found = [best, *(self._descended(each, start) for each in gradients)]
+        best = min(found, key=lambda e: (e.grade, e.values @ (self._base + hessian @ e.values / 2)))
+        return best._replace(is_local=True)
+
+    def _descended(self, gradient: np.ndarray, start: Vertex) -> Answer:
         """By simplicial decomposition (von Hohenbalken, 1977): mix the vertices found so far, and
         seek the next along the gradient there. A linear or a bilinear cost ends on a vertex."""
         hessian = self._form.hessian
-        gradient = self._base + hessian @ self._point(vertex)
-        found = [self._best_vertex(gradient, vertex)]
-        z, shares, is_local = found[0].values, np.ones(1), False
-        while found[-1].grade == Grade.FEASIBLE:
+        if (first := self._best_vertex(gradient, start)).ray is not None:
+            first = self._best_vertex(gradient := 0 * gradient, start)  # A point to follow it from.
+        if first.grade != Grade.FEASIBLE:
+            return first
+        found, z, shares, is_local = [first], first.values, np.ones(1), False
+        while not (is_cut_short := len(found) > _MOST_VERTICES):
             before, gradient = gradient, self._base + hessian @ z
-            if abs(gradient - before).max() < FLAT / 10 or len(found) > _MOST_VERTICES:
+            if abs(gradient - before).max() < FLAT / 10:
                 break
-            found.append(self._best_vertex(gradient, vertex))
-            if not gradient @ (move := found[-1].values - z) < -FLAT:
+            found.append(new := self._best_vertex(gradient, start))
+            if new.grade != Grade.FEASIBLE and new.ray is None:
+                return new
+            move = new.values - z if new.ray is None else new.ray
+            if not gradient @ move < -FLAT:
                 break
-            is_local |= move @ (hessian @ move) < -1e3 * FLAT  # Its parts gain more together.
-            table = np.array([each.values for each in found])
-            curvature = table @ (hessian @ table.T)
-            shares = best_mix(table @ self._base, curvature, np.append(shares, 0))
-            z = shares @ table
-        if found[-1].grade != Grade.FEASIBLE:
-            return found[-1]
-        is_local |= len(found) > _MOST_VERTICES
-        return found[shares.argmax()]._replace(values=z, is_local=is_local)
+            curvature, size = move @ (hessian @ move), abs(move) @ (abs(hessian) @ abs(move))
+            if new.ray is not None and curvature <= FLAT * size:
+                return Answer(Grade.UNBOUNDED, z)
+            is_local |= curvature < -1e3 * FLAT  # Its parts gain more together than apart.
+            table = np.array([each.values if each.ray is None else each.ray for each in found])
+            is_ray, shares = np.array([e.ray is not None for e in found]), np.append(shares, 0)
+            shares = best_mix(table @ self._base, table @ (hessian @ table.T), shares, is_ray)
+            z, first = shares @ table, found[(shares * ~is_ray).argmax()]
+        return first._replace(values=z, is_local=is_local or is_cut_short)
 
     def _least_on(self, face: Range, gradient: np.ndarray) -> tuple[Vertex, Grade]:
         """If no point of the face meets the leader's constraints, then the one that is nearest."""
@@ -125,17 +147,21 @@ class Face(ABC):
         cost[: self._elastic] = gradient[self._program.columns[:-1]]
         return cost
 
-    def _without_end(self, has_ray: bool, own: np.ndarray, start: Vertex) -> Answer:
-        """A ray among some variables proves nothing where the leader's cost curves among them."""
-        is_unbounded = has_ray and not self._form.hessian[own][:, own].nnz
-        return Answer(Grade.UNBOUNDED if is_unbounded else Grade.FAILED, self._point(start))
+    def _without_end(self, found: Vertex) -> Answer:
+        """After a tie-break that HiGHS did not finish."""
+        answer = self._unanswered(Grade.FAILED)
+        if found.status != Status.UNBOUNDED or (along := self.simplex.ray()) is None:
+            return answer
+        ray, columns = np.zeros(self._form.size + 1), self._program.columns
+        ray[columns] = along[: len(columns)] / abs(along).max()
+        return answer._replace(ray=ray)
 
     def _refuted(self, status: Status) -> Answer:
         """With Farkas' certificate that the constraints conflict."""
         program, conflict = self._program, np.zeros(len(self._offsets))
         if status != Status.INFEASIBLE or (certificate := self.simplex.conflict()) is None:
             return self._unanswered(Grade.FAILED)
-        conflict[program.constraints] = program.prices(certificate[0])
+        conflict[program.constraints] = program.weights(*certificate[:2])
         return self._unanswered(Grade.INFEASIBLE, conflict)
 
     def _crossed(self, variable: int) -> Answer:
@@ -153,13 +179,22 @@ class Face(ABC):
         return Answer(grade, values, conflict=conflict)
 
 
-def best_mix(slopes: np.ndarray, curvature: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Minimise a quadratic over shares that sum to one, by exchanges between two at a time."""
+def best_mix(
+    slopes: np.ndarray, curvature: np.ndarray, shares: np.ndarray, is_ray: np.ndarray
+) -> np.ndarray:
+    """Minimise a quadratic over shares that are not negative. Those of vertices sum to one, so
+    two of them change at a time. That of a ray changes alone."""
     for _ in range(_MOST_EXCHANGES):
         gradient = slopes + curvature @ shares
-        best, worst = gradient.argmin(), np.where(shares > 0, gradient, -np.inf).argmax()
-        if (gain := gradient[worst] - gradient[best]) < FLAT / 10:
+        best = np.where(is_ray, np.inf, gradient).argmin()
+        worst = np.where((shares > 0) & ~is_ray, gradient, -np.inf).argmax()
+        along_rays = 10 * is_ray * np.where(shares > 0, abs(gradient), -gradient)
+        gain, k = gradient[worst] - gradient[best], along_rays.argmax()
+        if max(gain, along_rays[k]) < FLAT / 10:
             break
+        if along_rays[k] > gain:
+            shares[k] = max(shares[k] - gradient[k] / curvature[k, k], 0)
+            continue
         bend = curvature[best, best] + curvature[worst, worst] - 2 * curvature[best, worst]
         step = min(shares[worst], gain / bend) if bend > 0 else shares[worst]
         shares[[best, worst]] += step, -step

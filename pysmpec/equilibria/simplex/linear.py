@@ -50,7 +50,7 @@ class OptimalFace(Face):
         if is_tied.any() or start.values[self._elastic] > 0:
             primal, grade = self._least_on(face, gradient)
         if primal.status != Status.CONVERGED:
-            return self._without_end(primal.status == Status.UNBOUNDED, program.columns, start)
+            return self._without_end(primal)
         is_low, is_high = primal.values - lower <= tolerances, upper - primal.values <= tolerances
         dual = start
         if primal.basic is not start.basic or (is_low | is_high)[primal.basic].any():
@@ -59,16 +59,23 @@ class OptimalFace(Face):
             cone = np.where(is_low, low, -np.inf), np.where(is_high, high, np.inf)
             dual = self.simplex.minimise(self._cost, *cone)
         if dual.status != Status.CONVERGED:
-            # The cone's bounds conflict just where the prices have a ray.
-            conflict = self.simplex.conflict() if dual.status == Status.INFEASIBLE else None
-            has_ray = conflict is not None and conflict[1] > FLAT
-            return self._without_end(has_ray, program.multipliers, start)
+            return self._along_prices(dual)
         is_active = self._active(dual.basic, is_high & ~(is_low & (dual.reduced_costs >= 0)))
         z, prices = (
             self._point(dual._replace(values=primal.values)),
             program.prices(dual.reduced_costs),
         )
         return Answer(grade, z, dual.basic, is_active, program.is_equality, prices)
+
+    def _along_prices(self, cone: Vertex) -> Answer:
+        """The cone's bounds conflict just where the prices have a ray."""
+        program, answer = self._program, self._unanswered(Grade.FAILED)
+        conflict = self.simplex.conflict() if cone.status == Status.INFEASIBLE else None
+        if conflict is None or conflict[2] <= FLAT:
+            return answer
+        ray, prices = np.zeros(self._form.size + 1), program.weights(*conflict[:2])
+        ray[program.multipliers] = program.multiplier_values(prices, 0 * self._offsets)
+        return answer._replace(ray=ray)
 
     def _point(self, vertex: Vertex) -> np.ndarray:
         program, z = self._program, np.empty(self._form.size + 1)

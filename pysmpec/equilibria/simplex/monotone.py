@@ -12,6 +12,7 @@ from pysmpec.backends.highs.warm import Vertex
 from pysmpec.core.status import Status
 from pysmpec.equilibria.parametric.region import FLAT
 from pysmpec.equilibria.simplex.face import Answer, Face, best_mix
+from pysmpec.equilibria.solver import Grade
 from pysmpec.program.affine import Affine
 from pysmpec.program.polyhedron import Polyhedron
 
@@ -56,7 +57,8 @@ class EquilibriumFace(Face):
             table = np.r_[table, [np.where(self._is_far, 0, self._sides(vertex))]]
             gaps = (table[:, 0] * self._weights) @ table[:, 1].T
             shares = np.append(shares, 0 if len(shares) else 1)
-            shares = best_mix(0 * shares, (gaps + gaps.T) / gaps.diagonal().min(), shares)
+            curvature, no_rays = (gaps + gaps.T) / gaps.diagonal().min(), np.zeros(len(gaps), bool)
+            shares = best_mix(0 * shares, curvature, shares, no_rays)
             mix = np.tensordot(shares, table, 1)
         return vertex._replace(status=Status.FAILED)
 
@@ -76,15 +78,13 @@ class EquilibriumFace(Face):
                 is_held[sides.argmin(axis=0)[breaks], breaks] = True
                 continue
             if found.status != Status.CONVERGED:
-                return self._without_end(
-                    found.status == Status.UNBOUNDED, self._program.columns, start
-                )
+                return self._without_end(found)
             gains = is_held & (found.reduced_costs[self._places] / self._factors < -FLAT)
             if not (flips := may_flip & gains.any(axis=0) & ~is_positive.any(axis=0)).any():
                 break
             is_held[:, flips], may_flip = is_held[::-1, flips], may_flip & ~flips
         else:
-            return self._without_end(False, self._program.columns, start)
+            return self._unanswered(Grade.FAILED)
         lower, upper = self._bounds
         is_active = self._active(found.basic, upper - found.values < found.values - lower)
         is_zero = self._program.is_equality.copy()

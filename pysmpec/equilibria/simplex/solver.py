@@ -46,7 +46,9 @@ class _Worker:
         self.last: _Last | None = None
         self._pivots = 0.0  # About how many lead from one scenario's basis to the next one's.
 
-    def solve(self, parameters: np.ndarray, own: _Last | None) -> tuple[Answer, _Last]:
+    def solve(
+        self, parameters: np.ndarray, own: _Last | None, is_final: bool
+    ) -> tuple[Answer, _Last]:
         """Start from the scenario's ``own`` last basis, unless the one at hand is as good."""
         simplex, last, before = self.face.simplex, self.last, self.face.simplex.pivots
         if (
@@ -55,7 +57,7 @@ class _Worker:
             and (last is None or self._pivots > _REFACTORISATION)
         ):
             simplex.start_from((last := own).start)
-        answer = self.face.solve(parameters, last and last.values)
+        answer = self.face.solve(parameters, last and last.values, is_final)
         if last is not None and last is not own:
             self._pivots += (simplex.pivots - before - self._pivots) / 4
         values = answer.values if answer.basic is not None else None
@@ -120,10 +122,14 @@ class OwnBases:
         return None
 
     def regions(
-        self, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None = None
+        self,
+        x: np.ndarray,
+        data: np.ndarray,
+        hints: np.ndarray | None = None,
+        is_final: bool = False,
     ) -> OwnRegions:
         parameters = self.form.parameters(x, data)
-        answers = self._answers(parameters, data)
+        answers = self._answers(parameters, data, is_final)
         return OwnRegions(self.form, self._program, x, data, parameters, answers, self._clock)
 
     def solve(
@@ -132,7 +138,9 @@ class OwnBases:
         values, grades = np.empty((len(instance), self.form.size)), np.empty(len(instance), np.int8)
         fault, is_local = None, False
         for begin in range(0, len(instance), self.most_lanes):
-            lanes = self.regions(first_stage, instance.data[begin : begin + self.most_lanes])
+            lanes = self.regions(
+                first_stage, instance.data[begin : begin + self.most_lanes], is_final=True
+            )
             for k, answer in enumerate(lanes.answers):
                 values[begin + k], grades[begin + k] = answer.values[:-1], answer.grade
                 is_local |= answer.is_local
@@ -145,7 +153,7 @@ class OwnBases:
             Factor(self.per_scenario, values), grades, notes, fault, frozenset(grades.tolist())
         )
 
-    def _answers(self, parameters: np.ndarray, data: np.ndarray) -> list[Answer]:
+    def _answers(self, parameters: np.ndarray, data: np.ndarray, is_final: bool) -> list[Answer]:
         size, keys = self._program.size, [each.tobytes() for each in data]
         # Scenarios that are alike follow each other, so that each starts from a near basis.
         order = np.argsort(parameters[:, ~self.form.moves].sum(axis=1), kind="stable")
@@ -156,7 +164,7 @@ class OwnBases:
             for k in self._clock.checked(share[1].tolist()):
                 last = own.get(keys[k]) or self._last.get(keys[k])
                 last = last or (None if worker.last else next(iter(self._last.values()), None))
-                answers[k], own[keys[k]] = worker.solve(parameters[k], last)
+                answers[k], own[keys[k]] = worker.solve(parameters[k], last, is_final)
             return own
 
         homes = self._homes([keys[k] for k in order])

@@ -74,7 +74,9 @@ class DearScenarios(ActiveSet):
         share = (1 / 3 if Feature.BASES in self._oracle.provides else 1) / len(self._samples)
         with run.budget(share * SETTINGS.neighbourhood_effort) as budget:
             enough = run.clock.effort + share * SETTINGS.neighbourhood_effort / 4
-            while (fruitless < restarts or run.clock.effort < enough) and not is_due():
+            while best.cost > -np.inf and not is_due():
+                if fruitless >= restarts and (best.infeasibility or run.clock.effort > enough):
+                    break
                 if not here.infeasibility:
                     search.improve(here, 15 * (5 + len(x)), is_due)
                 run.clock.spend(1e-2)
