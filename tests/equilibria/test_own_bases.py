@@ -305,3 +305,8 @@ def test_a_tie_does_not_stay_on_a_saddle(route):
     result = indifferent(lambda y, v, price: -y * v, top=1)
     assert result.objective == pytest.approx(-1)
     assert "only known to be locally the best" in result.message
+
+
+def test_one_tie_times_a_price_with_no_top_is_unbounded(route):
+    # At y = 0 the price does not count, and at the least price y does not gain.
+    assert indifferent(lambda y, v, price: -y * (price - 6), top=1).status == "unbounded"

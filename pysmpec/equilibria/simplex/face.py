@@ -15,6 +15,7 @@ from pysmpec.program.affine import Affine
 from pysmpec.program.polyhedron import Polyhedron
 
 _MOST_VERTICES, _MOST_EXCHANGES = 100, 2000
+_ALONG_RAY = 1e2  # How far off the end of an unbounded face is taken to be.
 
 
 class Answer(NamedTuple):
@@ -41,6 +42,10 @@ class Face(ABC):
         matrix = program.matrix(np.zeros(form.parameter_count))
         self.simplex = WarmSimplex(matrix, self._tolerances, check)
         self._elastic = len(program.columns) - 1
+        self._is_curved = np.diff(form.hessian.indptr) > 0
+        #: The multipliers in the leader's cost, if each of its products holds one.
+        self._prices = self._is_curved & (not form.hessian[program.columns][:, program.columns].nnz)
+        self._prices[program.columns] = False
 
     @abstractmethod
     def _equilibrium(self, offsets: np.ndarray, last: np.ndarray | None) -> Vertex:
@@ -83,15 +88,23 @@ class Face(ABC):
         best = self._descended(self._base + hessian @ self._point(start), start)
         if not (self._is_final and hessian.nnz and best.grade == Grade.FEASIBLE):
             return best
-        across = (np.diff(hessian.indptr) > 0) * (2 + np.cos(np.arange(hessian.shape[0])))
-        ends = [self._best_vertex(sign * across, start) for sign in (1, -1)]
-        moves = np.nan_to_num([e.values - best.values if e.ray is None else e.ray for e in ends])
+        # With the prices fixed, a price times a quantity is linear.
+        if self._prices.any() and abs(self._extent(self._prices, best, start)).max() < FLAT:
+            return best
+        moves = self._extent(self._is_curved, best, start)
         if np.linalg.eigvalsh(moves @ (hessian @ moves.T))[0] > -1e3 * FLAT:
             return best
         gradients = (self._base + hessian @ (best.values + move) for move in moves)
         found = [best, *(self._descended(each, start) for each in gradients)]
         best = min(found, key=lambda e: (e.grade, e.values @ (self._base + hessian @ e.values / 2)))
         return best._replace(is_local=True)
+
+    def _extent(self, which: np.ndarray, best: Answer, start: Vertex) -> np.ndarray:
+        """The moves from the best point to two opposite ends of the face, in these variables."""
+        across = which * (2 + np.cos(np.arange(len(which))))
+        ends = [self._best_vertex(sign * across, start) for sign in (1, -1)]
+        moves = [e.values - best.values if e.ray is None else _ALONG_RAY * e.ray for e in ends]
+        return which * np.nan_to_num(moves)
 
     def _descended(self, gradient: np.ndarray, start: Vertex) -> Answer:
         """By simplicial decomposition (von Hohenbalken, 1977): mix the vertices found so far, and
