@@ -90,7 +90,7 @@ def _draw(trails):
     publish_figure(figure, "offers.png")
 
 
-def run():
+def races():
     trails, rows = {}, []
     for name, shape in RACES.items():
         (own, peak), other = apart(ours, *shape), apart(rival, *shape)
@@ -110,6 +110,8 @@ def run():
     publish("benchmarks.md", "offers", header, rows)
     _draw(trails)
 
+
+def evaluations():
     rows = []
     for shape, threads in [*((each, 1) for each in EVALUATIONS), (EVALUATIONS[1], 2)]:
         own, loop = apart(evaluation, *shape, threads=threads)

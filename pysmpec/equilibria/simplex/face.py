@@ -101,9 +101,13 @@ class Face(ABC):
 
     def _extent(self, which: np.ndarray, best: Answer, start: Vertex) -> np.ndarray:
         """The moves from the best point to two opposite ends of the face, in these variables."""
-        across = which * (2 + np.cos(np.arange(len(which))))
-        ends = [self._best_vertex(sign * across, start) for sign in (1, -1)]
-        moves = [e.values - best.values if e.ray is None else _ALONG_RAY * e.ray for e in ends]
+        moves = []
+        for sign in (1, -1):
+            across = sign * which * (2 + np.cos(np.arange(len(which))))
+            while (ray := (end := self._best_vertex(across, start)).ray) is not None:
+                moves.append(_ALONG_RAY * ray)
+                across[abs(across * ray).argmax()] = 0  # So that the other variables show theirs.
+            moves.append(end.values - best.values)
         return which * np.nan_to_num(moves)
 
     def _descended(self, gradient: np.ndarray, start: Vertex) -> Answer:
