@@ -52,11 +52,6 @@ class Polyhedron:
         np.minimum.at(primal, self.places, rows[self.constraints] / abs(self.factors))
         return primal, dual
 
-    def prices(self, reduced_costs: np.ndarray) -> np.ndarray:
-        """The multiplier of each constraint."""
-        prices = reduced_costs[self.places] / self.factors
-        return np.where(self.is_equality, prices, np.maximum(prices, 0))
-
     def weights(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Of the constraints, from those of the variables' lower and upper bounds."""
         lower, upper = lower[self.places], upper[self.places]

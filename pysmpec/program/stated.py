@@ -72,6 +72,11 @@ class LinearProgram(Polyhedron):
         np.minimum.at(dual, costs.row, rows[costs.col] * abs(costs.data))
         return primal, dual
 
+    def prices(self, reduced_costs: np.ndarray) -> np.ndarray:
+        """The multiplier of each constraint."""
+        prices = reduced_costs[self.places] / self.factors
+        return np.where(self.is_equality, prices, np.maximum(prices, 0))
+
     def multiplier_values(self, prices: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """The block's own multipliers. It is linear, so it takes columns of rates too."""
         return self._from_prices @ prices + self._from_offsets @ offsets

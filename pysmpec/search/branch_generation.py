@@ -25,6 +25,7 @@ from pysmpec.program.instance import Instance, Point
 from pysmpec.program.residuals import ResidualCheck
 from pysmpec.program.run import Evaluation
 from pysmpec.program.second_stage import as_first_stage
+from pysmpec.search import multistart
 from pysmpec.search.integer_recourse import IntegerRecourse
 from pysmpec.search.protocol import Start
 from pysmpec.search.ranking import best, gains
@@ -102,7 +103,7 @@ class BranchGeneration(IntegerRecourse):
                 break
             point = master.point(columns)
             x, cost = point.first_stage, new
-            measure = ResidualCheck(sample.program).measure(sample, point)
+            measure = self._checker.measure(sample, point)
             if measure.is_feasible(self._run.options.tolerance):  # So that a stop loses nothing.
                 found = Evaluation(point, measure, Status.CONVERGED, True, self.name, "pieces")
                 self._incumbent.offer(found.unfinished())
@@ -146,7 +147,11 @@ class BranchGeneration(IntegerRecourse):
     def _widths(self, leading: np.ndarray) -> np.ndarray:
         """The ranges of the first so many of the leader's variables, near these values."""
         lower, upper = (end[: len(leading)] for end in self._followers[0].structure.program.box)
-        return np.minimum(upper - lower, 4 * np.maximum(abs(leading), 1))
+        return multistart.widths(lower, upper, leading)
+
+    @cached_property
+    def _checker(self) -> ResidualCheck:
+        return ResidualCheck(self._instance.program)
 
     @cached_property
     def _followers(self) -> tuple[Oracle, np.ndarray]:

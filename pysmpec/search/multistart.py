@@ -7,7 +7,7 @@ import numpy as np
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program
 
-_WIDEST_BOX = 1e3  # In the variable's units. A wider one is as good as none.
+WIDEST_BOX = 1e3  # In the variable's units. A wider one is as good as none.
 _REACH, _BLIND_REACH = 100.0, 3.0  # How far to look along an unbounded variable.
 _NEIGHBOURS = 4
 
@@ -28,7 +28,7 @@ def blind(instance: Instance, count: int, seed: int) -> list[Point]:
 def across(program: Program, count: int, seed: int, reach: float = _REACH) -> np.ndarray:
     """Values for the first stage, over its box or else within ``reach`` of its start."""
     unit, lower, upper = _sobol(program, count, seed)
-    is_box = upper - lower <= _WIDEST_BOX
+    is_box = upper - lower <= WIDEST_BOX
     even = np.where(is_box, lower, 0) + unit * np.where(is_box, upper - lower, 0)
     # A stretched scale is even near the start, and still reaches far.
     centre = np.clip(program.start[: program.first_stage], lower, upper)
@@ -39,8 +39,13 @@ def across(program: Program, count: int, seed: int, reach: float = _REACH) -> np
 def around(program: Program, count: int, seed: int, centre: np.ndarray) -> np.ndarray:
     """Values for the first-stage variables, in a fifth of their box around a point."""
     unit, lower, upper = _sobol(program, count, seed)
-    width = np.minimum(upper - lower, 4 * np.maximum(abs(centre), 1)) / 5
+    width = widths(lower, upper, centre) / 5
     return np.clip(centre + width * (unit - 0.5), lower, upper)
+
+
+def widths(lower: np.ndarray, upper: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Of the part of a box that is worth searching around a point."""
+    return np.minimum(upper - lower, 4 * np.maximum(abs(centre), 1))
 
 
 def _sobol(program: Program, count: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from pysmpec.core.clock import Clock
 from pysmpec.core.options import Options
 from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Oracle
-from pysmpec.equilibria.parametric.shard import Costs, Request, Shard
+from pysmpec.equilibria.parametric.shard import CostRequest, Costs, Shard
 from pysmpec.gallery import day_ahead_offer
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import read
@@ -252,7 +252,7 @@ def test_a_quadratic_follower_with_ties_agrees_with_shared_bases(seed, monkeypat
         costs, units = Costs(instance.program, oracle.solvers), instance.program.variables.units[:2]
         shard = Shard(oracle.solvers, costs, instance.data, instance.probabilities, None, True)
         points = np.array([[0, 0], [1, -1], [-1, 1], [0.5, 0], [0.3, 0.7]]) / units
-        found.append(shard.evaluate_many(Request(points)).costs)
+        found.append(shard.evaluate_many(CostRequest(points)).costs)
     assert found[0] == pytest.approx(found[1], abs=1e-7, nan_ok=True)
 
 

@@ -34,7 +34,7 @@ class HeldScenarios(Protocol):
         """The rows that keep the scenarios as they are; and which of those are kinks or ties."""
 
 
-class Linearisation(NamedTuple):
+class LinearisedRegion(NamedTuple):
     cost: np.ndarray
     rows: np.ndarray  #: Those that are touched. None may fall below zero.
     is_facet: np.ndarray  #: Whether another region lies beyond a row, and not the infeasible.
@@ -68,11 +68,11 @@ class Region:
         self._touched: np.ndarray | None = None
         self.linearisation = self._linearised(x)
 
-    def at(self, x: np.ndarray) -> Linearisation:
+    def at(self, x: np.ndarray) -> LinearisedRegion:
         self._scenarios.move(x)
         return self._linearised(x)
 
-    def _linearised(self, x: np.ndarray) -> Linearisation:
+    def _linearised(self, x: np.ndarray) -> LinearisedRegion:
         feasible_set, scenarios, unit = self._feasible_set, self._scenarios, np.eye(len(x))
         own = np.column_stack(feasible_set.linearised(x))
         whole = np.c_[0 * x, unit][self._integrality > 0]
@@ -83,7 +83,7 @@ class Region:
         is_facet = np.r_[np.zeros(len(fixed)), is_kink, [each[2] for each in self._sums]] > 0
         if self._touched is None:
             self._touched = (rows[:, 0] < TOUCHED) & (abs(rows[:, 1:]).max(axis=1) > 1e-9)
-        return Linearisation(
+        return LinearisedRegion(
             scenarios.total(0, self._cost), rows[self._touched], is_facet[self._touched]
         )
 

@@ -36,7 +36,7 @@ class Vertex(NamedTuple):
     basic: np.ndarray  #: The basic variables.
 
 
-class WarmStart(NamedTuple):
+class StoredBasis(NamedTuple):
     basis: Any  #: HiGHS's own, with a byte for each variable.
     is_upper: np.ndarray
 
@@ -60,10 +60,10 @@ class WarmSimplex:
         self._recent = deque[tuple[Any, ...]](maxlen=8)
         self.runs = self.pivots = 0
 
-    def warm_start(self) -> WarmStart:
-        return WarmStart(self._highs.getBasis(), self._is_upper)
+    def warm_start(self) -> StoredBasis:
+        return StoredBasis(self._highs.getBasis(), self._is_upper)
 
-    def start_from(self, start: WarmStart) -> None:
+    def start_from(self, start: StoredBasis) -> None:
         if start.basis.valid:
             self._highs.setBasis(start.basis)
             self._basic, self._is_upper = None, start.is_upper

@@ -14,10 +14,10 @@ from pysmpec.core.risk import is_averse, mixture, tail_weights
 from pysmpec.equilibria.parametric.margins import linearised
 from pysmpec.equilibria.parametric.shard import (
     HEATS,
+    CostRequest,
     Costs,
     Detail,
     LocalModel,
-    Request,
     Shard,
     TrialCosts,
 )
@@ -107,7 +107,7 @@ class ParametricOracle:
     ) -> tuple[list[Trial], np.ndarray]:
         """Each point, and how far back and on along ``direction`` its critical regions hold."""
         points = np.clip(points, self.feasible_set.lower, self.feasible_set.upper)
-        found = self._costs_at(Request(points, direction))
+        found = self._costs_at(CostRequest(points, direction))
         return self._trials(points, found), found.ends - self.clearance
 
     def race(
@@ -122,7 +122,7 @@ class ParametricOracle:
         order, parts = random.permutation(self._heats.max() + 1), list[TrialCosts]()
         cuts = [k for k in (2, 4, 8) if k < len(order) and self.effort > CHEAP]
         for heats, end in zip(np.split(order, cuts), [*cuts, len(order)], strict=True):
-            parts.append(self._costs_at(Request(points, heats=heats)))
+            parts.append(self._costs_at(CostRequest(points, heats=heats)))
             costs, is_run = (
                 np.sum([each.costs for each in parts], axis=0),
                 np.isin(self._heats, order[:end]),
@@ -165,7 +165,7 @@ class ParametricOracle:
             costs, gradients, hessian, _distinct(facets), violations, is_feasibility_cut, held
         )
 
-    def _costs_at(self, request: Request) -> TrialCosts:
+    def _costs_at(self, request: CostRequest) -> TrialCosts:
         points = request.points
         self.run.clock.spend(3e-4 + 1.5e-7 * len(points) * len(self))
         costs, infeasibilities, ends, held = zip(
@@ -183,7 +183,7 @@ class ParametricOracle:
         for rows in dict.fromkeys(rows for each in wants for rows in each):
             if (oracle := self._tie_breaking(rows)) is not None:
                 which = [k for k, each in enumerate(wants) if rows in each]
-                priced = oracle._costs_at(Request(points[which]))
+                priced = oracle._costs_at(CostRequest(points[which]))
                 for k, costs, table in zip(which, priced.costs, priced.held, strict=True):
                     found[k].append(Choice(costs, table))
         return found

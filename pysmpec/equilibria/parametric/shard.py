@@ -24,7 +24,7 @@ HEATS = 16  #: For a race, the buckets are dealt into so many heats.
 Rows = slice | np.ndarray
 
 
-class Request(NamedTuple):
+class CostRequest(NamedTuple):
     points: np.ndarray
     direction: np.ndarray | None = None  #: Along which to find the ends of the critical regions.
     heats: np.ndarray | None = None  #: All by default. The scenarios of any other count as zero.
@@ -57,6 +57,11 @@ class LocalModel(NamedTuple):
     violations: np.ndarray  #: Each row is a violation, and then its gradient.
     is_feasibility_cut: np.ndarray  #: The violations that no other critical region could remove.
     held: np.ndarray  #: By scenario and held row: its value, and then its gradient.
+
+    def cuts(self, x: np.ndarray) -> np.ndarray:
+        """Its violations at the decision x, each as a constant and then a gradient."""
+        values, gradients = self.violations[:, 0], self.violations[:, 1:]
+        return np.c_[values - gradients @ x, gradients]
 
 
 class Costs:
@@ -109,7 +114,7 @@ class Shard:
         """Of the buckets."""
         return self._totals
 
-    def evaluate_many(self, request: Request) -> TrialCosts:
+    def evaluate_many(self, request: CostRequest) -> TrialCosts:
         (points, direction, heats), count = request, len(request.points)
         parts: list[Rows] = [*slices(len(self._data), max(self._lanes // count, 1))]
         if heats is not None:

@@ -18,7 +18,7 @@ _MOST_VERTICES, _MOST_EXCHANGES = 100, 2000
 _ALONG_RAY = 1e2  # How far off the end of an unbounded face is taken to be.
 
 
-class Answer(NamedTuple):
+class LaneSolution(NamedTuple):
     """In one lane."""
 
     grade: Grade
@@ -52,10 +52,12 @@ class Face(ABC):
         """Any at all, which may break the leader's constraints."""
 
     @abstractmethod
-    def _best_vertex(self, gradient: np.ndarray, start: Vertex) -> Answer:
+    def _best_vertex(self, gradient: np.ndarray, start: Vertex) -> LaneSolution:
         """The least of a linear cost, over all the equilibria. ``start`` is one of them."""
 
-    def solve(self, parameters: np.ndarray, last: np.ndarray | None, is_final: bool) -> Answer:
+    def solve(
+        self, parameters: np.ndarray, last: np.ndarray | None, is_final: bool
+    ) -> LaneSolution:
         """``last`` has the values of a like lane. A final answer is also tested for a saddle."""
         form, program, self._is_final = self._form, self._program, is_final
         if not np.isfinite(parameters).all():
@@ -73,16 +75,17 @@ class Face(ABC):
                 return found
         return self._within(offsets, last)
 
-    def _within(self, offsets: np.ndarray, last: np.ndarray | None) -> Answer:
+    def _within(self, offsets: np.ndarray, last: np.ndarray | None) -> LaneSolution:
         lower, upper = self._program.bounds(offsets)
         if (lower - upper > self._tolerances[0]).any():
-            return self._crossed(int((lower - upper).argmax()))
+            crossed = np.eye(1, len(lower), (lower - upper).argmax())[0]
+            return self._conflicting(crossed, crossed)
         self._bounds = lower, np.maximum(upper, lower)
         if (vertex := self._equilibrium(offsets, last)).status != Status.CONVERGED:
             return self._refuted(vertex.status)
         return self._best_tie(vertex)
 
-    def _best_tie(self, start: Vertex) -> Answer:
+    def _best_tie(self, start: Vertex) -> LaneSolution:
         """Where the cost is not convex on the face, it starts again from two ends of that."""
         hessian = self._form.hessian
         best = self._descended(self._base + hessian @ self._point(start), start)
@@ -99,7 +102,7 @@ class Face(ABC):
         best = min(found, key=lambda e: (e.grade, e.values @ (self._base + hessian @ e.values / 2)))
         return best._replace(is_local=True)
 
-    def _extent(self, which: np.ndarray, best: Answer, start: Vertex) -> np.ndarray:
+    def _extent(self, which: np.ndarray, best: LaneSolution, start: Vertex) -> np.ndarray:
         """The moves from the best point to two opposite ends of the face, in these variables."""
         moves = []
         for sign in (1, -1):
@@ -110,7 +113,7 @@ class Face(ABC):
             moves.append(end.values - best.values)
         return which * np.nan_to_num(moves)
 
-    def _descended(self, gradient: np.ndarray, start: Vertex) -> Answer:
+    def _descended(self, gradient: np.ndarray, start: Vertex) -> LaneSolution:
         """By simplicial decomposition (von Hohenbalken, 1977): mix the vertices found so far, and
         seek the next along the gradient there. A linear or a bilinear cost ends on a vertex."""
         hessian = self._form.hessian
@@ -131,7 +134,7 @@ class Face(ABC):
                 break
             curvature, size = move @ (hessian @ move), abs(move) @ (abs(hessian) @ abs(move))
             if new.ray is not None and curvature <= FLAT * size:
-                return Answer(Grade.UNBOUNDED, z)
+                return LaneSolution(Grade.UNBOUNDED, z)
             is_local |= curvature < -1e3 * FLAT  # Its parts gain more together than apart.
             table = np.array([each.values if each.ray is None else each.ray for each in found])
             is_ray, shares = np.array([e.ray is not None for e in found]), np.append(shares, 0)
@@ -164,7 +167,7 @@ class Face(ABC):
         cost[: self._elastic] = gradient[self._program.columns[:-1]]
         return cost
 
-    def _without_end(self, found: Vertex) -> Answer:
+    def _without_end(self, found: Vertex) -> LaneSolution:
         """After a tie-break that HiGHS did not finish."""
         answer = self._unanswered(Grade.FAILED)
         if found.status != Status.UNBOUNDED or (along := self.simplex.ray()) is None:
@@ -173,27 +176,25 @@ class Face(ABC):
         ray[columns] = along[: len(columns)] / abs(along).max()
         return answer._replace(ray=ray)
 
-    def _refuted(self, status: Status) -> Answer:
+    def _refuted(self, status: Status) -> LaneSolution:
         """With Farkas' certificate that the constraints conflict."""
-        program, conflict = self._program, np.zeros(len(self._offsets))
         if status != Status.INFEASIBLE or (certificate := self.simplex.conflict()) is None:
             return self._unanswered(Grade.FAILED)
-        conflict[program.constraints] = program.weights(*certificate[:2])
+        return self._conflicting(*certificate[:2])
+
+    def _conflicting(self, lower: np.ndarray, upper: np.ndarray) -> LaneSolution:
+        """From the weights with which the variables' lower and upper bounds contradict."""
+        conflict = np.zeros(len(self._offsets))
+        conflict[self._program.constraints] = self._program.weights(lower, upper)
         return self._unanswered(Grade.INFEASIBLE, conflict)
 
-    def _crossed(self, variable: int) -> Answer:
-        program, conflict = self._program, np.zeros(len(self._offsets))
-        own = [each[variable] for each in program.bounding]
-        conflict[program.constraints[own]] = 1 / abs(program.factors[own])
-        return self._unanswered(Grade.INFEASIBLE, conflict)
-
-    def _unanswered(self, grade: Grade, conflict: np.ndarray | None = None) -> Answer:
+    def _unanswered(self, grade: Grade, conflict: np.ndarray | None = None) -> LaneSolution:
         values = np.append(np.full(self._form.size, np.nan), 1e30)
         if conflict is not None:
             conflict = np.where(abs(conflict) > 1e-9 * abs(conflict).max(), conflict, 0)
             conflict /= abs(conflict).sum()
             values[-1] = -conflict @ self._offsets
-        return Answer(grade, values, conflict=conflict)
+        return LaneSolution(grade, values, conflict=conflict)
 
 
 def best_mix(

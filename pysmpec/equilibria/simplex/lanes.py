@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pysmpec.core.clock import Clock
-from pysmpec.equilibria.simplex.face import Answer
+from pysmpec.equilibria.simplex.face import LaneSolution
 from pysmpec.equilibria.solver import Grade
 from pysmpec.program.affine import Affine
 from pysmpec.program.polyhedron import Polyhedron
@@ -21,7 +21,7 @@ _ROUNDING = 1e-13
 _FLAT_FACET = 1e-8  # A side that moves more slowly than this does so by rounding.
 
 
-class Linearised(NamedTuple):
+class LaneRates(NamedTuple):
     """One lane along some directions, with a column for each."""
 
     rates: sparse.csr_array  #: Of the block's variables.
@@ -38,7 +38,7 @@ class OwnRegions:
     x: np.ndarray
     data: np.ndarray
     parameters: np.ndarray
-    answers: list[Answer]
+    answers: list[LaneSolution]
     clock: Clock
 
     def __post_init__(self) -> None:
@@ -95,10 +95,10 @@ class OwnRegions:
         return replace(self, x=x, parameters=parameters, answers=answers)
 
     @cached_property
-    def _by_decisions(self) -> list[Linearised]:
+    def _by_decisions(self) -> list[LaneRates]:
         return self._along(np.eye(self.x.shape[-1])[self.form.seen])
 
-    def _along(self, directions: np.ndarray) -> list[Linearised]:
+    def _along(self, directions: np.ndarray) -> list[LaneRates]:
         form, found = self.form, []
         points = np.broadcast_to(self.x, (len(self.data), self.x.shape[-1]))
         for x, data, parameters, answer in zip(
@@ -116,14 +116,14 @@ class OwnRegions:
         return found
 
     def _linearised(
-        self, answer: Answer, parameters: np.ndarray, offsets: sparse.csr_array
-    ) -> Linearised:
+        self, answer: LaneSolution, parameters: np.ndarray, offsets: sparse.csr_array
+    ) -> LaneRates:
         """``offsets`` are the rates of the rows, at fixed variables."""
         form, program, width = self.form, self.program, offsets.shape[1]
         if answer.is_active is None or answer.is_zero is None:
             elastic = np.zeros(width) if answer.conflict is None else -answer.conflict @ offsets
             rates = sparse.vstack([sparse.csr_array((form.size, width)), elastic[None]], "csr")
-            return Linearised(rates, np.zeros(0), np.zeros((0, width)))
+            return LaneRates(rates, np.zeros(0), np.zeros((0, width)))
         rates, prices = self._basic_solution(answer, parameters, offsets)
         matrix, rows, is_active = form.matrix_at(parameters), program.constraints, answer.is_active
         slacks = (matrix @ answer.values + form.sparse_constants @ parameters)[rows]
@@ -135,10 +135,10 @@ class OwnRegions:
         is_two_sided[-1] = answer.grade == Grade.FEASIBLE and not is_active[-1]  # The elastic one.
         table = np.c_[sides[is_moving], moves[is_moving].toarray()]
         table = np.r_[table, -table[is_two_sided[is_moving]]]
-        return Linearised(rates, table[:, 0], table[:, 1:])
+        return LaneRates(rates, table[:, 0], table[:, 1:])
 
     def _basic_solution(
-        self, answer: Answer, parameters: np.ndarray, offsets: sparse.csr_array
+        self, answer: LaneSolution, parameters: np.ndarray, offsets: sparse.csr_array
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The variables and the prices that a basis gives, for each column of offsets."""
         program, basic, is_active = self.program, answer.basic, answer.is_active

@@ -10,7 +10,7 @@ import numpy as np
 from pysmpec.backends.highs.warm import Vertex
 from pysmpec.core.status import Status
 from pysmpec.equilibria.parametric.region import FLAT
-from pysmpec.equilibria.simplex.face import Answer, Face
+from pysmpec.equilibria.simplex.face import Face, LaneSolution
 from pysmpec.equilibria.solver import Grade
 from pysmpec.program.stated import LinearProgram
 
@@ -37,7 +37,7 @@ class OptimalFace(Face):
         lower, upper = self._program.bounds(offsets + tilt * self._program.by_prices(gradient))
         return cost, lower, np.maximum(upper, lower)
 
-    def _best_vertex(self, gradient: np.ndarray, start: Vertex) -> Answer:
+    def _best_vertex(self, gradient: np.ndarray, start: Vertex) -> LaneSolution:
         program, (lower, upper) = self._program, self._bounds
         reduced, (tolerances, ties) = start.reduced_costs, self._tolerances
         # A reduced cost of the wrong sign is within HiGHS's tolerance, and so a tie.
@@ -65,9 +65,9 @@ class OptimalFace(Face):
             self._point(dual._replace(values=primal.values)),
             program.prices(dual.reduced_costs),
         )
-        return Answer(grade, z, dual.basic, is_active, program.is_equality, prices)
+        return LaneSolution(grade, z, dual.basic, is_active, program.is_equality, prices)
 
-    def _along_prices(self, cone: Vertex) -> Answer:
+    def _along_prices(self, cone: Vertex) -> LaneSolution:
         """The cone's bounds conflict just where the prices have a ray."""
         program, answer = self._program, self._unanswered(Grade.FAILED)
         conflict = self.simplex.conflict() if cone.status == Status.INFEASIBLE else None
@@ -84,7 +84,7 @@ class OptimalFace(Face):
         z[program.multipliers] = program.multiplier_values(prices, self._offsets)
         return z
 
-    def _refuted(self, status: Status) -> Answer:
+    def _refuted(self, status: Status) -> LaneSolution:
         """An unbounded program's ray is Farkas' certificate for the dual rows."""
         if status == Status.UNBOUNDED and (ray := self.simplex.ray()) is not None:
             return self._unanswered(Grade.INFEASIBLE, ray @ self._program.cost_map)

@@ -11,7 +11,7 @@ import numpy as np
 from pysmpec.backends.highs.warm import Vertex
 from pysmpec.core.status import Status
 from pysmpec.equilibria.parametric.region import FLAT
-from pysmpec.equilibria.simplex.face import Answer, Face, best_mix
+from pysmpec.equilibria.simplex.face import Face, LaneSolution, best_mix
 from pysmpec.equilibria.solver import Grade
 from pysmpec.program.affine import Affine
 from pysmpec.program.polyhedron import Polyhedron
@@ -62,7 +62,7 @@ class EquilibriumFace(Face):
             mix = np.tensordot(shares, table, 1)
         return vertex._replace(status=Status.FAILED)
 
-    def _best_vertex(self, gradient: np.ndarray, start: Vertex) -> Answer:
+    def _best_vertex(self, gradient: np.ndarray, start: Vertex) -> LaneSolution:
         """A side whose partner is positive is zero in every equilibrium. A pair with both at zero
         is left free, and only if both then rise is one held, and then the other."""
         is_held = self._is_positive(start)[::-1].copy()
@@ -89,7 +89,7 @@ class EquilibriumFace(Face):
         is_active = self._active(found.basic, upper - found.values < found.values - lower)
         is_zero = self._program.is_equality.copy()
         is_zero[: is_held.size] = (is_held | is_positive[::-1]).ravel()
-        return Answer(grade, self._point(found), found.basic, is_active, is_zero)
+        return LaneSolution(grade, self._point(found), found.basic, is_active, is_zero)
 
     def _by_columns(self, cost: np.ndarray) -> np.ndarray:
         """A cost of the variables, as one of the columns alone."""

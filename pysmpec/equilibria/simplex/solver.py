@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysmpec.backends.highs.warm import WarmStart
+from pysmpec.backends.highs.warm import StoredBasis
 from pysmpec.core.clock import Clock
 from pysmpec.core.factored import Factor
 from pysmpec.core.notes import Code, note
 from pysmpec.core.settings import SETTINGS
 from pysmpec.core.threads import on_threads
 from pysmpec.equilibria.faults import conflict_fault
-from pysmpec.equilibria.simplex.face import Answer, Face
+from pysmpec.equilibria.simplex.face import Face, LaneSolution
 from pysmpec.equilibria.simplex.lanes import OwnRegions
 from pysmpec.equilibria.simplex.linear import OptimalFace
 from pysmpec.equilibria.simplex.monotone import EquilibriumFace
@@ -34,7 +34,7 @@ class _Last(NamedTuple):
     """How a scenario was last solved."""
 
     home: int  #: The number of the worker.
-    start: WarmStart
+    start: StoredBasis
     values: np.ndarray | None
 
 
@@ -48,7 +48,7 @@ class _Worker:
 
     def solve(
         self, parameters: np.ndarray, own: _Last | None, is_final: bool
-    ) -> tuple[Answer, _Last]:
+    ) -> tuple[LaneSolution, _Last]:
         """Start from the scenario's ``own`` last basis, unless the one at hand is as good."""
         simplex, last, before = self.face.simplex, self.last, self.face.simplex.pivots
         if (
@@ -153,11 +153,13 @@ class OwnBases:
             Factor(self.per_scenario, values), grades, notes, fault, frozenset(grades.tolist())
         )
 
-    def _answers(self, parameters: np.ndarray, data: np.ndarray, is_final: bool) -> list[Answer]:
+    def _answers(
+        self, parameters: np.ndarray, data: np.ndarray, is_final: bool
+    ) -> list[LaneSolution]:
         size, keys = self._program.size, [each.tobytes() for each in data]
         # Scenarios that are alike follow each other, so that each starts from a near basis.
         order = np.argsort(parameters[:, ~self.form.moves].sum(axis=1), kind="stable")
-        answers, before = dict[int, Answer](), self._work()
+        answers, before = dict[int, LaneSolution](), self._work()
 
         def work(share: tuple[int, np.ndarray]) -> dict[bytes, _Last]:
             worker, own = self._workers[share[0]], dict[bytes, _Last]()

@@ -26,7 +26,7 @@ from pysmpec.program.residuals import tabulator
 _NOISE, _ZERO = 1e-10, 1e-7
 
 
-class _Part(NamedTuple):
+class _BlockPlace(NamedTuple):
     """A block's place in the Formulation."""
 
     columns: np.ndarray  #: Its own variables, and then the first-stage ones that it sees.
@@ -71,7 +71,7 @@ class BranchPool:
             for branch in is_second[holds[:, part.pairs].all(axis=1)][:, part.pairs]:
                 part.branches.setdefault(branch.tobytes(), branch)
 
-    def _part(self, block: Block) -> _Part:
+    def _part(self, block: Block) -> _BlockPlace:
         """It leaves out the variables that only open pairs hold, such as a price offer."""
         program, own = self._program, block.per_scenario
         holds, is_curved = program.incidence[:, own].tocsr(), self.form.is_curved[2:]
@@ -82,7 +82,9 @@ class BranchPool:
         is_kept = holds[~is_open].sum(axis=0) > 0
         rows = np.flatnonzero(is_held & ~is_curved & (holds[:, ~is_kept].sum(axis=1) == 0))
         columns = np.r_[program.first_stage + own[is_kept], block.first_stage]
-        return _Part(columns, int(is_kept.sum()), 2 + rows, 2 + rows[~is_open[rows]], pairs, {})
+        return _BlockPlace(
+            columns, int(is_kept.sum()), 2 + rows, 2 + rows[~is_open[rows]], pairs, {}
+        )
 
 
 class RestrictedMaster:
@@ -144,7 +146,7 @@ class RestrictedMaster:
         return self._form.point(self._back @ x, len(self.instance))
 
     def _system(
-        self, part: _Part, matrix: sparse.csr_array, offsets: np.ndarray
+        self, part: _BlockPlace, matrix: sparse.csr_array, offsets: np.ndarray
     ) -> sparse.csr_array:
         """The part's rows and then its bounds, with their constants as a last column."""
         program, unit = self.instance.program, sparse.eye_array(len(part.columns))
@@ -159,7 +161,7 @@ class RestrictedMaster:
         return sparse.hstack([slopes, constants[:, None]], format="csr")
 
     def _polyhedra(
-        self, part: _Part, systems: list[sparse.csr_array], branch: np.ndarray
+        self, part: _BlockPlace, systems: list[sparse.csr_array], branch: np.ndarray
     ) -> Iterator[_Polyhedron | None]:
         """A branch in each scenario, or None where it has no point."""
         program, pairs, factored = self.instance.program, len(self.instance.program.g), None

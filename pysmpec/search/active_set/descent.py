@@ -153,8 +153,7 @@ class Descent:
         for _ in range(_MOST_RETURNS if oracle.holds else 0):
             if not trial.infeasibility:
                 break
-            cuts = oracle.local_model(trial.x, Detail.GRADIENTS).violations
-            cuts[:, 0] -= cuts[:, 1:] @ trial.x
+            cuts = oracle.local_model(trial.x, Detail.GRADIENTS).cuts(trial.x)
             x, is_met = restoration_step(oracle, trial.x, cuts)
             if not is_met:
                 break
@@ -230,9 +229,8 @@ class Descent:
             cuts, is_final, trial, start = np.zeros((0, 1 + d)), np.zeros(0, dtype=bool), here, here
             for _ in range(_MOST_RESTORATIONS):
                 model = oracle.local_model(trial.x, Detail.GRADIENTS)
-                new = model.violations.copy()
-                new[:, 0] -= new[:, 1:] @ trial.x
-                cuts, is_final = np.vstack([cuts, new]), np.r_[is_final, model.is_feasibility_cut]
+                cuts = np.vstack([cuts, model.cuts(trial.x)])
+                is_final = np.r_[is_final, model.is_feasibility_cut]
                 x, is_met = restoration_step(oracle, here.x, cuts)
                 before, trial = trial, oracle.evaluate(x)
                 here = trial if trial.beats(here) else here

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import shortest_path
 from pysmpec.backends.algebra import incidence
 from pysmpec.program.feasible_set import TOUCHES, LeaderFeasibleSet
 from pysmpec.program.program import Program
+from pysmpec.search.multistart import WIDEST_BOX
 
-_WIDEST_BOX = 1e3  # In the variable's units. A wider one is as good as none.
 _SHIFTS = np.log([5e-3, 0.3])  # As shares of the box.
 _SAME, _NUDGE = 1e-9, 1e-3
 
@@ -119,7 +119,7 @@ class Moves:
             return x
         rates, end = -facets[:, 1:] @ step / size, self._feasible_set.span(x, step / size)[1]
         lengths = facets[rates > _SAME, 0] / rates[rates > _SAME]
-        lengths = np.sort(np.append(lengths[lengths < end], min(end, _WIDEST_BOX)))
+        lengths = np.sort(np.append(lengths[lengths < end], min(end, WIDEST_BOX)))
         lengths = lengths[np.diff(lengths, prepend=0) > 100 * TOUCHES]
         if not len(lengths):
             return x
@@ -135,7 +135,7 @@ class Moves:
 
     def _box(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = self._feasible_set.lower, self._feasible_set.upper
-        reach = np.where(upper - lower <= _WIDEST_BOX, np.inf, 4 * np.maximum(abs(x), 1))
+        reach = np.where(upper - lower <= WIDEST_BOX, np.inf, 4 * np.maximum(abs(x), 1))
         return np.maximum(lower, x - reach), np.minimum(upper, x + reach)
 
 

@@ -54,9 +54,8 @@ class NeighbourhoodSearch:
         ]
         self._gains, self._efforts, self._draws = np.zeros((3, len(self._kinds)))
         self._costs = np.zeros(0)  # Here, by bucket.
-        self._model: LocalModel  # From the last landing, as are these:
-        self._facets = np.zeros((0, 0))
-        self._edges: list[np.ndarray] = []
+        self._model: LocalModel  # From the last landing.
+        self._edges: list[np.ndarray] = []  # Of its facets, and not yet searched.
         self._tried: set[bytes] = set()
 
     def improve(self, start: Trial, patience: int, is_due: Callable[[], bool]) -> None:
@@ -91,7 +90,7 @@ class NeighbourhoodSearch:
         return int(self._random.choice(len(chances), p=chances / chances.sum()))
 
     def _moved(self, group: Group, target: Target, lands: bool) -> np.ndarray:
-        x = self._moves.moved(self.here.x, group, target, self._facets)
+        x = self._moves.moved(self.here.x, group, target, self._model.facets)
         if (key := np.append(x.round(9), lands).tobytes()) in self._tried:
             return self.here.x
         self._tried.add(key)
@@ -99,14 +98,15 @@ class NeighbourhoodSearch:
 
     def _across_facets(self) -> np.ndarray:
         """Down the gradient, along the ties or not, for where the cost has kinks and no jumps."""
-        ties = self._facets[self._facets[:, 0] < TOUCHES * self._random.integers(2)]
+        facets = self._model.facets
+        ties = facets[facets[:, 0] < TOUCHES * self._random.integers(2)]
         radius = np.exp(self._random.uniform(*_STEPS))
         x = best_step(self._oracle, self.here.x, self._model, ties, radius)
         return self.here.x if x is None else x
 
     def _on_an_edge(self) -> np.ndarray:
         if not self._edges:
-            lines = directions(self._oracle, self.here.x, self._facets, self._random)
+            lines = directions(self._oracle, self.here.x, self._model.facets, self._random)
             self._edges = list(self._random.permutation(lines))
         return (
             best_on_line(self._oracle, self.here, self._edges.pop()).x
@@ -122,20 +122,16 @@ class NeighbourhoodSearch:
         if raced is None or self.here.beats(raced[0], 1e-10):
             return False
         # The facets stay where they were, so their distances change.
-        self._facets[:, 0] += self._facets[:, 1:] @ (raced[0].x - self.here.x)
-        self._facets *= np.where(self._facets[:, :1] < -1e-9, -1, 1)
+        facets = self._model.facets
+        facets[:, 0] += facets[:, 1:] @ (raced[0].x - self.here.x)
+        facets *= np.where(facets[:, :1] < -1e-9, -1, 1)
         self.here, self._costs = raced
         return True
 
     def _land(self) -> None:
         for _ in range(_MOST_LANDINGS):
             held, model = self.here, self._oracle.local_model(self.here.x, Detail.FACETS)
-            self._model, self._costs, self._facets, self._edges = (
-                model,
-                model.costs,
-                model.facets,
-                [],
-            )
+            self._model, self._costs, self._edges = model, model.costs, []
             x = best_step(self._oracle, held.x, model, model.facets, _RADIUS)
             if x is None or not self._try(x) or not self.here.beats(held, _CLEAR_GAIN):
                 return
@@ -143,8 +139,7 @@ class NeighbourhoodSearch:
     def _on_ties(self, x: np.ndarray) -> np.ndarray:
         """The best point in the critical regions of x, or a feasible one near it."""
         model = self._oracle.local_model(x, Detail.FACETS)
-        if len(cuts := model.violations):
-            cuts[:, 0] -= cuts[:, 1:] @ x
-            return restoration_step(self._oracle, x, cuts)[0]
+        if len(model.violations):
+            return restoration_step(self._oracle, x, model.cuts(x))[0]
         point = best_step(self._oracle, x, model, model.facets, _RADIUS)
         return x if point is None else point
