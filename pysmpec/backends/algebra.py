@@ -29,12 +29,20 @@ def column(entries: Iterable[Any]) -> ca.SX:
 
 def pick(vector: ca.SX, which: Any) -> ca.SX:
     """The entries of a column that an array of positions, a mask or a slice selects."""
-    places = np.arange(vector.numel())[which].tolist()
-    return column([vector[places, 0]] if places else [])
+    places = np.arange(vector.numel())[which]
+    if len(places) > 1 and (np.diff(places) == 1).all():  # A long list takes long to pass.
+        return column([vector[int(places[0]) : int(places[-1]) + 1, 0]])
+    return column([vector[places.tolist(), 0]] if len(places) else [])
 
 
 def constant(values: np.ndarray) -> ca.DM:
     return ca.DM(np.asarray(values, dtype=float).reshape(-1, 1))
+
+
+def constant_matrix(matrix: sparse.csc_array) -> ca.SX:
+    matrix = matrix.sorted_indices()
+    places = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    return ca.SX(ca.DM(places, matrix.data.tolist()))
 
 
 def pattern(matrix: ca.SX) -> tuple[np.ndarray, np.ndarray]:

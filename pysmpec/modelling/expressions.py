@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
-from pyomo.core.expr import MonomialTermExpression
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from pysmpec.core.clock import check_grace
 
@@ -12,30 +12,38 @@ from pysmpec.core.clock import check_grace
 Expr = Any
 
 
-def nodes(
+_OTHER, _LEAF, _OPERATION = 1, 2, 3
+#: By class. A look-up is quicker than Pyomo's methods, and a large model has a million nodes.
+_KINDS: dict[type, int] = {}
+_FLAT = {LinearExpression, MonomialTermExpression}
+
+
+def _kind(node: Expr) -> int:
+    if not hasattr(node, "is_variable_type"):
+        kind = _OTHER
+    elif node.is_expression_type():
+        kind = _OPERATION
+    else:
+        kind = _LEAF if node.is_variable_type() or node.is_parameter_type() else _OTHER
+    return _KINDS.setdefault(type(node), kind)
+
+
+def leaves(
     expressions: Iterable[Expr], enters: Callable[[Any], bool] | None = None
 ) -> Iterator[Any]:
-    """Each part of the expressions but the plain numbers, once, in order of appearance."""
+    """Each Var and mutable Param in the expressions, once, in order of appearance."""
     check_grace()
     seen = set()
     stack = list(expressions)[::-1]
     while stack:
         node = stack.pop()
-        if type(node) in native_types or id(node) in seen or not hasattr(node, "is_variable_type"):
+        if (kind := _KINDS.get(type(node)) or _kind(node)) == _OTHER or id(node) in seen:
             continue
         seen.add(id(node))
-        if node.is_expression_type() and (enters is None or enters(node)):
+        if kind == _LEAF:
+            yield node
+        elif enters is None or enters(node):
             stack.extend(node.args[::-1])
-        yield node
-
-
-def leaves(expressions: Iterable[Expr]) -> Iterator[Any]:
-    """Each Var and mutable Param in the expressions, once, in order of appearance."""
-    return filter(_is_leaf, nodes(expressions))
-
-
-def _is_leaf(node: Any) -> bool:
-    return node.is_variable_type() or node.is_parameter_type()
 
 
 def is_variable(node: Expr) -> bool:
@@ -67,17 +75,16 @@ class Scan:
         path: list[tuple[Any, Iterator[Expr]]] = [(None, iter(expressions))]
         while path:
             for node in path[-1][1]:
-                if type(node) in native_types or not hasattr(node, "is_variable_type"):
-                    continue
-                if id(node) in self._holds:
+                if (kind := _KINDS.get(type(node)) or _kind(node)) != _OPERATION:
+                    is_found = kind == _LEAF and self._is_wanted(node)
+                elif id(node) in self._holds:
                     is_found = self._holds[id(node)][1]
-                elif node.is_expression_type():
+                else:
                     path.append((node, iter(node.args)))
                     break
-                else:
-                    is_found = _is_leaf(node) and self._is_wanted(node)
                 if is_found:
-                    self._holds.update((id(each), (each, True)) for each, _ in path[1:])
+                    for each, _ in path[1:]:
+                        self._holds[id(each)] = each, True
                     return True
             else:
                 node, _ = path.pop()
@@ -85,6 +92,6 @@ class Scan:
         return False
 
     def all(self, expressions: Iterable[Expr]) -> list[Any]:
-        # To look into one term is quicker than to ask whether that is worth it.
-        found = nodes(expressions, lambda n: type(n) is MonomialTermExpression or self.any([n]))
-        return [node for node in found if _is_leaf(node) and self._is_wanted(node)]
+        # To look into what is flat is quicker than to ask whether that is worth it.
+        found = leaves(expressions, lambda node: type(node) in _FLAT or self.any([node]))
+        return list(filter(self._is_wanted, found))

@@ -15,7 +15,8 @@ from pyomo.mpec import Complementarity, complements
 from pysmpec.core import memory
 from pysmpec.core.errors import DataError, ModelError, did_you_mean
 from pysmpec.core.risk import is_averse, share
-from pysmpec.modelling.expressions import Expr, is_variable, leaves, nodes
+from pysmpec.modelling.expressions import Expr, is_variable, leaves
+from pysmpec.modelling.followers.calculus import parts
 from pysmpec.modelling.held_form import write_held
 from pysmpec.modelling.mirror import Mirror, Scope
 from pysmpec.modelling.pairs import Box, Condition, Pair, Row, Side, simplified
@@ -50,7 +51,7 @@ class _Builder:
         conditions: list[Condition] = [*template.rows, *template.pairs]
         conditions += [row for _, rows in template.held for row in rows]
         self._expressions = [template.goal, *(e for c in conditions for e in c.expressions)]
-        size = sum(1 + getattr(n, "nargs", int)() for n in nodes(self._expressions))
+        size = sum(1 + getattr(n, "nargs", int)() for n in parts(self._expressions))
         memory.require(
             len(self._weights) * size * _BYTES_PER_NODE,
             f"A Pyomo model of {len(self._weights):,} scenarios",

@@ -84,7 +84,8 @@ def read(
         ranges = {
             p.name: (c.min(), c.max()) for p, c in columns if not isinstance(p, UnstoredParam)
         }
-        warnings = derive(model, ranges=ranges)
+        # A recourse cost may name a derived pair, which must then be on the model.
+        warnings = derive(model, ranges=ranges, is_private=recourse_cost is None)
     template = Template(model, params, recourse_cost is not None, held_in(model, hold))
     if (
         more := [p for p in template.params if p.name in symbolic and not template.is_uncertain(p)]

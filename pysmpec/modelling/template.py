@@ -19,6 +19,7 @@ from pysmpec.modelling.followers.components import (
     rewritten_pairs,
     unfinished,
 )
+from pysmpec.modelling.followers.kkt import bare_pairs
 from pysmpec.modelling.followers.reading import bounded
 from pysmpec.modelling.held import Held
 from pysmpec.modelling.pairs import Box, Limit, Pair, Row, arguments, finite, read_pair, simplified
@@ -68,7 +69,7 @@ class Template:
         repeats = ("c", "ve", "bc", "e") if recourse else ("c",)
         self._repeats = {id(each) for p in self.rewritten for each in added_to(p, "v", *repeats)}
         constraints = [c for c in self.active(pyo.Constraint) if id(c) not in self._repeats]
-        sources = self.active(Complementarity) + self.rewritten
+        sources = self.active(Complementarity) + bare_pairs(model) + self.rewritten
         used = self._used(constraints, sources)
         #: The variables that the model uses and that are not fixed.
         self.variables = [leaf for leaf in used if is_free(leaf)]

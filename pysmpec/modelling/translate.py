@@ -1,7 +1,7 @@
 """Translates Pyomo expressions to CasADi."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import casadi as ca
@@ -22,8 +22,8 @@ _FUNCTIONS = {"abs": ca.fabs} | {
     )
 }
 _OPERATIONS: dict[type, Callable[..., Any]] = {
-    pe.SumExpression: lambda *terms: reduce(plus, terms, 0.0),
-    pe.ProductExpression: times,
+    pe.SumExpression: lambda *terms: reduce(plus, terms or [0.0]),
+    pe.ProductExpression: lambda a, b: b if type(a) is float and a == 1 else times(a, b),
     pe.DivisionExpression: partial(ca.SX.binary, ca.OP_DIV),
     pe.PowExpression: lambda a, b: ca.SX(a) ** b,
     pe.NegationExpression: partial(ca.SX.unary, ca.OP_NEG),
@@ -54,7 +54,10 @@ class Translator:
 
     def slack(self, sign: int, body: Expr, bound: Expr, owner: Any) -> ca.SX:
         """How far ``body`` is above the bound, or with a negative ``sign`` below it."""
-        return times(sign, minus(self(body, owner), self(bound, owner)))
+        excess = self(body, owner)
+        if type(bound) not in native_types or bound != 0:
+            excess = minus(excess, self(bound, owner))
+        return excess if sign == 1 else times(sign, excess)
 
 
 class _Unsupported(Exception):
@@ -70,6 +73,8 @@ def _number(leaf: Expr) -> float:
 
 def _operation(node: Expr, values: list[Any]) -> Any:
     check_grace()
+    if operation := _operation_of(type(node)):  # type: ignore[arg-type]
+        return operation(*values)
     if node.is_named_expression_type():
         return values[0]
     if isinstance(node, pe.UnaryFunctionExpression):
@@ -81,10 +86,12 @@ def _operation(node: Expr, values: list[Any]) -> Any:
     if isinstance(node, pe.RangedExpression):
         low, middle, high = values
         return _less(low, middle, node.strict[0]) * _less(middle, high, node.strict[1])
-    for kind in type(node).__mro__:
-        if kind in _OPERATIONS:
-            return _OPERATIONS[kind](*values)
     raise _Unsupported(f"{node.getname()!r}, a {type(node).__name__}")
+
+
+@cache
+def _operation_of(kind: type) -> Callable[..., Any] | None:
+    return next((_OPERATIONS[each] for each in kind.__mro__ if each in _OPERATIONS), None)
 
 
 def _less(small: Any, large: Any, strict: bool) -> ca.SX:

@@ -197,8 +197,11 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
     None if the rows are not affine, or if a large dense matrix of theirs varies throughout.
     """
     z, n = part.per_scenario_symbols, part.per_scenario
-    rows, equalities, is_elastic, is_two_sided, is_follower_equality = _rows(part)
-    slopes = derivative(rows.values, z)
+    rows, is_kept, is_elastic, is_two_sided, is_follower_equality = _rows(part)
+    sides = 2 * len(part.g)
+    own = np.r_[:sides, sides + np.flatnonzero(is_kept)]
+    others = derivative(pick(rows.values, slice(len(own), None)), z)
+    slopes = ca.vertcat(part.slopes(own, slice(part.first_stage, None)), others)
     entries, (at, by) = nonzeros(slopes), pattern(slopes)
     if depends(entries, z).any() or passes_through(rows.values, z, JUMPS).any():
         return None
@@ -294,7 +297,7 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
         varying=varying,
         hessian=hessian,
         pairs=len(part.g),
-        equalities=equalities,
+        equalities=int(is_kept.sum()),
         is_follower_equality=np.append(is_follower_equality, False),
         is_two_sided=np.append(is_two_sided, False),
         is_following=np.append(part.is_following[part.first_stage :], False),
@@ -324,8 +327,9 @@ def _concave_directions(curvature: sparse.csr_array) -> np.ndarray:
     return found
 
 
-def _rows(part: Program) -> tuple[Vector, int, np.ndarray, np.ndarray, np.ndarray]:
-    """The rows; how many are equalities; and which are elastic, two-sided, and the followers'."""
+def _rows(part: Program) -> tuple[Vector, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The rows; which equalities stay whole; and which rows are elastic, two-sided, and the
+    followers'."""
     z, following = part.per_scenario_symbols, pick(part.variables.values, part.is_following)
     bounds = part.bound_rows[depends(part.bound_rows.values, z)]
 
@@ -343,7 +347,7 @@ def _rows(part: Program) -> tuple[Vector, int, np.ndarray, np.ndarray, np.ndarra
     is_two_sided = np.arange(len(rows)) >= len(rows) - len(after)
     return (
         rows,
-        len(kept),
+        ~splits,
         np.r_[before, is_elastic(limits), after],
         is_two_sided,
         is_follower_equality,

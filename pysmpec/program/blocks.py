@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -115,6 +116,8 @@ class Structure:
         self.instance, self.program = instance, instance.program
         self._sample = instance.data[:: max(len(instance) // 256, 1)]
         self._known: dict[bytes, Block] = {}  # By their variables. Merged ones are here too.
+        #: Where the simplex method may start on a block, likewise by its variables.
+        self.first_bases: dict[bytes, Any] = {}
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -136,6 +139,7 @@ class Structure:
                 other._known[key] = block
             elif own.all() and block.form and (form := block.form.negated()):
                 other._known[key] = replace(block, form=form)
+        other.first_bases = {k: v for k, v in self.first_bases.items() if k in other._known}
         return other
 
     @cached_property
@@ -273,7 +277,7 @@ class Structure:
             inputs[inputs >= program.first_stage],
         )
         data -= program.first_stage
-        part = replace(program.within(per_scenario, 0, first_stage), data=pick(program.data, data))
+        part = program.within(per_scenario, 0, first_stage, data)
         sample = self._sample[:, data]
         form = affine(part, pick(self._gradient, per_scenario), sample)
         block = Block(

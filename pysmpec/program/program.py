@@ -15,6 +15,7 @@ from pysmpec.backends.algebra import (
     Evaluator,
     column,
     constant,
+    constant_matrix,
     depends,
     derivative,
     incidence,
@@ -100,6 +101,22 @@ class Program:
     @cached_property
     def rows(self) -> Vector:
         return Vector.joined([self.g, self.h, self.equalities, self.inequalities])
+
+    @cached_property
+    def matrix(self) -> sparse.csc_array | None:
+        """The Jacobian of the ``rows``, where scaling has found it to be constant."""
+        return None
+
+    def remember(self, matrix: sparse.csc_array | None) -> Program:
+        """Keep the ``matrix``, so that a linear follower is differentiated only once."""
+        vars(self)["matrix"] = matrix
+        return self
+
+    def slopes(self, rows: Any, variables: slice) -> ca.SX:
+        """The Jacobian of some of the ``rows``."""
+        if self.matrix is None:
+            return derivative(pick(self.rows.values, rows), pick(self.variables.values, variables))
+        return constant_matrix(self.matrix[:, variables][rows])
 
     @cached_property
     def is_following(self) -> np.ndarray:
@@ -209,11 +226,15 @@ class Program:
         return is_follower_equality
 
     def within(
-        self, per_scenario: np.ndarray, objective: Any = None, first_stage: np.ndarray | None = None
+        self,
+        per_scenario: np.ndarray,
+        objective: Any = None,
+        first_stage: np.ndarray | None = None,
+        data: np.ndarray | None = None,
     ) -> Program:
         """The part that concerns these per-scenario variables. No others may share their rows.
 
-        It keeps all the first-stage variables, or else those that are listed.
+        It keeps all the first-stage variables and data, or else those that are listed.
         """
         first_stage = np.arange(self.first_stage) if first_stage is None else first_stage
         kept = np.r_[first_stage, self.first_stage + per_scenario]
@@ -230,8 +251,9 @@ class Program:
             rest = np.setdiff1d(np.arange(len(self.variables)), kept)
             values = constant(self.inside(self.start, 0.1)[rest])
             objective = ca.substitute(self.preference, pick(self.variables.values, rest), values)
-        return replace(
+        part = replace(
             self,
+            data=self.data if data is None else pick(self.data, data),
             variables=self.variables[kept],
             first_stage=len(first_stage),
             lower=self.lower[kept],
@@ -251,11 +273,16 @@ class Program:
             h=self.h[pairs],
             box_tops=tuple(np.flatnonzero(np.isin(np.flatnonzero(pairs), self.box_tops)).tolist()),
         )
+        rows = np.r_[pairs, pairs, equalities, inequalities]
+        return part if self.matrix is None else part.remember(self.matrix[:, kept][rows])
 
     @cached_property
     def incidence(self) -> sparse.csc_array:
         """Which rows hold which per-scenario variables."""
-        return incidence(self.rows.values, self.per_scenario_symbols)
+        if self.matrix is None:
+            return incidence(self.rows.values, self.per_scenario_symbols)
+        own = self.matrix[:, self.first_stage :]
+        return sparse.csc_array((np.ones(own.nnz), own.indices, own.indptr), own.shape)
 
     def reordered(self, order: np.ndarray, first_stage: int) -> Program:
         return replace(
@@ -307,7 +334,7 @@ class Program:
     @cached_property
     def anchors(self) -> Anchors:
         symbols = self.variables.values
-        slopes = derivative(self.g.values, symbols)
+        slopes = self.slopes(slice(len(self.g)), slice(None))
         pairs, variables = pattern(slopes)
         plain = np.bincount(pairs, minlength=len(self.g))[pairs] == 1
         plain &= ~depends(nonzeros(slopes), symbols) & ~depends(self.g.values, self.data)[pairs]

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -15,6 +16,7 @@ from pysmpec.program.program import Program
 from pysmpec.program.vector import Vector
 
 _CHUNK = 65536
+_AUDITS = WeakKeyDictionary[Program, Tabulator]()  # Many steps check the same program.
 
 
 class Residuals(NamedTuple):
@@ -110,8 +112,9 @@ def with_holds(
 
 class ResidualCheck:
     def __init__(self, program: Program) -> None:
-        self._program = program
-        self._audit = tabulator(program, audit(program))
+        if program not in _AUDITS:
+            _AUDITS[program] = tabulator(program, audit(program))
+        self._program, self._audit = program, _AUDITS[program]
 
     def table(self, instance: Instance, point: Point) -> np.ndarray:
         """The columns of ``audit``, with a row for each scenario."""

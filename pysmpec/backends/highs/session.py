@@ -86,14 +86,14 @@ def run(
     if is_due is None:
         run_here(highs)
     else:
-        _run_apart(highs, is_due)
+        run_apart(highs, is_due)
     status, found = STATUS.get(highs.getModelStatus().name, Status.FAILED), highs.getSolution()
     has_point = found.value_valid and status not in (Status.INFEASIBLE, Status.FAILED)
     x = np.array(found.col_value) if has_point else np.full(width, np.nan)
     return Solution(status, x, np.array(found.row_dual))
 
 
-def _run_apart(highs: highspy.Highs, is_due: Callable[[], bool]) -> None:
+def run_apart(highs: highspy.Highs, is_due: Callable[[], bool]) -> None:
     is_halted = False
 
     def halt() -> None:

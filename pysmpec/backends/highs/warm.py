@@ -8,8 +8,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pysmpec.backends.highs.session import ERROR, STATUS, loaded, run_here
+from pysmpec.backends.highs.session import ERROR, STATUS, loaded, run_apart, run_here
 from pysmpec.backends.linear import Range
+from pysmpec.core import clock
 from pysmpec.core.status import Status
 
 _NOISE = 1e-9
@@ -19,6 +20,7 @@ _PIVOTS_AT_ONCE = 4000  # Between two chances to stop.
 #: The share of its tolerances by which a basis may miss and still be kept. Callers take the whole
 #: for a tie, so that what is a tie from one basis is also one from the next.
 _STRICT = 1 / 16
+_PRESOLVED_ENTRIES = 4000  # A smaller program's first basis takes a millisecond either way.
 _OPTIONS = {
     "presolve": "off",  # It would hide the rays.
     "simplex_strategy": 0,  # The primal method after new costs, and the dual one after new bounds.
@@ -58,6 +60,7 @@ class WarmSimplex:
         self._basic: np.ndarray | None = None  # None until HiGHS has factorised the basis.
         self._is_upper = np.zeros(len(self._cost), dtype=bool)  # Of the nonbasic variables.
         self._recent = deque[tuple[Any, ...]](maxlen=8)
+        self._is_cold = matrix.nnz >= _PRESOLVED_ENTRIES
         self.runs = self.pivots = 0
 
     def warm_start(self) -> StoredBasis:
@@ -66,7 +69,7 @@ class WarmSimplex:
     def start_from(self, start: StoredBasis) -> None:
         if start.basis.valid:
             self._highs.setBasis(start.basis)
-            self._basic, self._is_upper = None, start.is_upper
+            self._basic, self._is_upper, self._is_cold = None, start.is_upper, False
 
     def change_matrix(self, matrix: sparse.csr_array) -> None:
         rows, columns = (matrix != self.matrix).nonzero()
@@ -108,6 +111,8 @@ class WarmSimplex:
         highs, self._basic = self._highs, None
         if not self._loaded(cost, lower, upper):
             return Status.FAILED
+        if self._is_cold:
+            self._find_first_basis()
         status = self._run()
         if status == Status.FAILED:  # The old basis can be singular, or its factors worn.
             highs.clearSolver()
@@ -192,6 +197,20 @@ class WarmSimplex:
         known = np.nan if ERROR in replies else 1
         self._cost, self._lower, self._upper = known * cost, known * lower, known * upper
         return ERROR not in replies
+
+    def _find_first_basis(self) -> None:
+        """Presolve finds one several times sooner. Only a run without it is then believed."""
+        highs, timer, self._is_cold = self._highs, clock.current(), False
+        at_once = {"presolve": "on", "simplex_iteration_limit": 10 * len(self._cost)}
+        for name, value in at_once.items():
+            highs.setOptionValue(name, value)
+        run_apart(highs, lambda: timer.expired)  # It could not be resumed.
+        for name in at_once:
+            highs.setOptionValue(name, _OPTIONS[name])
+        self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            highs.clearSolver()
+            self._check()
 
     def _run(self) -> Status:
         highs, self.runs = self._highs, self.runs + 1

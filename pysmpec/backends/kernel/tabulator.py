@@ -15,7 +15,7 @@ from pysmpec.core.threads import slices
 
 #: Below this many operations CasADi is quick enough, and Numba need not even be imported.
 _FEW_OPERATIONS = 1e6
-_CHUNK_ENTRIES = 2**18
+_CHUNK_ENTRIES, _WIDE = 2**18, 256
 
 
 class Tabulator:
@@ -52,13 +52,16 @@ class Tabulator:
                 return tabulate(*self._recording, per_scenario, first_stage, data)
         table = np.empty((count, function.numel_out(0)))
         if table.size:
-            buffer, run = function.map(count).buffer()
-            arguments = [per_scenario.ravel(), np.tile(first_stage, count), data.ravel()]
-            for k, argument in enumerate(arguments):
-                if argument.size:
-                    buffer.set_arg(k, argument.data)
-            buffer.set_res(0, table.reshape(-1).data)
-            run()
+            # To make a map takes time in step with all its entries.
+            size = count if function.nnz_in() + function.nnz_out() < _WIDE else 1
+            buffer, run = function.map(size).buffer()
+            for rows in slices(count, size):
+                arguments = [per_scenario[rows], np.tile(first_stage, size), data[rows]]
+                for k, argument in enumerate(arguments):
+                    if argument.size:
+                        buffer.set_arg(k, argument.reshape(-1).data)
+                buffer.set_res(0, table[rows].reshape(-1).data)
+                run()
         return table
 
     def _in_chunks(

@@ -92,7 +92,10 @@ class Face(ABC):
         if not (self._is_final and hessian.nnz and best.grade == Grade.FEASIBLE):
             return best
         # With the prices fixed, a price times a quantity is linear.
-        if self._prices.any() and abs(self._extent(self._prices, best, start)).max() < FLAT:
+        if self._prices.any() and (
+            not self._is_degenerate(start)
+            or abs(self._extent(self._prices, best, start)).max() < FLAT
+        ):
             return best
         moves = self._extent(self._is_curved, best, start)
         if np.linalg.eigvalsh(moves @ (hessian @ moves.T))[0] > -1e3 * FLAT:
@@ -101,6 +104,13 @@ class Face(ABC):
         found = [best, *(self._descended(each, start) for each in gradients)]
         best = min(found, key=lambda e: (e.grade, e.values @ (self._base + hessian @ e.values / 2)))
         return best._replace(is_local=True)
+
+    def _is_degenerate(self, vertex: Vertex) -> bool:
+        """Whether a basic variable is at a bound, as one must be for the prices to tie."""
+        (lower, upper), values = self._bounds, vertex.values
+        return bool(
+            (np.minimum(values - lower, upper - values) <= self._tolerances[0])[vertex.basic].any()
+        )
 
     def _extent(self, which: np.ndarray, best: LaneSolution, start: Vertex) -> np.ndarray:
         """The moves from the best point to two opposite ends of the face, in these variables."""
@@ -156,7 +166,9 @@ class Face(ABC):
         """The constraints that hold the nonbasic variables, given the end at which each is."""
         program = self._program
         is_end = (is_upper[program.places] == (program.factors < 0)) | program.is_equality
-        return is_end & ~np.isin(program.places, basic, kind="table")
+        is_nonbasic = np.ones(program.size, dtype=bool)
+        is_nonbasic[basic] = False
+        return is_end & is_nonbasic[program.places]
 
     def _point(self, vertex: Vertex) -> np.ndarray:
         """The values of the block's variables."""

@@ -53,7 +53,7 @@ class OptimalFace(Face):
             return self._without_end(primal)
         is_low, is_high = primal.values - lower <= tolerances, upper - primal.values <= tolerances
         dual = start
-        if primal.basic is not start.basic or (is_low | is_high)[primal.basic].any():
+        if primal.basic is not start.basic or self._is_degenerate(primal):
             rates = program.by_prices(gradient) * (grade == Grade.FEASIBLE)
             low, high = program.bounds(np.where(abs(rates) > FLAT, rates, 0))
             cone = np.where(is_low, low, -np.inf), np.where(is_high, high, np.inf)

@@ -28,6 +28,7 @@ _ENTRIES_AT_ONCE, _KEPT_ENTRIES = 2**21, 2**24  # Of the lanes' values, and of t
 _SCENARIOS_PER_BASIS = 16  # From which sharing pays, if each parameter doubles the bases.
 _REFACTORISATION = 20  # The pivots that take as long.
 _MOST_WORKERS, _WORKER_ENTRIES = 32, 2**17
+_SCENARIOS_PER_WORKER = 24  # Where they cannot have one each. It takes as long to make as a few.
 
 
 class _Last(NamedTuple):
@@ -84,6 +85,7 @@ class OwnBases:
         self.most_lanes = max(_ENTRIES_AT_ONCE // self._program.size, 1)
         self.lane_effort = 5e-4 + 3e-7 * self._program.size
         self._begin(run.clock, run.options.workers)
+        self._first_bases = structure.first_bases
 
     def _begin(self, clock: Clock, threads: int) -> None:
         self._clock, self._threads = clock, threads
@@ -94,11 +96,11 @@ class OwnBases:
         return {
             k: v
             for k, v in vars(self).items()
-            if k not in ("_block", "_clock", "_workers", "_last")
+            if k not in ("_block", "_clock", "_workers", "_last", "_first_bases")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(state, _first_bases={})
         self._begin(Clock(), 1)
 
     @staticmethod
@@ -170,8 +172,12 @@ class OwnBases:
             return own
 
         homes = self._homes([keys[k] for k in order])
-        if not self._last:  # One cold start serves all the workers.
+        if not self._last:  # One cold start serves all the workers, and later solvers too.
+            simplex, block = self._workers[homes[0]].face.simplex, self.per_scenario.tobytes()
+            if block in self._first_bases:
+                simplex.start_from(self._first_bases[block])
             self._last = work((homes[0], order[:1]))
+            self._first_bases[block] = simplex.warm_start()
         shares = [(home, order[homes == home]) for home in np.unique(homes)]
         for own in on_threads(work, shares, self._threads):
             self._last |= own
@@ -188,10 +194,9 @@ class OwnBases:
     def _homes(self, keys: list[bytes]) -> np.ndarray:
         """The worker for each lane. A scenario keeps its own, and new ones are dealt in runs."""
         new = [key for key in dict.fromkeys(keys) if key not in self._last]
-        size = self._program.size
-        count = min(
-            len(self._last) + len(new), int(np.clip(_WORKER_ENTRIES // size, 4, _MOST_WORKERS))
-        )
+        count = len(self._last) + len(new)
+        if count > (most := int(np.clip(_WORKER_ENTRIES // self._program.size, 4, _MOST_WORKERS))):
+            count = int(np.clip(count // _SCENARIOS_PER_WORKER, 4, most))
         while len(self._workers) < count:
             self._workers.append(_Worker(self._face(self._clock.check), len(self._workers)))
         homes = {key: count - 1 - k * min(count, len(new)) // len(new) for k, key in enumerate(new)}

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component_namer import index_repr
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.core.expr.numvalue import as_numeric
 from pyomo.mpec import Complementarity, complements
@@ -14,11 +16,9 @@ from pyomo.mpec import Complementarity, complements
 from pysmpec.core.errors import DataError, ModelError, did_you_mean, logger
 from pysmpec.modelling.followers.block import (
     FollowerData,
-    dual_key,
     duals_of,
     followers_in,
     is_declared_monotone,
-    key_of,
     name_taken,
     owner_of,
 )
@@ -34,6 +34,32 @@ CONDITIONS = {
 }
 
 
+@dataclass(eq=False, slots=True)
+class BarePair:
+    """Stands for a member of an empty Complementarity. A real one is a whole Block."""
+
+    _table: Any
+    _key: str
+    _args: tuple[Expr, Expr]
+    ctype = Complementarity
+
+    @property
+    def name(self) -> str:
+        return self._table.name + index_repr(self._key)
+
+    def index(self) -> str:
+        return self._key
+
+    def parent_component(self) -> Any:
+        return self._table
+
+    def parent_block(self) -> Any:
+        return self._table.parent_block()
+
+    def is_variable_type(self) -> bool:
+        return False
+
+
 @dataclass(frozen=True, eq=False)
 class Statement:
     """A follower's problem as the user stated it, and the conditions that replaced it."""
@@ -44,7 +70,7 @@ class Statement:
     mapping: tuple[Expr, ...] | None  #: Aligned with ``variables``; None with an objective.
     slopes: tuple[Expr, ...]  #: The gradient of its Lagrangian, aligned with ``variables``.
     constraints: tuple[Any, ...]  #: Those that were active; the inequalities no longer are.
-    conditions: tuple[Any, ...]  #: The derived ComplementarityData and ConstraintData.
+    conditions: tuple[Any, ...]  #: The derived pairs and ConstraintData.
     is_doubtful: bool  #: Whether its convexity is unproved.
     is_monotone: bool  #: By the user's word.
     sees_own_duals: bool  #: Whether its objective's gradient, or its mapping, holds any.
@@ -54,7 +80,10 @@ class Statement:
 
 
 def derive(
-    model: BlockData, *, ranges: Mapping[str, tuple[float, float]] | None = None
+    model: BlockData,
+    *,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    is_private: bool = False,
 ) -> list[str]:
     """Replace the problem of each active follower by its optimality conditions, in place.
 
@@ -70,6 +99,8 @@ def derive(
     ranges
         The least and greatest value of each uncertain Param, by its full name, such as
         ``"slope[2]"``. Convexity is checked over these, with other Params at their values.
+    is_private
+        Whether only a ``Template`` will read the model. Its pairs are then no Pyomo components.
 
     Returns
     -------
@@ -100,7 +131,7 @@ def derive(
     doubts = check_convexity(problems, known)
     conditions = [_conditions(problem, known) for problem in problems]
     for problem, each in zip(problems, conditions, strict=True):
-        _install(problem, *each, problem.follower.name in doubts.followers)
+        _install(problem, *each, problem.follower.name in doubts.followers, is_private)
     return doubts.warnings
 
 
@@ -121,6 +152,11 @@ def statements(model: BlockData, original: BlockData | None = None) -> list[Stat
         replace(each._statement, name=each.name, may_be_edited=_is_derived(own))
         for each, own in zip(followers_in(model), given, strict=True)
     ]
+
+
+def bare_pairs(model: BlockData) -> list[BarePair]:
+    derived = (each._statement.conditions for each in followers_in(model) if _is_derived(each))
+    return [each for conditions in derived for each in conditions if type(each) is BarePair]
 
 
 def derived_from(condition: Any) -> str:
@@ -161,14 +197,14 @@ def _by_id(model: BlockData, ranges: Mapping[str, tuple[float, float]]) -> Range
 
 def _check_duals(model: BlockData, problems: list[FollowerProblem]) -> None:
     """Refuse a dual that is in use, but that no condition would determine."""
-    owners = {
-        id(each.follower): [*(row.constraint for row in each.rows), *each.variables.values()]
+    keys = {
+        id(each.follower): {*(row.key for row in each.rows), *each.keys.values()}
         for each in problems
     }
     orphans: dict[int, tuple[FollowerData, str]] = {}
     for follower in followers_in(model, active=None):
         if not _is_derived(follower) and len(duals := duals_of(follower)):
-            live = {dual_key(each, follower) for each in owners.get(id(follower), ())}
+            live = keys.get(id(follower), set())
             orphans |= {id(duals[key]): (follower, key) for key in set(duals) - live}
     if not orphans:
         return
@@ -198,7 +234,7 @@ def _conditions(
 ) -> tuple[dict[str, dict[str, Any]], dict[str, Expr], tuple[Expr, ...]]:
     """What each of the new components will hold, and the duals of bounds left out, by key; and the
     gradient of the Lagrangian."""
-    follower = problem.follower
+    follower, duals = problem.follower, duals_of(problem.follower)
     conditions: dict[str, dict[str, Any]] = {name: {} for name in CONDITIONS}
     for name in CONDITIONS:
         if hasattr(follower, name):
@@ -207,8 +243,7 @@ def _conditions(
     terms = {key: [problem.marginal_costs.get(key, 0)] for key in problem.variables}
     for row in problem.rows:
         if row.binds:
-            name = dual_key(row.constraint, follower)
-            dual = duals_of(follower)[name]
+            dual = duals[row.key]
             if dual.fixed:
                 raise ModelError(
                     f"The dual of {row.constraint.name!r} is fixed, but the follower's problem "
@@ -216,19 +251,19 @@ def _conditions(
                 )
             sign, pair = _slackness(row, dual, problem.sense)
             if pair is not None:
-                conditions["slackness"][name] = pair
+                conditions["slackness"][row.key] = pair
             for key, slope in row.slopes.items():
                 terms[key].append(sign * slope * dual)
 
     unasked, slopes = {}, tuple(map(sum, terms.values()))
-    for var, slope in zip(problem.variables.values(), slopes, strict=True):
-        name = key_of(var, follower)
+    for (key, var), slope in zip(problem.variables.items(), slopes, strict=True):
+        name = problem.keys[key]
         condition = _stationarity(var, slope, ranges)
         is_bounded = isinstance(condition, tuple)
         conditions["stationarity" if is_bounded else "free_stationarity"][name] = condition
         dual = problem.sense * slope if is_bounded else 0
-        if name in duals_of(follower):
-            definition = EqualityExpression((duals_of(follower)[name], dual))
+        if name in duals:
+            definition = EqualityExpression((duals[name], dual))
             conditions["free_stationarity"][f"dual of {name}"] = definition
         elif is_bounded:
             unasked[name] = dual
@@ -275,17 +310,20 @@ def _install(
     bound_duals: dict[str, Expr],
     slopes: tuple[Expr, ...],
     is_doubtful: bool,
+    is_private: bool,
 ) -> None:
-    follower, objective = problem.follower, problem.objective
+    follower, objective, duals = problem.follower, problem.objective, duals_of(problem.follower)
     added = []
     for name, members in conditions.items():
         if members:
-            component = CONDITIONS[name](list(members))
-            follower.add_component(name, component)
-            added += [component.add(key, member) for key, member in members.items()]
+            is_bare = is_private and CONDITIONS[name] is Complementarity
+            table = CONDITIONS[name]([] if is_bare else list(members))
+            follower.add_component(name, table)
+            add = partial(BarePair, table) if is_bare else table.add
+            added += [add(key, member) for key, member in members.items()]
 
     for row in problem.rows:
-        dual = duals_of(follower)[dual_key(row.constraint, follower)]
+        dual = duals[row.key]
         if not row.binds:
             dual.fix(0)
         elif dual.value is None:
@@ -300,7 +338,7 @@ def _install(
     else:
         cost, mapping = problem.sense * objective.expr, None
         objective.deactivate()
-    duals = set(map(id, duals_of(follower).values()))
+    own = set(map(id, duals.values()))
     follower._statement = Statement(
         name=follower.name,
         variables=tuple(problem.variables.values()),
@@ -311,6 +349,6 @@ def _install(
         conditions=tuple(added),
         is_doubtful=is_doubtful,
         is_monotone=is_declared_monotone(follower),
-        sees_own_duals=any(id(part) in duals for part in parts(problem.marginal_costs.values())),
+        sees_own_duals=any(id(part) in own for part in parts(problem.marginal_costs.values())),
         bound_duals=bound_duals,
     )

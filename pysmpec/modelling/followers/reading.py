@@ -10,7 +10,14 @@ from pyomo.core.expr import EqualityExpression, RangedExpression
 from pyomo.mpec import Complementarity
 
 from pysmpec.core.errors import ModelError, listing
-from pysmpec.modelling.followers.block import FollowerData, duals_of, is_table, key_of, owner_of
+from pysmpec.modelling.followers.block import (
+    FollowerData,
+    dual_key,
+    duals_of,
+    is_table,
+    key_of,
+    owner_of,
+)
 from pysmpec.modelling.followers.calculus import (
     Expr,
     NotSmoothError,
@@ -31,6 +38,7 @@ class FollowerRow:
     """A constraint as ``lower <= body <= upper``, with None for a limit that is absent."""
 
     constraint: Any
+    key: str  #: Of its dual.
     lower: Expr
     body: Expr
     upper: Expr
@@ -48,6 +56,7 @@ class FollowerProblem:
 
     follower: FollowerData
     variables: dict[int, Any]  #: Those that are its own, free and used.
+    keys: dict[int, str]  #: Their names within the follower.
     objective: Any  #: The ObjectiveData, or None for a variational inequality.
     sense: int  #: 1 to minimise, -1 to maximise.
     marginal_costs: dict[int, Expr]  #: The mapping, or the gradient of what is minimised.
@@ -69,7 +78,10 @@ def read(follower: FollowerData, ranges: Ranges) -> FollowerProblem:
             "inside its Block."
         )
     free = {key: var for key, var in own.items() if not var.fixed}
-    rows = [_row(each, free, ranges) for each in _declared(follower, pyo.Constraint)]
+    rows = [
+        _row(each, dual_key(each, follower), free, ranges)
+        for each in _declared(follower, pyo.Constraint)
+    ]
     used = {key for row in rows if row.binds for key in row.slopes}
 
     objective = _objective(follower)
@@ -84,7 +96,8 @@ def read(follower: FollowerData, ranges: Ranges) -> FollowerProblem:
             f"Follower {follower.name!r} has integer or discrete variables: {listing(discrete)}. "
             "Optimality conditions describe continuous choices only, so fix or relax them."
         )
-    return FollowerProblem(follower, variables, objective, sense, costs, rows)
+    keys = {key: key_of(var, follower) for key, var in variables.items()}
+    return FollowerProblem(follower, variables, keys, objective, sense, costs, rows)
 
 
 def is_infinite(value: float | None, infinity: float) -> bool:
@@ -182,15 +195,15 @@ def bounded(constraint: Any) -> tuple[Expr, Expr, Expr]:
     return constraint.to_bounded_expression()
 
 
-def _row(constraint: Any, free: dict[int, Any], ranges: Ranges) -> FollowerRow:
+def _row(constraint: Any, key: str, free: dict[int, Any], ranges: Ranges) -> FollowerRow:
     relation, (lower, body, upper) = constraint.expr, bounded(constraint)
     if all(map(is_number, relation.args)) and pyo.value(relation):  # Constraint.Feasible
-        return FollowerRow(constraint, None, body, None, {})
+        return FollowerRow(constraint, key, None, body, None, {})
     if isinstance(relation, EqualityExpression) and is_data(relation.arg(0)):
         (lower, body), upper = relation.args, relation.arg(0)
     slopes = dict(_slopes(constraint, body, free))
     lower, upper = limit(lower, -math.inf, ranges), limit(upper, math.inf, ranges)
-    return FollowerRow(constraint, lower, body, upper, slopes)
+    return FollowerRow(constraint, key, lower, body, upper, slopes)
 
 
 def _slopes(component: Any, expr: Expr, free: dict[int, Any]) -> list[tuple[int, Expr]]:

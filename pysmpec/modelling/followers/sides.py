@@ -5,13 +5,13 @@ from typing import Any
 from pyomo.core.expr import EqualityExpression
 
 from pysmpec.core.errors import ModelError
-from pysmpec.modelling.expressions import nodes
+from pysmpec.modelling.expressions import leaves
 from pysmpec.modelling.followers.calculus import Expr, excerpt
 
 
 def is_data(side: Expr) -> bool:
     """Whether it holds only numbers and Params. Pyomo takes any named Expression for a variable."""
-    return not any(part.is_variable_type() for part in nodes([side]))
+    return not any(leaf.is_variable_type() for leaf in leaves([side]))
 
 
 def is_order_lost(constraint: Any) -> bool:

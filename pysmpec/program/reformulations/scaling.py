@@ -24,6 +24,7 @@ from pysmpec.backends.algebra import (
     derivative,
     nonzeros,
     pattern,
+    pick,
 )
 from pysmpec.core.clock import check_grace
 from pysmpec.program.instance import Instance
@@ -96,7 +97,11 @@ class _Terms:
         self.count = values.numel()
         self._evaluate = Evaluator([symbols, program.data], column([values, nonzeros(jacobian)]))
         self.is_curved = depends(nonzeros(jacobian), symbols)
-        self._program = program
+        self._program, is_row = program, self.rows < len(program.rows)
+        if (entries := pick(nonzeros(jacobian), is_row)).is_constant():
+            places = self.rows[is_row], self.columns[is_row]
+            shape, numbers = (len(program.rows), len(program.variables)), ca.DM(entries).nonzeros()
+            program.remember(sparse.csc_array((np.array(numbers), places), shape))
         probes = np.linspace(0, len(data) - 1, _PROBES).astype(int)
         # A rare scenario may hold vast numbers, so it counts in step with its probability.
         self.data, self.weights = data[probes], weights[probes] / weights[probes].max()
@@ -264,6 +269,9 @@ def _in_units(
         sizes = _largest(alone, alone.measure(reach * units)[0] * units[alone.columns])[: len(held)]
         sizes = _given(program, held.names, np.where(sizes > 0, sizes, 1))
         held = Vector(held.values * constant(1 / sizes), held.names, held.units * sizes)
+    if (matrix := program.matrix) is not None:
+        matrix = matrix.copy()  # A product would drop its zeros, and so what holds what.
+        matrix.data *= np.repeat(units, np.diff(matrix.indptr)) / row_units[matrix.indices]
     return replace(
         new,
         held=held,
@@ -278,4 +286,4 @@ def _in_units(
         g=first,
         h=second,
         hinges=new.hinges * constant(1 / units[len(units) - new.hinges.numel() :]),
-    )
+    ).remember(matrix)
