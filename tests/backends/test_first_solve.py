@@ -92,18 +92,23 @@ def small_answers():
         pysmpec.solve(Random.draw(1, singular=True).problem(), starts=1),
         pysmpec.solve(families.farmer(), starts=1),
         pysmpec.evaluate(families.market(1, pairs=34), {"x": [1] * 5}),
+        pysmpec.evaluate(families.market(100), {"x": [1] * 5}),
     ]
     return [[result.status, result.objective] for result in results]
 
 
-def test_small_problems_compile_nothing_and_get_the_same_answers(tmp_path):
-    code = "import json, test_first_solve as t; print(json.dumps(t.small_answers()))"
+def uncompiled(code, cache_folder):
     environment = os.environ | {
-        "NUMBA_CACHE_DIR": str(tmp_path),
+        "NUMBA_CACHE_DIR": str(cache_folder),
         "PYSMPEC_COMPILE": "",
         "PYTHONPATH": os.pathsep.join(sys.path),
     }
-    run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+
+
+def test_small_problems_compile_nothing_and_get_the_same_answers(tmp_path):
+    code = "import json, test_first_solve as t; print(json.dumps(t.small_answers()))"
+    run = uncompiled(code, tmp_path)
     assert (run.stderr, list(tmp_path.iterdir())) == (b"", [])
     expected = [["converged", pytest.approx(cost, rel=1e-9)] for _, cost in small_answers()]
     assert json.loads(run.stdout) == expected
@@ -202,6 +207,23 @@ def test_no_compilation_begins_that_the_time_limit_cannot_pay_for(disk, monkeypa
         with pytest.raises(Stop, match="time_limit"):
             jit.compiled(add_one.py_func, is_optional=True)(tables[0], 1000)
     assert (function.signatures, list(disk.iterdir())) == ([], [])
+
+
+def test_a_solve_with_no_time_to_compile_returns_a_feasible_point(tmp_path):
+    # The limit comes with the third stage, and time then stands still.
+    code = """
+import json, pysmpec
+from benchmarks import families
+from pysmpec.core import clock
+stages = []
+clock.now = lambda: 7.0 * (len(stages) > 2)
+result = pysmpec.solve(families.market(2000), time_limit=6, progress=stages.append)
+print(json.dumps([result.status, result.objective, list(result["x"])]))
+"""
+    status, objective, x = json.loads(uncompiled(code, tmp_path).stdout)
+    assert (status, list(tmp_path.iterdir())) == ("time_limit", [])
+    compiled = pysmpec.evaluate(families.market(2000), {"x": x})
+    assert objective == pytest.approx(compiled.objective, rel=1e-9)
 
 
 def test_ctrl_c_ends_a_compilation_and_harms_no_later_one(disk):

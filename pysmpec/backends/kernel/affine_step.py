@@ -8,7 +8,7 @@ import numpy as np
 
 from pysmpec.backends.kernel import linearise
 from pysmpec.backends.kernel.interpreter import run
-from pysmpec.backends.kernel.jit import compiled
+from pysmpec.backends.kernel.jit import at_once, compiled
 from pysmpec.backends.kernel.linearise import Linearisation
 from pysmpec.backends.kernel.system import System
 
@@ -25,7 +25,7 @@ def affine_step(
     step, residual, partials = np.empty_like(at.residual), at.residual, at.partials
     before, size, after, change = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
     for i in range(n):
-        for k in range(width):
+        for k in at_once(width):
             step[i, k] = -residual[i, k]
             before[k] += abs(residual[i, k])
     solved[:] = True
@@ -41,10 +41,10 @@ def affine_step(
     run(system.newton_tape, work, width)
     linearise.smooth(system, work, at, width)
     for i in range(n):
-        for k in range(width):
+        for k in at_once(width):
             after[k] += abs(residual[i, k])
     for i in range(2 * system.pairs):
-        for k in range(width):
+        for k in at_once(width):
             change[k] += abs(partials[i, k] - factorised[i, k])
     for k in range(width):
         # The step's size over its residual tells what error the new residual stands for.

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pysmpec.backends.kernel.jit import LANES, compiled
+from pysmpec.backends.kernel.jit import LANES, at_once, compiled, where
 from pysmpec.backends.kernel.tape import Op, Tape
 
 
@@ -16,32 +16,32 @@ def run(tape: Tape, work: np.ndarray, width: int) -> None:
         # Unsigned indices need no check for wrapping around, which would stop vectorisation.
         op, out, a, b, factor = steps[i, 0], steps[i, 1], steps[i, 2], steps[i, 3], factors[i]
         if op == Op.AXPY.value:
-            for k in range(width):
+            for k in at_once(width):
                 work[out, k] = factor * work[a, k] + work[b, k]
         elif op == Op.MUL.value:
-            for k in range(width):
+            for k in at_once(width):
                 work[out, k] = work[a, k] * work[b, k]
         elif op == Op.SCALE.value:
-            for k in range(width):
+            for k in at_once(width):
                 work[out, k] = factor * work[a, k]
         elif op == Op.SHIFT.value:
-            for k in range(width):
+            for k in at_once(width):
                 work[out, k] = factor + work[a, k]
         elif op == Op.DIV.value:
-            for k in range(width):
+            for k in at_once(width):
                 work[out, k] = work[a, k] / work[b, k]
         elif op == Op.SQRT.value:
-            for k in range(width):
+            for k in at_once(width):
                 work[out, k] = math.sqrt(work[a, k])
         elif op == Op.FABS.value:
-            for k in range(width):
+            for k in at_once(width):
                 work[out, k] = abs(work[a, k])
         elif op == Op.FMIN.value:
-            for k in range(width):
-                work[out, k] = work[b, k] if work[b, k] < work[a, k] else work[a, k]
+            for k in at_once(width):
+                work[out, k] = where(work[b, k] < work[a, k], work[b, k], work[a, k])
         elif op == Op.FMAX.value:
-            for k in range(width):
-                work[out, k] = work[b, k] if work[b, k] > work[a, k] else work[a, k]
+            for k in at_once(width):
+                work[out, k] = where(work[b, k] > work[a, k], work[b, k], work[a, k])
         else:
             for k in range(width):
                 work[out, k] = _rarer(op, work[a, k], work[b, k])
@@ -84,7 +84,7 @@ def workspace(initial: np.ndarray, fixed: np.ndarray, first: int) -> np.ndarray:
     work = np.empty((len(initial), LANES))
     for slot in range(len(initial)):
         value = fixed[slot - first] if first <= slot < first + len(fixed) else initial[slot]
-        for k in range(LANES):
+        for k in at_once(LANES):
             work[slot, k] = value
     return work
 

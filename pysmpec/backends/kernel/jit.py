@@ -23,6 +23,9 @@ from pysmpec.core import clock
 from pysmpec.core.errors import logger
 
 LANES = 64
+#: For a loop over the lanes whose body does not branch. As plain Python it runs just once, on a
+#: slice, and the others, like ``where``, then work lane by lane.
+at_once, larger, smaller, anywhere = range, max, min, bool
 #: The iterations of its loops that a function takes in plain Python: a second or so.
 _PLAIN_ITERATIONS = 5_000_000
 _SECONDS_TO_COMPILE = 10.0  # One function, at most.
@@ -108,6 +111,11 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 
 inlined = partial(compiled, inline="always")
+
+
+@inlined
+def where(condition: Any, a: Any, b: Any) -> Any:
+    return a if condition else b
 
 
 @partial(compiled, fastmath={"reassoc", "contract"})  # A sum vectorises only if it may regroup.

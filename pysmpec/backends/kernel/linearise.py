@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysmpec.backends.kernel import lu_dense, lu_fixed, lu_small, lu_sparse
-from pysmpec.backends.kernel.jit import LANES, compiled
+from pysmpec.backends.kernel.jit import LANES, at_once, compiled, larger
 from pysmpec.backends.kernel.system import System
 
 _TILE = 32
@@ -73,25 +73,25 @@ def smooth(system: System, work: np.ndarray, at: Linearisation, width: int) -> N
     sharp = at.sharp
     for i in range(pairs):
         g, h, other = sides[i], sides[pairs + i], np.uint64(pairs + i)
-        for k in range(width):
+        for k in at_once(width):
             a, t = work[g, k], sharp[k]
             b = work[h, k] + eps[k] * a
             roots[i, k] = math.sqrt((a - t * b) ** 2 + (1 - t) * b * b + (2 + 2 * t) * mu[k] ** 2)
             partials[other, k] = b
-        for k in range(width):
+        for k in at_once(width):
             a, b = work[g, k], partials[other, k]
             total, excess = abs(a + b), (2 + 2 * sharp[k]) * (a * b - mu[k] * mu[k])
             residual[i, k] = a + b - total + excess / (total + roots[i, k])
         # root - a is b - phi, which keeps a derivative of 1e-16 from being lost in 1 - a / root.
-        for k in range(width):
+        for k in at_once(width):
             inverse, times = 1 / roots[i, k], 1 + sharp[k]
-            partials[i, k] = max(times * partials[other, k] - residual[i, k], 0.0) * inverse
-            partials[other, k] = max(times * work[g, k] - residual[i, k], 0.0) * inverse
-        for k in range(width):
+            partials[i, k] = larger(times * partials[other, k] - residual[i, k], 0.0) * inverse
+            partials[other, k] = larger(times * work[g, k] - residual[i, k], 0.0) * inverse
+        for k in at_once(width):
             partials[i, k] += eps[k] * partials[other, k]
     for i in range(pairs, system.unknowns):
         slot, row = sides[pairs + i], np.uint64(i)
-        for k in range(width):
+        for k in at_once(width):
             residual[row, k] = work[slot, k]
 
 
@@ -101,11 +101,11 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
     width, matrix, partials, table = len(wanted), at.matrix, at.partials, system.sides_by_unknown
     if not system.columns.capacity:
         for place in range(system.entries):
-            for k in range(width):
+            for k in at_once(width):
                 matrix[place, k] = 0.0
         for line in range(len(table)):
             side, slot, place = table[line, 0], table[line, 2], system.places[line]
-            for k in range(width):
+            for k in at_once(width):
                 matrix[place, k] += partials[side, k] * work[slot, k]
         if system.order.operations:
             weights = partials[system.pairs : 2 * system.pairs]

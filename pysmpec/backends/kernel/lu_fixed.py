@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysmpec.backends.kernel.jit import compiled
+from pysmpec.backends.kernel.jit import at_once, compiled
 
 
 class Order(NamedTuple):
@@ -39,28 +39,28 @@ def factor(
     lu[:] = 0.0
     for entry in range(len(entries)):
         place = entries[entry, 2]
-        for k in range(width):
+        for k in at_once(width):
             lu[place, k] = matrix[entry, k]
     for i in range(len(rows)):
         if halted[0]:
             return
         diagonal = diagonals[i]
-        for k in range(width):
+        for k in at_once(width):
             lu[diagonal, k] += shifts[i] * (weights[rows[i], k] if rows[i] < len(weights) else 1.0)
         for place in range(starts[i], starts[i + 1]):
-            for k in range(width):
+            for k in at_once(width):
                 row[indices[place], k] = lu[place, k]
         for place in range(starts[i], diagonal):
             j = indices[place]
             pivot = np.uint64(diagonals[j])
-            for k in range(width):
+            for k in at_once(width):
                 ratio[k] = lu[place, k] = row[j, k] * lu[pivot, k]
             for above in range(pivot + np.uint64(1), np.uint64(starts[j + np.uint32(1)])):
                 other = indices[above]
-                for k in range(width):
+                for k in at_once(width):
                     row[other, k] -= ratio[k] * lu[above, k]
         for place in range(diagonal, starts[i + 1]):
-            for k in range(width):
+            for k in at_once(width):
                 lu[place, k] = row[indices[place], k]
         for k in range(width):
             lu[diagonal, k] = 1 / (lu[diagonal, k] if lu[diagonal, k] != 0 else shifts[i])
@@ -76,11 +76,11 @@ def solve(
     for entry in range(len(entries)):
         row, column = entries[entry, 0], entries[entry, 1]
         row, column = (column, row) if transposed else (row, column)
-        for k in range(width):
+        for k in at_once(width):
             residual[row, k] -= matrix[entry, k] * x[column, k]
     _substitute(order, lu, residual, width, transposed)
     for i in range(len(x)):
-        for k in range(width):
+        for k in at_once(width):
             x[i, k] += residual[i, k]
 
 
@@ -90,7 +90,7 @@ def _substitute(order: Order, lu: np.ndarray, x: np.ndarray, width: int, transpo
     before, after = (columns, rows) if transposed else (rows, columns)
     n, y, own = len(rows), np.empty((len(rows), width)), np.empty(width)
     for i in range(n):
-        for k in range(width):
+        for k in at_once(width):
             y[i, k] = x[before[i], k]
     for sweep in range(2):
         is_upper = (sweep == 0) == transposed
@@ -103,13 +103,13 @@ def _substitute(order: Order, lu: np.ndarray, x: np.ndarray, width: int, transpo
             for place in range(np.uint64(begin), np.uint64(end)):
                 j = indices[place]
                 if transposed:
-                    for k in range(width):
+                    for k in at_once(width):
                         y[j, k] -= lu[place, k] * own[k]
                 else:
-                    for k in range(width):
+                    for k in at_once(width):
                         own[k] -= lu[place, k] * y[j, k]
             for k in range(width):
                 y[i, k] = own[k] * (lu[diagonals[i], k] if is_upper and not transposed else 1.0)
     for i in range(n):
-        for k in range(width):
+        for k in at_once(width):
             x[after[i], k] = y[i, k]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pysmpec.backends.kernel.jit import LANES, compiled
+from pysmpec.backends.kernel.jit import LANES, anywhere, at_once, compiled, larger, where
 
 #: A pivot is raised to this size, so that a singular but consistent system still has an answer.
 SMALLEST_PIVOT = 1e-14
@@ -17,12 +17,12 @@ def factor(matrix: np.ndarray, swaps: np.ndarray, width: int) -> None:
     largest = np.empty(LANES)
     for p in range(n):
         diagonal = p * n + p
-        for k in range(width):
+        for k in at_once(width):
             largest[k] = 0.0
             swaps[p, k] = p
         for i in range(p + np.uint64(1), n):
-            for k in range(width):
-                largest[k] = max(largest[k], abs(matrix[i * n + p, k]))
+            for k in at_once(width):
+                largest[k] = larger(largest[k], abs(matrix[i * n + p, k]))
         for k in range(width):
             if abs(matrix[diagonal, k]) < THRESHOLD * largest[k]:
                 best = p
@@ -33,20 +33,20 @@ def factor(matrix: np.ndarray, swaps: np.ndarray, width: int) -> None:
                     held = matrix[p * n + j, k]
                     matrix[p * n + j, k] = matrix[best * n + j, k]
                     matrix[best * n + j, k] = held
-        for k in range(width):
+        for k in at_once(width):
             pivot = matrix[diagonal, k]
-            matrix[diagonal, k] = 1 / (SMALLEST_PIVOT if abs(pivot) < SMALLEST_PIVOT else pivot)
+            matrix[diagonal, k] = 1 / where(abs(pivot) < SMALLEST_PIVOT, SMALLEST_PIVOT, pivot)
         for i in range(p + np.uint64(1), n):
             nonzero = 0
-            for k in range(width):
+            for k in at_once(width):
                 largest[k] = matrix[i * n + p, k] * matrix[diagonal, k]
                 nonzero += largest[k] != 0
-            if not nonzero:
+            if not anywhere(nonzero):
                 continue
-            for k in range(width):
+            for k in at_once(width):
                 matrix[i * n + p, k] = largest[k]
             for j in range(p + np.uint64(1), n):
-                for k in range(width):
+                for k in at_once(width):
                     matrix[i * n + j, k] -= largest[k] * matrix[p * n + j, k]
 
 
@@ -65,11 +65,11 @@ def solve(
             i = np.uint64(n - 1 - step if backwards else step)
             for j in range(n - step if backwards else 0, n if backwards else step):
                 entry, known = np.uint64(np.int64(i) * down + j * across), np.uint64(j)
-                for k in range(width):
+                for k in at_once(width):
                     x[i, k] -= matrix[entry, k] * x[known, k]
             if backwards != transposed:
                 entry = i * np.uint64(n + 1)
-                for k in range(width):
+                for k in at_once(width):
                     x[i, k] *= matrix[entry, k]
     if transposed:
         for p in range(n - 1, -1, -1):

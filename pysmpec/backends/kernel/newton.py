@@ -12,7 +12,7 @@ import numpy as np
 
 from pysmpec.backends.kernel import linearise
 from pysmpec.backends.kernel.interpreter import run, workspace
-from pysmpec.backends.kernel.jit import LANES, compiled, inlined
+from pysmpec.backends.kernel.jit import LANES, at_once, compiled, inlined, larger, smaller, where
 from pysmpec.backends.kernel.system import System
 
 _MOST_ROUNDS = 400
@@ -75,12 +75,12 @@ def equilibrate(
         run(system.newton_tape, work, width)
         linearise.smooth(system, work, at, width)
         for i in range(n):
-            for k in range(width):
+            for k in at_once(width):
                 merit[k] += at.residual[i, k] ** 2
                 newton[i, k] = -at.residual[i, k]
         for i in range(system.pairs):
-            for k in range(width):
-                nearest[k] = min(nearest[k], at.roots[i, k])
+            for k in at_once(width):
+                nearest[k] = smaller(nearest[k], at.roots[i, k])
         converged = 0
         for k in range(width):
             merit[k] = math.sqrt(merit[k])
@@ -96,10 +96,10 @@ def equilibrate(
         linearise.factor(system, work, at, accepted[:width])
         linearise.solve(system, at, newton, accepted[:width], np.bool_(False))
         for i in range(n):
-            for k in range(width):
-                size[k] = max(size[k], abs(newton[i, k]))
-                scale[k] = max(scale[k], abs(work[i, k]))
-                merit[k] += 0 * newton[i, k] if accepted[k] else 0.0  # Catches a NaN.
+            for k in at_once(width):
+                size[k] = larger(size[k], abs(newton[i, k]))
+                scale[k] = larger(scale[k], abs(work[i, k]))
+                merit[k] += where(accepted[k], 0 * newton[i, k], 0.0)  # Catches a NaN.
 
         for k in range(width):
             accepted[k] &= math.isfinite(merit[k])
@@ -114,11 +114,11 @@ def equilibrate(
                     for i in range(n):
                         base[i, k], step[i, k] = system.start[i], 0.0
         for i in range(n):
-            for k in range(width):
-                base[i, k] = work[i, k] if accepted[k] else base[i, k]
-                step[i, k] = newton[i, k] if accepted[k] else step[i, k]
+            for k in at_once(width):
+                base[i, k] = where(accepted[k], work[i, k], base[i, k])
+                step[i, k] = where(accepted[k], newton[i, k], step[i, k])
             lower, upper = system.lower[i], system.upper[i]
-            for k in range(width):
+            for k in at_once(width):
                 work[i, k] = _within(base[i, k], state[_LENGTH, k] * step[i, k], lower, upper)
         _store_finished(system, work, state, outcome[:width], per_scenario, solved)
 
@@ -145,7 +145,7 @@ def _store_finished(
 def _within(base: float, step: float, lower: float, upper: float) -> float:
     """Stop just short of a bound, where a root or a logarithm may be undefined."""
     room = 1 - 1e-12
-    return base + min(max(step, room * (lower - base)), room * (upper - base))
+    return base + smaller(larger(step, room * (lower - base)), room * (upper - base))
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any
@@ -14,6 +14,9 @@ from numba.extending import is_jitted
 #: With more numbers than this among its arguments, a call is not tiny.
 _MOST_NUMBERS = 30_000
 _CALL = 100  # What a call costs, in iterations of a loop.
+_SLICE = 4  # And what a step on a slice does.
+#: A long slice takes hardly longer than a short one. A large system has no room for so many.
+_MANY_LANES = 1024
 _EXTENSION = 100_000  # Iterations.
 
 
@@ -36,7 +39,10 @@ class Plain:
             raise Declined
         self._spend(_CALL)
         before = [(array, array.copy()) for array in arrays if array.flags.writeable]
-        function = getattr(_plain_module(self._function.__module__), self._function.__name__)
+        system = _arrays_in(tuple(each for each in arguments if isinstance(each, tuple)))
+        is_wide = sum(array.size for array in system) <= _MOST_NUMBERS
+        module = _plain_module(self._function.__module__, is_wide)
+        function = getattr(module, self._function.__name__)
         Plain._running = self
         try:
             # NumPy's small integers overflow where Numba widens them, so no overflow may pass.
@@ -77,6 +83,13 @@ def _counted_range(*limits: Any) -> range:
     return iterations
 
 
+def _at_once(width: int) -> Iterable[int | slice]:
+    if width <= _SLICE:
+        return _counted_range(width)
+    Plain._running._spend(_SLICE + width // 64)
+    return [slice(width)]
+
+
 def _trailing_zeros(bits: Any) -> int:
     return (int(bits) & -int(bits)).bit_length() - 1
 
@@ -90,10 +103,18 @@ _ALIKE = ["sqrt", "log", "hypot", "sin", "cos", "tan", "tanh"]
 _ALIKE += ["asin", "acos", "atan", "asinh", "acosh", "atanh"]
 _MATH = vars(math) | {name: getattr(np, name) for name in _ALIKE}
 _MATH |= {name: _quiet(getattr(np, name)) for name in ["exp", "sinh", "cosh"]}
+_LOOPS = {
+    "range": _counted_range,
+    "at_once": _at_once,
+    "larger": lambda a, b: np.where(b > a, b, a)[()],
+    "smaller": lambda a, b: np.where(b < a, b, a)[()],
+    "where": lambda condition, a, b: np.asarray(np.where(condition, a, b))[()],
+    "anywhere": np.count_nonzero,
+}
 
 
 @cache
-def _plain_module(name: str) -> ModuleType:
+def _plain_module(name: str, is_wide: bool) -> ModuleType:
     """A module's names, where each that Numba would compile or replace has its plain version."""
     module = ModuleType(name)
 
@@ -103,12 +124,12 @@ def _plain_module(name: str) -> ModuleType:
         if value is trailing_zeros:
             return _trailing_zeros
         if isinstance(value, ModuleType) and value.__package__ == __package__:
-            return _plain_module(value.__name__)
+            return _plain_module(value.__name__, is_wide)
         if not is_jitted(value):
             return value
-        home = module if value.__module__ == name else _plain_module(value.__module__)
+        home = module if value.__module__ == name else _plain_module(value.__module__, is_wide)
         return FunctionType(value.py_func.__code__, vars(home), None, value.py_func.__defaults__)
 
     vars(module).update({key: plain(value) for key, value in vars(sys.modules[name]).items()})
-    vars(module)["range"] = _counted_range
+    vars(module).update(_LOOPS, **({"LANES": _MANY_LANES} if is_wide else {}))
     return module

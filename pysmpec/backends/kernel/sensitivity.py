@@ -13,7 +13,7 @@ import numpy as np
 from pysmpec.backends.kernel import linearise
 from pysmpec.backends.kernel.affine_step import affine_step
 from pysmpec.backends.kernel.interpreter import load, run, workspace
-from pysmpec.backends.kernel.jit import LANES, compiled, dot
+from pysmpec.backends.kernel.jit import LANES, at_once, compiled, dot
 from pysmpec.backends.kernel.linearise import Linearisation, lanes_for
 from pysmpec.backends.kernel.system import System
 
@@ -79,26 +79,26 @@ def differentiate(
         for line in range(len(system.gradient)):
             variable, slot = system.gradient[line, 1], system.gradient[line, 2]
             if variable < n:
-                for k in range(width):
+                for k in at_once(width):
                     adjoint[variable, k] = -work[slot, k]
             else:
                 row = np.uint64(2 + variable - n)
-                for k in range(width):
+                for k in at_once(width):
                     own[row, k] = work[slot, k]
         linearise.solve(system, at, adjoint, lanes, np.bool_(True))
         # Adding lam'R cancels the error that Newton's method left, which would stall Ipopt.
         objective = np.uint64(system.objective)
-        for k in range(width):
+        for k in at_once(width):
             own[0, k] = work[objective, k]
         for i in range(n):
-            for k in range(width):
+            for k in at_once(width):
                 own[0, k] += adjoint[i, k] * residual[i, k]
             for k in range(width):
                 own[1, k] = max(own[1, k], abs(adjoint[i, k]))
         for side in range(n + pairs):
             row = np.uint64(side if side < pairs else side - pairs)
             multiplier = np.uint64(system.multipliers + side)
-            for k in range(width):
+            for k in at_once(width):
                 work[multiplier, k] = adjoint[row, k] * partials[side, k]
         for line in range(len(by_leader)):
             multiplier, slot = (
@@ -106,7 +106,7 @@ def differentiate(
                 by_leader[line, 2],
             )
             row = np.uint64(2 + by_leader[line, 1])
-            for k in range(width):
+            for k in at_once(width):
                 own[row, k] += work[multiplier, k] * work[slot, k]
 
         for j in range(2 + leaders):
@@ -164,28 +164,28 @@ def _add_hessian_products(
             return
         moves[:], product[:], g_moves[:] = 0.0, 0.0, 0.0
         for j in range(leaders):
-            for k in range(width if colours[j] == colour else 0):
+            for k in at_once(width if colours[j] == colour else 0):
                 moves[n + j, k] = 1.0
         for line in range(len(by_leader)):
             side, j, slot = by_leader[line, 0], by_leader[line, 1], by_leader[line, 2]
             row = np.uint64(np.int64(side) if side < pairs else side - pairs)
-            for k in range(width if colours[j] == colour else 0):
+            for k in at_once(width if colours[j] == colour else 0):
                 moves[row, k] -= partials[side, k] * work[slot, k]
         linearise.solve(system, at, moves[:n], lanes, np.bool_(False))
 
         run(system.hessian_tape, work, width)
         for line in range(len(system.hessian_product)):
             row, slot = system.hessian_product[line, 0], system.hessian_product[line, 2]
-            for k in range(width):
+            for k in at_once(width):
                 product[row, k] = work[slot, k]
         g_jacobian = system.g_jacobian
         for line in range(len(g_jacobian)):
             pair, variable, slot = g_jacobian[line, 0], g_jacobian[line, 1], g_jacobian[line, 2]
-            for k in range(width):
+            for k in at_once(width):
                 g_moves[pair, k] += work[slot, k] * moves[variable, k]
         for line in range(len(g_jacobian)):
             pair, variable, slot = g_jacobian[line, 0], g_jacobian[line, 1], g_jacobian[line, 2]
-            for k in range(width):
+            for k in at_once(width):
                 product[variable, k] += work[slot, k] * g_moves[pair, k] * phi_curvature[pair, k]
 
         linearise.solve(system, at, product[:n], lanes, np.bool_(True))
@@ -193,7 +193,7 @@ def _add_hessian_products(
             side, slot = by_leader[line, 0], by_leader[line, 2]
             row = np.uint64(np.int64(side) if side < pairs else side - pairs)
             own = np.uint64(n + by_leader[line, 1])
-            for k in range(width):
+            for k in at_once(width):
                 product[own, k] -= product[row, k] * partials[side, k] * work[slot, k]
         for j in range(leaders):
             products[colour, j] += dot(weight, product[n + j], width)
