@@ -16,6 +16,8 @@ _LONG_ROW, _ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 32, 8, 1000
 #: For scalars. CasADi's operators take ten times as long, to choose among their overloads.
 plus, minus, times = (partial(ca.SX.binary, code) for code in (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL))
 
+Swap = Callable[[int, ca.SX, ca.SX], ca.SX | None]
+
 
 def column(entries: Iterable[Any]) -> ca.SX:
     """A dense column, with the right shape even when it is empty."""
@@ -90,6 +92,33 @@ def passes_through(vector: ca.SX, symbols: ca.SX, codes: set[int]) -> np.ndarray
             inner = max(level[each] for each in sources)
             level[targets[0]] = 2 if inner and code in codes else inner
     return found
+
+
+def replayed(function: ca.Function, variables: int, codes: set[int], swap: Swap) -> list[ca.SX]:
+    """The outputs of a function of one column, which begins with so many ``variables``.
+
+    ``swap`` gets each of these operations on a variable, and may give what replaces it.
+    """
+    inputs = function.sx_in(0)
+    outputs = [ca.SX(function.sparsity_out(k)) for k in range(function.n_out())]
+    held: dict[int, tuple[ca.SX, bool]] = {}  # A value, and whether it holds a variable.
+    for k, op in enumerate(heeding(operations(function))):
+        sources, targets = function.instruction_input(k), function.instruction_output(k)
+        if op == ca.OP_OUTPUT:
+            outputs[targets[0]].nz[targets[1]] = held[sources[0]][0]
+            continue
+        if op == ca.OP_INPUT:
+            value, varies = inputs[sources[1]], sources[1] < variables
+        elif op == ca.OP_CONST:
+            value, varies = ca.SX(function.instruction_constant(k)), False
+        else:
+            (a, a_varies), (b, b_varies) = held[sources[0]], held[sources[-1]]
+            varies = a_varies or b_varies
+            value = ca.SX.binary(op, a, b) if len(sources) == 2 else ca.SX.unary(op, a)
+            if op in codes and varies and (other := swap(op, a, b)) is not None:
+                value = other
+        held[targets[0]] = value, varies
+    return outputs
 
 
 def is_affine(vector: ca.SX, symbols: ca.SX) -> bool:

@@ -28,6 +28,7 @@ from pysmpec.backends.algebra import (
 from pysmpec.core.holds import Hold, Mean
 from pysmpec.core.risk import CVaR, is_averse, share
 from pysmpec.program.origins import HAND_WRITTEN, LEADER, ComponentOrigin, DecisionStage
+from pysmpec.program.separable import SeparableCost
 from pysmpec.program.vector import Vector
 
 
@@ -97,6 +98,11 @@ class Program:
     @property
     def preference(self) -> ca.SX:
         return self.objective if self.tie_break is None else self.tie_break
+
+    @cached_property
+    def separable(self) -> SeparableCost:
+        start = self.inside(self.start, 0.1)
+        return SeparableCost(self.preference, self.variables.values, self.data, start)
 
     @cached_property
     def rows(self) -> Vector:
@@ -248,9 +254,7 @@ class Program:
         if len(kept) == len(self.variables) and objective is None and is_plain:
             return self
         if objective is None:
-            rest = np.setdiff1d(np.arange(len(self.variables)), kept)
-            values = constant(self.inside(self.start, 0.1)[rest])
-            objective = ca.substitute(self.preference, pick(self.variables.values, rest), values)
+            objective = self.separable.without(~np.isin(np.arange(len(self.variables)), kept))
         part = replace(
             self,
             data=self.data if data is None else pick(self.data, data),

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from markets import Lp, duel
-from reference import kink, kink_problem
+from reference import kink, kink_problem, pair
 
 import pysmpec
 from pysmpec import Mean, Scenarios, evaluate, solve, wait_and_see
@@ -115,3 +115,27 @@ def test_what_is_not_sound_is_refused():
         solve(
             wait_and_see(m, plain.scenarios, leader=[m.offer], second_stage=[m.extra], ties="worst")
         )
+
+
+@pytest.mark.parametrize(
+    ("kind", "ties", "cost"),
+    [("tied", "best", 3 - 3 * np.log(3)), ("separate", "best", -3), ("separate", "worst", -1)],
+)
+def test_a_term_that_is_undefined_at_the_start_hides_no_other_blocks_choice(kind, ties, cost):
+    m = pyo.ConcreteModel()
+    m.d, m.x, m.u = pyo.Param(initialize=1, mutable=True), pyo.Var(bounds=(0, 1)), pyo.Var()
+    m.other = pyo.Constraint(expr=m.u == 7 + m.d)
+    if kind == "tied":  # Any y will do, and exp(y) - 3 y is least at log(3).
+        m.f = f = pysmpec.Follower()
+        f.y = pyo.Var(bounds=(0, 4))
+        f.cost = pyo.Objective(expr=(m.x - 0.5) * f.y)
+        own = pyo.exp(f.y) - 3 * f.y
+    else:  # The equilibria are 1 and 3.
+        m.y = pyo.Var()
+        m.first = pair(m.y >= 1, 3 - m.y >= 0)
+        own = -m.y
+    m.cost = pyo.Objective(expr=own - pyo.log(m.u - 5))
+    problem = wait_and_see(m, Scenarios({"d": [1, 2]}), leader=[m.x], ties=ties)
+    result = evaluate(problem, {"x": 0.5})
+    expected = pytest.approx(cost - np.log([3, 4]).mean(), abs=1e-6)
+    assert (result.status, result.objective) == ("converged", expected)

@@ -4,7 +4,6 @@ Where the leader can only lose by a larger ``t``, the rows ``t >= a`` and ``t >=
 epigraph). Otherwise it takes the pair ``0 <= t - a ⊥ t - b >= 0``.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import repeat
 from typing import NamedTuple
@@ -14,6 +13,7 @@ import numpy as np
 
 from pysmpec.backends.algebra import (
     JUMPS,
+    Swap,
     column,
     depends,
     derivative,
@@ -23,9 +23,9 @@ from pysmpec.backends.algebra import (
     passes_through,
     pattern,
     pick,
+    replayed,
 )
 from pysmpec.backends.kernel.tabulator import Tabulator
-from pysmpec.core.clock import heeding
 from pysmpec.core.factored import columns_of, widened
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program
@@ -112,30 +112,8 @@ def _function(program: Program) -> ca.Function:
     return ca.Function("all", [column([program.variables.values, program.data])], outputs)
 
 
-def rebuilt(
-    program: Program, codes: set[int], swap: Callable[[int, ca.SX, ca.SX], ca.SX | None]
-) -> Program:
-    """``swap`` gets each of these operations on a variable, and may give what replaces it."""
-    function, inputs = _function(program), column([program.variables.values, program.data])
-    outputs = [ca.SX(function.sparsity_out(k)) for k in range(function.n_out())]
-    held: dict[int, tuple[ca.SX, bool]] = {}  # A value, and whether it holds a variable.
-    for k, op in enumerate(heeding(operations(function))):
-        sources, targets = function.instruction_input(k), function.instruction_output(k)
-        if op == ca.OP_OUTPUT:
-            outputs[targets[0]].nz[targets[1]] = held[sources[0]][0]
-            continue
-        if op == ca.OP_INPUT:
-            value, varies = inputs[sources[1]], sources[1] < len(program.variables)
-        elif op == ca.OP_CONST:
-            value, varies = ca.SX(function.instruction_constant(k)), False
-        else:
-            (a, a_varies), (b, b_varies) = held[sources[0]], held[sources[-1]]
-            varies = a_varies or b_varies
-            value = ca.SX.binary(op, a, b) if len(sources) == 2 else ca.SX.unary(op, a)
-            if op in codes and varies and (other := swap(op, a, b)) is not None:
-                value = other
-        held[targets[0]] = value, varies
-    objective, hinges, *values = outputs
+def rebuilt(program: Program, codes: set[int], swap: Swap) -> Program:
+    objective, hinges, *values = replayed(_function(program), len(program.variables), codes, swap)
     parts = {p: replace(getattr(program, p), values=v) for p, v in zip(_PARTS, values, strict=True)}
     return replace(program, objective=objective, hinges=hinges, **parts)
 

@@ -72,11 +72,8 @@ def adverse(program: Program, blocks: Sequence[Block]) -> ca.SX:
     is_negated = np.isin(
         np.arange(program.per_scenario), np.concatenate([each.per_scenario for each in blocks])
     )
-    start = program.inside(program.start, 0.1)[program.first_stage :]
     kept, negated = (
-        ca.substitute(
-            program.objective, pick(program.per_scenario_symbols, own), constant(start[own])
-        )
+        program.separable.without(np.pad(own, (program.first_stage, 0)))
         for own in (is_negated, ~is_negated)
     )
     return kept - negated
