@@ -18,8 +18,9 @@ class Settings:
     regret_scenarios: int = 200  #: In which a certificate solves the followers again.
     restart_effort: float = 1.5  #: For more starts of Newton's method, in 256 scenarios.
     dear_operations: float = 1e7  #: In a Newton step. From this many on, sweeps are worth saving.
-    #: A linear follower shares bases up to so many variables times parameters.
+    #: A linear follower whose bases recur shares them, up to so many variables times parameters.
     shared_basis_entries: int = 15_000
+    basis_cache_entries: int = 2**24  #: In the maps of one block's shared bases.
     many_decisions: int = 24  #: A leader with more variables gets large neighbourhood search,
     neighbourhood_effort: float = 36.0  #: with this budget.
     portion_nodes: int = 40_000  #: In the expressions that are differentiated at once.

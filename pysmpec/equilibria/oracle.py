@@ -96,9 +96,11 @@ class Oracle:
 
     @property
     def basis_caches(self) -> list[BasisCache]:
-        """For a caller that needs BASES."""
+        """For a caller that needs BASES. A proof may rest on them, so they now forget nothing."""
         assert Feature.BASES in self.provides
-        return [each.basis_cache for each in cast(list[Bases], self.solvers)]
+        for each in (solvers := cast(list[Bases], self.solvers)):
+            each.is_exhaustive = True
+        return [each.basis_cache for each in solvers]
 
     @cached_property
     def row_solvers(self) -> list[RegionSolver]:
@@ -287,7 +289,9 @@ class Oracle:
         measure = (self._light_checker if is_tested else self._checker).measure(instance, point)
         is_feasible = measure.is_feasible(self._run.options.tolerance)
         if is_feasible:
-            status = Status.UNBOUNDED if Grade.UNBOUNDED in grades else Status.CONVERGED
+            # Where its solver failed, a feasible point need not be the best response.
+            status = Status.FAILED if Grade.FAILED in grades else Status.CONVERGED
+            status = Status.UNBOUNDED if Grade.UNBOUNDED in grades else status
             is_proven = Grade.UNBOUNDED in proven and instance.is_unbounded_by_any_scenario
         else:
             is_broken = not self._light_checker.holds(instance, point, self._run.options.tolerance)

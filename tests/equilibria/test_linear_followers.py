@@ -14,6 +14,16 @@ from scipy.optimize import minimize
 import pysmpec
 from benchmarks import families
 from pysmpec import CVaR, Scenarios, evaluate, solve, wait_and_see
+from pysmpec.core.clock import Clock
+from pysmpec.core.options import Options
+from pysmpec.core.settings import SETTINGS
+from pysmpec.equilibria.oracle import Oracle
+from pysmpec.equilibria.parametric.shard import CostRequest, Costs, Shard
+from pysmpec.modelling.lowering import Lowering
+from pysmpec.problem import read
+from pysmpec.program.blocks import Structure
+from pysmpec.program.reformulations.scaling import scaled
+from pysmpec.program.run import Run
 
 SEEDS = st.integers(0, 10**6)
 
@@ -253,3 +263,41 @@ def test_a_decision_on_a_curved_tie_evaluates_to_its_own_objective():
     result = solve(problem)
     assert result.objective == pytest.approx(2000, abs=1e-8)
     assert evaluate(problem, result.leader).objective == pytest.approx(2000, abs=1e-8)
+
+
+def purchases(prices):
+    """The follower buys a unit in each hour in which its price and the fee come to under 20."""
+    m, hours = pyo.ConcreteModel(), range(prices.shape[1])
+    m.price, m.fee = pyo.Param(hours, initialize=1, mutable=True), pyo.Var(bounds=(0, 10))
+    m.f = f = pysmpec.Follower()
+    f.y = pyo.Var(hours, bounds=(0, 1))
+    f.room = pyo.Constraint(expr=sum(f.y.values()) <= len(hours) + 1)
+    f.cost = pyo.Objective(expr=sum((m.price[t] + m.fee - 20) * f.y[t] for t in hours))
+    m.revenue = pyo.Objective(expr=m.fee * sum(f.y.values()), sense=pyo.maximize)
+    return wait_and_see(m, Scenarios({"price": prices}), leader=[m.fee])
+
+
+@pytest.mark.parametrize(
+    ("days", "method"), [(3, "shared bases"), (60, "warm-started simplex")], ids=["recur", "differ"]
+)
+def test_a_mid_sized_follower_shares_bases_only_if_they_recur(days, method):
+    random = np.random.default_rng(0)
+    prices = random.choice([12, 28], (days, 64))[np.arange(60) % days] + random.random((60, 64))
+    problem = purchases(prices)
+    assert method in str(problem.check())
+    expected = 3 * (prices < 17).sum(axis=1).mean()
+    assert evaluate(problem, {"fee": 3}).objective == pytest.approx(expected)
+
+
+def test_a_full_cache_of_bases_starts_anew(monkeypatch):
+    monkeypatch.setattr(SETTINGS, "basis_cache_entries", 0)
+    prices = np.random.default_rng(0).uniform(10, 20, (4, 12))
+    instance = scaled(Lowering(read(purchases(prices))).instance)
+    program, oracle = instance.program, Oracle(Run(Options(), Clock()), Structure(instance))
+    costs = Costs(program, oracle.region_solvers)
+    shard = Shard(oracle.region_solvers, costs, instance.data, instance.probabilities, None)
+    for fee in np.linspace(0.1, 9.9, 40):  # They meet some forty bases.
+        x = np.array([[fee / program.variables.units[0]]])
+        revenue = shard.evaluate_many(CostRequest(x)).costs.mean() * program.objective_unit
+        assert revenue == pytest.approx(fee * (prices + fee < 20).sum(axis=1).mean())
+        assert len(oracle.solvers[0].basis_cache) <= 3 * len(prices)

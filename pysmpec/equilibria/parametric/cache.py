@@ -61,7 +61,7 @@ class BasisCache:
         branches: np.ndarray | None = None,
     ) -> None:
         self.form, self.clock, self.threads = form, Clock(), 1
-        self._tolerances = form.tolerances(tolerance)
+        self._tolerance, self._tolerances = tolerance, form.tolerances(tolerance)
         self._weights, self._has_ties, self._branches = weights, has_ties, branches
         self._sources = RegionBuilder(form, self._tolerances).sources
         self._starts, self._parameters = _Growing(np.int64), _Growing(np.uint32)
@@ -78,6 +78,13 @@ class BasisCache:
 
     def work_under(self, clock: Clock, threads: int) -> None:
         self.clock, self.threads = clock, threads
+
+    def emptied(self) -> BasisCache:
+        other = BasisCache(
+            self.form, self._tolerance, self._weights, self._has_ties, self._branches
+        )
+        other.work_under(self.clock, self.threads)
+        return other
 
     def __len__(self) -> int:
         return len(self.grades)
@@ -136,6 +143,7 @@ class BasisCache:
     ) -> np.ndarray:
         """The region of each lane. This fills in the low-rank corrections among its parameters."""
         choice = np.full(len(parameters), -1, np.int32) if hints is None else hints.astype(np.int32)
+        choice[choice >= len(self)] = -1  # A hint may be from an earlier cache.
         for batch in slices(len(parameters), _BATCH):
             self._locate(parameters[batch], choice[batch], branch)
         return choice

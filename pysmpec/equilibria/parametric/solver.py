@@ -8,6 +8,7 @@ from pysmpec.backends.algebra import column, pick
 from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.core.factored import Factor
 from pysmpec.core.notes import Code, note
+from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.faults import conflict_fault
 from pysmpec.equilibria.nlp.solver import TieBreaker
 from pysmpec.equilibria.parametric.cache import BasisCache
@@ -20,6 +21,7 @@ from pysmpec.program.program import Program
 from pysmpec.program.run import Fault, Run
 
 _PASSES = 3
+_ROOM = 2  # A cache may always hold so many times the bases that one call has needed.
 
 
 class Chosen(NamedTuple):
@@ -40,6 +42,8 @@ class Bases:
         self.per_scenario, self.lane_effort = block.per_scenario, 3e-7 + 2e-9 * self.form.size
         self.basis_cache = self._basis_cache(block, run.options.tolerance)
         self.basis_cache.work_under(run.clock, run.options.workers)
+        self.is_exhaustive = False  #: Whether the cache must keep every region that it finds.
+        self._most_found = 0
         self._context = run, structure, block
         self._cost = (
             None
@@ -81,6 +85,16 @@ class Bases:
 
     def choose(self, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None = None) -> Chosen:
         """The best region for each lane. ``x`` is one decision for all, or a row for each."""
+        known = len(self.basis_cache)
+        is_full = self.basis_cache.maps.size > SETTINGS.basis_cache_entries
+        if is_full and known > _ROOM * self._most_found and not self.is_exhaustive:
+            # Those who hold regions of the old cache keep it for as long as they need it.
+            self.basis_cache, known = self.basis_cache.emptied(), 0
+        chosen = self._chosen(x, data, hints)
+        self._most_found = max(self._most_found, len(self.basis_cache) - known)
+        return chosen
+
+    def _chosen(self, x: np.ndarray, data: np.ndarray, hints: np.ndarray | None) -> Chosen:
         parameters = self.form.parameters(x, data)
         if self._cost is None:
             return Chosen(parameters, self._locate(parameters, x, data, hints))
@@ -137,8 +151,8 @@ class Bases:
     def solve(
         self, instance: Instance, first_stage: np.ndarray, guess: np.ndarray | None
     ) -> BlockResponse:
-        basis_cache, (run, structure, block) = self.basis_cache, self._context
         parameters, choice, is_open, is_local = self.choose(first_stage, instance.data)
+        basis_cache, (run, structure, block) = self.basis_cache, self._context
         used = np.flatnonzero(np.bincount(choice))
         numbers = np.zeros(len(basis_cache), np.int32)
         numbers[used] = np.arange(len(used))

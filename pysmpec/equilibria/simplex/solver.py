@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysmpec.backends.highs.warm import StoredBasis
-from pysmpec.core.clock import Clock
+from pysmpec.core.clock import Clock, check_grace, heeding
 from pysmpec.core.factored import Factor
 from pysmpec.core.notes import Code, note
+from pysmpec.core.options import Options
 from pysmpec.core.settings import SETTINGS
 from pysmpec.core.threads import on_threads
 from pysmpec.equilibria.faults import conflict_fault
@@ -26,6 +27,9 @@ from pysmpec.program.run import Run
 
 _ENTRIES_AT_ONCE, _KEPT_ENTRIES = 2**21, 2**24  # Of the lanes' values, and of the warm starts.
 _SCENARIOS_PER_BASIS = 16  # From which sharing pays, if each parameter doubles the bases.
+#: Below this share of the entries that may be shared, it pays that a basis serves many decisions.
+_SMALL = 0.2
+_FEWEST_TRIED, _MOST_TRIED, _REPEATS = 32, 512, 0.1  # Bases recur if that share of them repeat.
 _REFACTORISATION = 20  # The pivots that take as long.
 _MOST_WORKERS, _WORKER_ENTRIES = 32, 2**17
 _SCENARIOS_PER_WORKER = 24  # Where they cannot have one each. It takes as long to make as a few.
@@ -115,13 +119,13 @@ class OwnBases:
             return "it is not affine, or the leader's cost is not quadratic"
         if not (block.is_monotone and block.pairs) or block.is_too_varied:
             return "it is not monotone, or it is strictly convex"
-        if form.size * form.parameter_count <= SETTINGS.shared_basis_entries:
+        instance, entries = structure.instance, form.size * form.parameter_count
+        if entries <= _SMALL * SETTINGS.shared_basis_entries:
             return "it is small enough to share bases"
-        instance = structure.instance
         count = SETTINGS.sample_scenarios if instance.is_sample else len(instance)
-        if np.log2(count / _SCENARIOS_PER_BASIS) >= form.parameter_count:
-            return "its scenarios are so many, and its parameters so few, that bases recur"
-        return None
+        has_few_parameters = np.log2(count / _SCENARIOS_PER_BASIS) >= form.parameter_count
+        may_share = has_few_parameters or entries <= SETTINGS.shared_basis_entries
+        return "its bases recur" if may_share and _do_bases_recur(structure, block) else None
 
     def regions(
         self,
@@ -205,3 +209,24 @@ class OwnBases:
     def _work(self) -> np.ndarray:
         counts = ((each.face.simplex.runs, each.face.simplex.pivots) for each in self._workers)
         return np.sum([(0, 0), *counts], axis=0)
+
+
+def _do_bases_recur(structure: Structure, block: Block) -> bool:
+    """Among some scenarios, at the start. As with birthdays, the root of their number will do.
+
+    Few scenarios have few bases anyway, and all chunks of lazy ones must take the same solver.
+    """
+    instance, program = structure.instance, structure.program
+    if instance.is_sample or len(instance) < _FEWEST_TRIED:
+        return True
+    count = int(np.clip(2 * len(instance) ** 0.5, _FEWEST_TRIED, _MOST_TRIED))
+    solver = OwnBases(Run(Options(threads=1), Clock()), structure, block)
+    worker, bases = _Worker(solver._face(check_grace), 0), set[bytes]()
+    data = instance.data[np.random.default_rng(0).choice(len(instance), count, replace=False)]
+    x = program.inside(program.start, 0.5)[: program.first_stage]
+    for tried, parameters in enumerate(heeding(solver.form.parameters(x, data), 1), 1):
+        is_active = worker.solve(parameters, None, False)[0].is_active
+        bases.add(b"" if is_active is None else is_active.tobytes())
+        if tried - len(bases) > _REPEATS * count:
+            return True
+    return False
