@@ -5,11 +5,13 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 S = TypeVar("S")
 T = TypeVar("T")
+
+_turn: ContextVar["threading.Lock | None"] = ContextVar("turn", default=None)
 
 
 def on_threads(function: Callable[[S], T], parts: Sequence[S], threads: int) -> list[T]:
@@ -18,6 +20,34 @@ def on_threads(function: Callable[[S], T], parts: Sequence[S], threads: int) -> 
     with ThreadPoolExecutor(threads) as executor:
         context = copy_context()  # It has the clock.
         return list(executor.map(lambda part: context.copy().run(function, part), parts))
+
+
+def in_turns(function: Callable[[S], T], parts: Sequence[S], threads: int) -> list[T]:
+    """As ``on_threads``, but one thread works at a time, apart from what is ``out_of_turn``.
+
+    NumPy gives up Python's lock in each small operation, and to pass that back and forth takes
+    longer than the operation does.
+    """
+    lock = threading.Lock()
+
+    def in_turn(part: S) -> T:
+        with lock:
+            _turn.set(lock)
+            return function(part)
+
+    return on_threads(in_turn if threads > 1 and len(parts) > 1 else function, parts, threads)
+
+
+@contextmanager
+def out_of_turn() -> Iterator[None]:
+    """For a long call that does not hold Python's lock."""
+    if (lock := _turn.get()) is not None:
+        lock.release()
+    try:
+        yield
+    finally:
+        if lock is not None:
+            lock.acquire()
 
 
 def slices(count: int, size: int) -> list[slice]:

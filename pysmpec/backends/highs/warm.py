@@ -12,6 +12,7 @@ from pysmpec.backends.highs.session import ERROR, STATUS, loaded, run_apart, run
 from pysmpec.backends.linear import Range
 from pysmpec.core import clock
 from pysmpec.core.status import Status
+from pysmpec.core.threads import out_of_turn
 
 _NOISE = 1e-9
 #: Each pivot costs the factors some digits. So many solves may refine to this share of a tolerance.
@@ -216,7 +217,8 @@ class WarmSimplex:
         highs, self.runs = self._highs, self.runs + 1
         # On huge numbers the simplex method can cycle for ever.
         for _ in range(3 + 100 * len(self._cost) // _PIVOTS_AT_ONCE):
-            run_here(highs)
+            with out_of_turn():
+                run_here(highs)
             self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
             if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kIterationLimit:
                 ending = STATUS.get(status.name, Status.FAILED)

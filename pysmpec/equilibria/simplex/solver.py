@@ -12,7 +12,7 @@ from pysmpec.core.factored import Factor
 from pysmpec.core.notes import Code, note
 from pysmpec.core.options import Options
 from pysmpec.core.settings import SETTINGS
-from pysmpec.core.threads import on_threads
+from pysmpec.core.threads import in_turns
 from pysmpec.equilibria.faults import conflict_fault
 from pysmpec.equilibria.simplex.face import Face, LaneSolution
 from pysmpec.equilibria.simplex.lanes import OwnRegions
@@ -183,7 +183,7 @@ class OwnBases:
             self._last = work((homes[0], order[:1]))
             self._first_bases[block] = simplex.warm_start()
         shares = [(home, order[homes == home]) for home in np.unique(homes)]
-        for own in on_threads(work, shares, self._threads):
+        for own in in_turns(work, shares, self._threads):
             self._last |= own
         for key in list(self._last)[max(_KEPT_ENTRIES // size, 1) :]:
             del self._last[key]
