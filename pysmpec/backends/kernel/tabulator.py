@@ -15,6 +15,7 @@ from pysmpec.core.threads import slices
 
 #: Below this many operations CasADi is quick enough, and Numba need not even be imported.
 _FEW_OPERATIONS = 1e6
+_ROWS_TO_RECORD = 2048  # CasADi evaluates about so many while a tape is recorded.
 _CHUNK_ENTRIES, _WIDE = 2**18, 256
 
 
@@ -29,7 +30,7 @@ class Tabulator:
         outputs: ca.SX,
         is_often_used: bool = False,
     ) -> None:
-        self._is_often_used = is_often_used
+        self._is_often_used, self._rows = is_often_used, 0
         self._function = ca.Function(
             "table", [per_scenario, first_stage, data], [column([outputs])]
         )
@@ -45,6 +46,8 @@ class Tabulator:
             np.require(each, float, ["C", "W"]) for each in (per_scenario, first_stage, data)
         )
         is_long = count > 256 and count * function.n_instructions() > _FEW_OPERATIONS
+        self._rows += count * is_long
+        is_long &= self._rows > _ROWS_TO_RECORD
         if self._is_often_used or count > 4096 or is_long:
             from pysmpec.backends.kernel.interpreter import tabulate
 

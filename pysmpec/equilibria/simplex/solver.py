@@ -32,13 +32,13 @@ _SMALL = 0.2
 _FEWEST_TRIED, _MOST_TRIED, _REPEATS = 32, 512, 0.1  # Bases recur if that share of them repeat.
 _REFACTORISATION = 20  # The pivots that take as long.
 _MOST_WORKERS, _WORKER_ENTRIES = 32, 2**17
-_SCENARIOS_PER_WORKER = 24  # Where they cannot have one each. It takes as long to make as a few.
+_SCENARIOS_PER_WORKER = 64
 
 
 class _Last(NamedTuple):
     """How a scenario was last solved."""
 
-    home: int  #: The number of the worker.
+    home: int  #: The number of the worker, or -1 if the scenario is still to get one.
     start: StoredBasis
     values: np.ndarray | None
 
@@ -176,7 +176,9 @@ class OwnBases:
             return own
 
         homes = self._homes([keys[k] for k in order])
-        if not self._last:  # One cold start serves all the workers, and later solvers too.
+        if (
+            is_first := not self._last
+        ):  # One cold start serves all the workers, and later solvers too.
             simplex, block = self._workers[homes[0]].face.simplex, self.per_scenario.tobytes()
             if block in self._first_bases:
                 simplex.start_from(self._first_bases[block])
@@ -185,6 +187,8 @@ class OwnBases:
         shares = [(home, order[homes == home]) for home in np.unique(homes)]
         for own in in_turns(work, shares, self._threads):
             self._last |= own
+        if is_first:
+            self._last = {key: last._replace(home=-1) for key, last in self._last.items()}
         for key in list(self._last)[max(_KEPT_ENTRIES // size, 1) :]:
             del self._last[key]
         runs, pivots = self._work() - before
@@ -197,10 +201,13 @@ class OwnBases:
 
     def _homes(self, keys: list[bytes]) -> np.ndarray:
         """The worker for each lane. A scenario keeps its own, and new ones are dealt in runs."""
-        new = [key for key in dict.fromkeys(keys) if key not in self._last]
-        count = len(self._last) + len(new)
-        if count > (most := int(np.clip(_WORKER_ENTRIES // self._program.size, 4, _MOST_WORKERS))):
-            count = int(np.clip(count // _SCENARIOS_PER_WORKER, 4, most))
+        known = self._last
+        new = [key for key in dict.fromkeys(keys) if key not in known or known[key].home < 0]
+        most = _WORKER_ENTRIES // self._program.size
+        if not known:  # The first call is often the only one, and a worker takes long to make.
+            most = min(most, len(new) // _SCENARIOS_PER_WORKER)
+        count = len(known) + sum(key not in known for key in new)
+        count = min(count, int(np.clip(most, 4, _MOST_WORKERS)))
         while len(self._workers) < count:
             self._workers.append(_Worker(self._face(self._clock.check), len(self._workers)))
         homes = {key: count - 1 - k * min(count, len(new)) // len(new) for k, key in enumerate(new)}
