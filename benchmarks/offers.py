@@ -71,6 +71,7 @@ def evaluation(*shape, threads=1):
 def _warm_up():
     logging.disable(logging.WARNING)
     pysmpec.solve(families.day_ahead(2, 24, 4), starts=1)
+    pysmpec.evaluate(families.day_ahead(2, 24, 1), {"offer": [30.5] * 3})  # By shared bases.
 
 
 def _draw(trails):

@@ -13,6 +13,7 @@ from pysmpec.core.clock import Clock, Stop
 from pysmpec.core.errors import DataError
 from pysmpec.core.options import Options
 from pysmpec.core.schedule import Schedule
+from pysmpec.core.threads import UNCOLLECTED
 from pysmpec.lazy_solving import LazyWork, Work, evaluate_lazily, lazily, solve_lazily
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import Problem, declared, previewed, read
@@ -186,7 +187,7 @@ def _run(
             try:
                 if source is not None:
                     return lazily(run, problem, source, lazy_work, work)
-                with clock.heeded():
+                with clock.heeded(), UNCOLLECTED:
                     lowering = Lowering(read(problem))
             except Stop as stop:
                 scenarios = None if source else problem.scenarios  # Lazy ones would not fit.
