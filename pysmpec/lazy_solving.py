@@ -62,7 +62,7 @@ def solve_lazily(
         raise Inseparable(f'engine="{run.options.engine}" works on them together')
     if not run.options.schedule.polish:
         raise Inseparable("this schedule takes no sample")
-    if Ability.LAZY not in (search := plan_of(head.instance).search).takes:
+    if Ability.LAZY not in (search := _search_for(head)).takes:
         raise Inseparable(f"this model needs {search.method}")
     lowering, oracle = _first_reading(run, problem, source, head, search)
     warm = None if warm_start is None else point_of(lowering, warm_start, is_whole=False)
@@ -73,9 +73,13 @@ def evaluate_lazily(
     decision: Any, run: Run, problem: Problem, source: Source, head: Lowering
 ) -> Result:
     point_of(head, decision, is_whole=True)  # A bad one is refused before any pass.
-    lowering, oracle = _first_reading(run, problem, source, head, plan_of(head.instance).search)
+    lowering, oracle = _first_reading(run, problem, source, head, _search_for(head))
     found = respond_lazily(run, oracle, point_of(lowering, decision, is_whole=True))
     return report_lazily(run, lowering, source, oracle, found)
+
+
+def _search_for(head: Lowering) -> type[Search]:
+    return plan_of(replace(head.instance, is_sample=True)).search
 
 
 def _first_reading(

@@ -1,19 +1,22 @@
 """Each gallery model's answer, against one found without pysmpec's solver."""
 
 import runpy
-from itertools import pairwise, product
+from functools import cache
+from itertools import combinations, pairwise, product
 from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import Complementarity
-from scipy import optimize, stats
+from scipy import optimize, sparse, stats
 
 import pysmpec
 from pysmpec.gallery import (
     battery,
     capacity_investment,
+    checkpoints,
+    line_expansion,
     nodal_market,
     picnic,
     plant_investment,
@@ -318,6 +321,56 @@ def test_the_investment_against_every_plan():
     result = solved(plant_investment.problem)
     assert tuple(result["build"]) == max(plans, key=profit)
     assert result.objective == result.bound == pytest.approx(max(map(profit, plans)))
+
+
+def test_the_expansion_against_every_plan():
+    data, values = line_expansion, line_expansion.scenarios.values
+    at, load, level = np.eye(len(data.LOAD)), np.array(list(data.LOAD.values())), values["level"]
+    sources, each = at[:, [b - 1 for b in (*data.PLANTS, *data.FARMS)]], sparse.eye(len(level))
+    size, price = np.array(list(data.PLANTS.values())).T
+    costs = np.r_[price, 0, 0, np.full(len(load), data.LOST_LOAD), 0 * load]
+    upper = np.tile(np.r_[size, 0, 0, np.full(2 * len(load), np.inf)], (len(level), 1))
+    upper[:, 4:6] = np.transpose([values[f"wind[{b}]"] * mw for b, mw in data.FARMS.items()])
+    lower = np.tile(np.r_[np.zeros(6 + len(load)), np.full(len(load), -np.inf)], len(level))
+
+    def cost(plan):
+        lines = data.LINES | {k: data.CANDIDATES[k][:2] for k in plan}
+        leaving = np.array([at[i - 1] - at[j - 1] for i, j in lines])
+        reactance, limit = np.array(list(lines.values())).T
+        flows = np.c_[np.zeros((len(lines), 6 + len(load))), 100 * leaving / reactance[:, None]]
+        found = optimize.linprog(
+            np.tile(costs, len(level)) / len(level),
+            sparse.kron(each, np.r_[flows, -flows]),
+            np.tile(limit, 2 * len(level)),
+            sparse.kron(each, np.c_[sources, at, 0 * at] - leaving.T @ flows),
+            np.outer(level, load).ravel(),
+            np.c_[lower, upper.ravel()],
+        )
+        return found.fun + sum(data.CANDIDATES[k][2] for k in plan)
+
+    plans = [p for n in range(data.MOST_LINES + 1) for p in combinations(data.CANDIDATES, n)]
+    result, best = solved(data.problem), min(map(cost, plans))
+    assert (result.objective, result.bound) == pytest.approx((best, best))
+
+
+def test_the_checkpoints_against_every_plan():
+    data, capacity = checkpoints, checkpoints.draw_roads()
+    works, east = data.scenarios.values["works"], data.ROWS * (data.COLUMNS - 1)
+    # The western junctions are one source, and the eastern ones one sink.
+    ends = np.clip(np.transpose(list(capacity)), data.ROWS - 1, east)
+
+    @cache
+    def flow(*closed):
+        left = np.array([0 if k in closed else c for k, c in enumerate(capacity.values())], "int32")
+        graph = sparse.csr_matrix((left, tuple(ends)), (east + 1, east + 1))
+        return sparse.csgraph.maximum_flow(graph, data.ROWS - 1, east).flow_value
+
+    def expected(plan):
+        return np.mean([flow(*(k for k in plan if row[k])) for row in works.tolist()])
+
+    best = min(map(expected, combinations(range(len(capacity)), data.CHECKPOINTS)))
+    result = solved(data.problem)
+    assert (result.objective, result.bound) == pytest.approx((best, best))
 
 
 def test_neither_of_two_leaders_gains_by_deviating():

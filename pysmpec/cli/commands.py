@@ -99,7 +99,7 @@ def check(flags: Namespace, out: TextIO) -> bool:
 
 
 def info(flags: Namespace, out: TextIO) -> bool:
-    extras = ("matplotlib", "openpyxl", "distributed", "pyscipopt")
+    extras = ("matplotlib", "openpyxl", "distributed")
     packages = versions.in_use() | {name: versions.installed(name) for name in extras}
     solvers = {"sipp": f"Ipopt through {back_end()}"} | {
         n: programs.locate(n) for n in programs.HOW_TO_GET

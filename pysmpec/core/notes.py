@@ -35,6 +35,7 @@ class Code(Enum):
     BOUND_WITHOUT_SLATER = auto()
     GAP_WITHIN_TOLERANCE = auto()
     GAP_OPEN = auto()
+    BOUND_BUDGET = auto()
     # From lazy scenarios.
     SAMPLE_TIME_LIMIT = auto()
     SAMPLE_INTEGERS = auto()
@@ -55,6 +56,8 @@ INEXACT = (
     Code.OPTIMISTIC,
     Code.TIES_SHARED,
 )
+#: What a search says of its own limits, which a proof makes moot.
+LOCAL = Code.SEARCH_BUDGET, Code.INTEGERS_SEARCHED, Code.INTEGERS_BUDGET
 
 
 class Note(NamedTuple):

@@ -23,6 +23,9 @@ class Settings:
     basis_cache_entries: int = 2**24  #: In the maps of one block's shared bases.
     many_decisions: int = 24  #: A leader with more variables gets large neighbourhood search,
     neighbourhood_effort: float = 36.0  #: with this budget.
+    tree_effort: float = 30.0  #: That a default solve gives to branch-and-cut.
+    extensive_variables: int = 2000  #: A larger two-stage program is decomposed.
+    many_scenarios: int = 5000  #: From so many on, its cuts come from shared bases if they can.
     portion_nodes: int = 40_000  #: In the expressions that are differentiated at once.
     part_scenarios: int = 2**17  #: A Dask cluster gets a spare part for each so many.
     seconds_between_bounds: float = 0.5  #: As progress shows them.

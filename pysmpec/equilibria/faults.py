@@ -15,7 +15,8 @@ def conflict_fault(
     assert form is not None
     # The rows that do most to make the sum negative come first.
     rows = np.flatnonzero(conflict)
-    rows = rows[np.argsort((conflict * (form.sparse_constants @ parameters))[rows])]
+    shares = (conflict * (form.sparse_constants @ parameters))[rows]
+    rows = rows[np.argsort(shares.round(12), kind="stable")]
     origins = {k: block.part.origins.get(form.names[k]) for k in rows.tolist()}
     stated = (each.component if each else form.names[k] for k, each in origins.items())
     names = listing(dict.fromkeys(stated), 6)

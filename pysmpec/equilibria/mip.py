@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pysmpec.backends import scip
 from pysmpec.backends.algebra import column
 from pysmpec.backends.limits import Limits
 from pysmpec.backends.mip import Mixed
@@ -37,11 +36,11 @@ class MixedIntegerRecourse:
         self._nodes = _MOST_NODES
         if not block.has_integers:
             self._nodes = min(_MOST_NODES, 1 + int(_MOST_WORK / self._form.width))
-        if not self._form.is_linear:
-            what = f"A second stage with the integer {listing(sorted(program.integers))}"
-            scip.require(f"{what}, and with followers or curved terms,")
-            if name := self._form.unknown_function:
-                raise ModelError(f"{what} goes to SCIP, which has no {name}. Write it otherwise.")
+        if name := self._form.unknown_function:
+            raise ModelError(
+                f"A second stage with the integer {listing(sorted(program.integers))} goes to "
+                f"SCIP, which has no {name}. Write it otherwise."
+            )
 
     @staticmethod
     def provides(block: Block) -> Feature:
@@ -53,8 +52,6 @@ class MixedIntegerRecourse:
             return None
         if not block.reacts_to_second_stage or block.form is None:
             return "it has no integer variables, and no affine followers behind a second stage"
-        if not scip.is_installed():
-            return "SCIP is missing"
         return None if _formulation(structure, block).is_cost_linear else "its cost is curved"
 
     def solve(

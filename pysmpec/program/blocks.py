@@ -22,6 +22,9 @@ from pysmpec.program.affine import Affine, affine
 from pysmpec.program.gap import probed_weights, unit_weights
 from pysmpec.program.instance import Instance
 from pysmpec.program.program import Program
+from pysmpec.program.single_level.followers import LinearFollowers
+from pysmpec.program.single_level.reduction import as_two_stage
+from pysmpec.program.single_level.two_stage import TwoStage
 from pysmpec.program.stated import LinearProgram, Stated, stated_problem
 
 _SMALL = 100  # Above this, a convex follower with duals is not worth testing for a unique answer.
@@ -175,6 +178,15 @@ class Structure:
         if self.instance.has_second_stage and not second_stage.is_convex(self.instance):
             return "the second-stage variables' problem is not convex"
         return None
+
+    @cached_property
+    def linear_followers(self) -> LinearFollowers | None:
+        return LinearFollowers.of(self.instance)
+
+    @cached_property
+    def two_stage(self) -> TwoStage | None:
+        """The same problem as a two-stage mixed-integer program, if it is one."""
+        return as_two_stage(self.linear_followers) if self.linear_followers else None
 
     @cached_property
     def is_cost_linear(self) -> bool:

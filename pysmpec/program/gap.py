@@ -52,7 +52,7 @@ def projection(equalities: sparse.csr_array) -> Callable[[np.ndarray, np.ndarray
 def unit_weights(form: Affine) -> np.ndarray:
     """The weights that are all one in the user's units, as those of derived conditions are."""
     weights = form.units[: form.pairs] * form.units[form.pairs : 2 * form.pairs]
-    return weights / np.median(weights)
+    return weights / np.median(weights) if form.pairs else weights
 
 
 def probed_weights(form: Affine, is_derived: bool) -> np.ndarray | None:

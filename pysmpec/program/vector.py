@@ -27,6 +27,12 @@ class Vector:
         return cls(column(value for _, value in listed), names, np.ones(len(names)))
 
     @classmethod
+    def numbered(cls, values: ca.SX, what: str) -> Vector:
+        """For entries that a reformulation adds, and that no user sees."""
+        count = values.numel()
+        return cls(column([values]), tuple(f"({what} {k})" for k in range(count)), np.ones(count))
+
+    @classmethod
     def joined(cls, parts: Sequence[Vector]) -> Vector:
         return cls(
             column(part.values for part in parts),

@@ -78,6 +78,10 @@ _SENTENCES = {
         "The rest of the gap lies within the solver's own tolerances. Allow a larger gap."
     ),
     Code.GAP_OPEN: "The gap is still open.",
+    Code.BOUND_BUDGET: (
+        "It is not proven to be the best: branch-and-cut left the gap open within its budget. "
+        'With engine="global" it goes on.'
+    ),
     Code.SAMPLE_TIME_LIMIT: "The search on a sample was stopped at half the time limit.",
     Code.SAMPLE_INTEGERS: (
         "The integer decisions were compared on a sample, corrected by all the scenarios."

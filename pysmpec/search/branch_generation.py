@@ -10,7 +10,6 @@ from itertools import count
 
 import numpy as np
 
-from pysmpec.backends import scip
 from pysmpec.backends.limits import Limits
 from pysmpec.backends.linear import Range
 from pysmpec.backends.mip import Mixed
@@ -48,11 +47,8 @@ class BranchGeneration(IntegerRecourse):
             return "no followers react to a second stage"
         if program.holds or program.tie_break is not None:
             return "it has held constraints, or a pessimist"
-        if (
-            not scip.is_installed()
-            or Formulation(program, structure.instance.data[0]).unknown_function
-        ):
-            return "SCIP is missing, or lacks one of its functions"
+        if Formulation(program, structure.instance.data[0]).unknown_function:
+            return "SCIP lacks one of its functions"
         return None
 
     def search(self, start: Start, others: int) -> None:

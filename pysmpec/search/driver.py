@@ -21,7 +21,7 @@ from pysmpec.search.incumbent import may_be_infeasible, with_own_bound
 from pysmpec.search.loop import run_plan, solve_subproblem, unanswered
 from pysmpec.search.optimism import with_note_on_ties
 from pysmpec.search.plan import Plan, planned
-from pysmpec.search.protocol import Answer
+from pysmpec.search.protocol import Ability, Answer
 from pysmpec.search.rescaling import rescaled
 
 
@@ -56,7 +56,8 @@ def plan_of(plain: Instance) -> Plan:
 def _found(run: Run, plain: Instance, warm: Point | None) -> Answer:
     (rewrites, plan), solve = planned(plain, run.options), partial(solve_subproblem, run)
     base, instance = rewrites.instance, plan.structure.instance
-    with run.clock.sharing(0.5 if run.options.engine == "global" else 1):
+    is_shared = run.options.engine == "global" and Ability.PROOF not in plan.search.takes
+    with run.clock.sharing(0.5 if is_shared else 1):
         answer = run_plan(run, plan, warm and instance.converted(rewrites.forth(warm), base), True)
         for review in plan.repairs:
             answer = review.run(run, base, solve, answer)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysmpec.core.notes import UNFINISHED, Code, Notes, has, note
+from pysmpec.core.notes import LOCAL, UNFINISHED, Code, Notes, has, note
 from pysmpec.core.options import Options
 from pysmpec.core.status import Status
 from pysmpec.program.instance import Instance
@@ -166,7 +166,9 @@ class Incumbent:
         status = stop or self.leading.status
         is_claim = status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
         is_proven, notes = self.leading.is_proven and is_claim, self.leading.notes + self.notes
-        return replace(self.leading, status=status, is_proven=is_proven, notes=notes)
+        notes += note(Code.BOUND_CONTRADICTED, when=self._is_contradicted)
+        found = replace(self.leading, status=status, is_proven=is_proven, notes=notes)
+        return replace(found, bound=self.bound)
 
     def verdict_on_integers(self, ends: Collection[Evaluation], is_complete: bool) -> Evaluation:
         """The best of the choices tried. It ``is_complete`` if no other can be better."""
@@ -201,6 +203,14 @@ class Incumbent:
         notes = self.notes if is_proven else found.notes + self.notes
         notes += note(Code.BOUND_CONTRADICTED, when=self._is_contradicted)
         return replace(found, status=status, is_proven=is_proven, bound=self.bound, notes=notes)
+
+    def modest_verdict(self, stop: Status | None) -> Evaluation:
+        """As the global one, but an open gap takes nothing from a local optimum."""
+        if self.has_ray or self.is_closed:
+            found = self.global_verdict(stop)
+            return replace(found, notes=tuple(e for e in self.leading.notes if e.code not in LOCAL))
+        found = replace(self.leading, status=stop or self.leading.status, is_proven=False)
+        return replace(found, bound=self.bound, notes=found.notes + note(Code.BOUND_BUDGET))
 
     @property
     def _on_all(self) -> list[Evaluation]:
@@ -243,7 +253,8 @@ def may_be_infeasible(found: Evaluation) -> bool:
 def with_own_bound(found: Evaluation) -> Evaluation:
     """A proven optimum is its own bound, and an infeasible problem has an infinite one."""
     if found.is_proven and found.status in (Status.CONVERGED, Status.INFEASIBLE):
-        return replace(found, bound=found.measure.objective if found.is_feasible else np.inf)
+        least = found.measure.objective if found.is_feasible else np.inf
+        return found if found.bound > -np.inf else replace(found, bound=least)
     return found
 
 

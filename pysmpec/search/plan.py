@@ -22,15 +22,22 @@ from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.search import steps
 from pysmpec.search.active_set.large import DearScenarios, ManyDecisions
 from pysmpec.search.active_set.method import ActiveSet
-from pysmpec.search.bounds import provers_for, with_global_bound
+from pysmpec.search.bounds import (
+    is_worth_bounding,
+    provers_for,
+    with_global_bound,
+    with_modest_bound,
+)
 from pysmpec.search.bounds.infeasibility import with_feasibility_decided
+from pysmpec.search.branch_and_cut.benders import Benders
+from pysmpec.search.branch_and_cut.extensive import SingleLevelMip
 from pysmpec.search.branch_generation import BranchGeneration
 from pysmpec.search.breakpoints import BreakpointSearch
 from pysmpec.search.chances import AsMeans, ByKeptSets
 from pysmpec.search.extensive_mip import ExtensiveMip
 from pysmpec.search.extensive_nlp import ExtensiveNlp
 from pysmpec.search.integer_recourse import IntegerRecourse
-from pysmpec.search.integers import ByIntegers
+from pysmpec.search.integers.method import ByIntegers
 from pysmpec.search.optimism import NEEDS_DEFAULTS, NEEDS_REGIONS, with_note_on_ties
 from pysmpec.search.protocol import Ability, Decomposition, Review, Search
 from pysmpec.search.rescaling import rescaled
@@ -38,6 +45,8 @@ from pysmpec.search.smoothing.method import Smoothing
 
 #: A problem goes to the first whose needs are met, and that does not refuse it.
 SEARCHES: tuple[type[Search], ...] = (
+    Benders,
+    SingleLevelMip,
     ManyDecisions,
     ActiveSet,
     DearScenarios,
@@ -48,7 +57,7 @@ SEARCHES: tuple[type[Search], ...] = (
     Smoothing,
     ExtensiveNlp,
 )
-_EXTENSIVE = IntegerRecourse, ExtensiveMip, ExtensiveNlp
+_EXTENSIVE = SingleLevelMip, IntegerRecourse, ExtensiveMip, ExtensiveNlp
 _OF_THE_PAPER = Smoothing, ExtensiveNlp
 
 _REPAIRS = (
@@ -56,6 +65,9 @@ _REPAIRS = (
     Review("where the units were far off, seek a ray, or solve again in new ones", rescaled),
 )
 _GLOBAL_BOUND = Review("bound the optimum, until the gap is closed", with_global_bound)
+_MODEST_BOUND = Review(
+    "bound the optimum on the extensive form, within a budget", with_modest_bound
+)
 _TIES = Review(
     "test whether the answer rests on a tie of the followers",
     lambda run, _base, _solve, answer: with_note_on_ties(run, answer),
@@ -82,9 +94,14 @@ class Plan(NamedTuple):
         """The lines that ``problem.check()`` shows."""
         why = f", as {self.refusal}" if self.refusal else f", by {self.search.method}"
         lines = [("engine", self.search.name + why)]
+        if followers := self.structure.linear_followers:
+            lines.append(("structure", followers.relation.description))
         if self.decomposition:
             lines.append(("subproblems", self.decomposition.method))
-        lines.append(('engine="global"', next(provers_for(self.structure, self.provides)).method))
+        proof = "the same, until the gap is closed"
+        if Ability.PROOF not in self.search.takes:
+            proof = next(provers_for(self.structure, self.provides)).method
+        lines.append(('engine="global"', proof))
         kinds = Counter((_kind(each.block), each.solver.name) for each in self.assignments)
         lines += [
             (f"{count:,} block{'s' * (count > 1)}", f"{kind}: {solver}")
@@ -118,7 +135,11 @@ def plan_for(structure: Structure, options: Options) -> Plan:
     plan = partial(Plan, structure, assignments, search, refusal, objection, decomposition)
     if is_paper:  # Its method, with nothing before or after it.
         return plan([steps.LocalSearch()], conclusions=[_TIES] * is_pessimist)
-    conclusions = [_GLOBAL_BOUND] * (options.engine == "global") + [_TIES]
+    conclusions = [_TIES]
+    if options.engine == "global":
+        conclusions = [_GLOBAL_BOUND, _TIES]
+    elif decomposition is ByIntegers and options.local_solves > 1 and is_worth_bounding(structure):
+        conclusions = [_MODEST_BOUND, _TIES]
     return plan(_steps(structure, options, search), True, _REPAIRS, conclusions)
 
 

@@ -73,6 +73,8 @@ class Ability(Flag):
     MULTIPLIERS = auto()
     #: Proposals from the extensive form, since it follows one equilibrium and sees no others.
     PROPOSALS = auto()
+    #: The proof, for which ``engine="global"`` gives it all the time there is.
+    PROOF = auto()
 
 
 class Search(ABC):

@@ -255,15 +255,11 @@ def test_a_follower_without_multipliers_is_not_cut_off(uses_dual):
     assert result.status != "converged" or result.objective < 0.5 * uses_dual + 1e-3
 
 
-def test_what_cannot_be_bounded_is_refused_with_the_remedy(monkeypatch):
+def test_what_cannot_be_bounded_is_refused_with_the_remedy():
     problem = kink_problem()
     problem.model.cost.expr += pyo.atan(problem.model.x)
     with pytest.raises(pysmpec.ModelError, match=r"cannot bound atan.*default engine"):
         solve(problem, engine="global")
-    monkeypatch.setattr(scip, "find_spec", lambda name: None)
-    with pytest.raises(pysmpec.DataError, match=r"pysmpec\[global\]"):
-        solve(kink_problem(), engine="global")
-    assert solve(duel([100, 300]), engine="global").status == "converged"
 
 
 def test_a_bound_that_a_feasible_point_beats_is_discarded(monkeypatch):

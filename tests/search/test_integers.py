@@ -145,7 +145,7 @@ def test_a_two_stage_program_is_solved_and_proven(seed, sites, trucks):
 def test_whole_trucks_in_more_scenarios_than_one_program_holds():
     problem, _ = depots(3, sites=3, count=220, trucks=True)
     result = solve(problem)
-    assert (result.status, result.gap) == ("converged", np.inf)
+    assert (result.status, result.gap) == ("converged", 0)
     plans = [list(each) for each in product((0, 1), repeat=3) if sum(each) == 2]
     assert result.objective <= min(evaluate(problem, {"open": p}).objective for p in plans) + 1e-6
 

@@ -47,6 +47,17 @@ def crates():
     return Known(wait_and_see(m, Scenarios({"d": [50, 100]}), **roles), {"room": 90}, 105)
 
 
+def pallets():
+    # Only whole pallets of 30 can be ordered, at 1 a unit. A unit short costs 3.
+    m = pyo.ConcreteModel()
+    m.d, m.short = pyo.Param(initialize=1, mutable=True), pyo.Var(bounds=(0, None))
+    m.pallets = pyo.Var(within=pyo.NonNegativeIntegers)
+    m.served = pyo.Constraint(expr=30 * m.pallets + m.short >= m.d)
+    m.cost = pyo.Objective(expr=30 * m.pallets + 3 * m.short)
+    roles = {"leader": [m.pallets], "second_stage": [m.short]}
+    return Known(wait_and_see(m, Scenarios({"d": [50, 100]}), **roles), {"pallets": 3}, 105)
+
+
 def service():
     # One unit short on average leaves 3 short of the largest demand.
     plain = newsvendor([60, 80, 100])
@@ -122,7 +133,7 @@ CASES = {
     each.__name__: each
     for each in (
         *(two_equilibria, cubic, distance, smooth_second_stage),
-        *(crates, service, withholding, numeraire, complementary_leader),
+        *(crates, pallets, service, withholding, numeraire, complementary_leader),
     )
 }
 
@@ -157,6 +168,7 @@ def test_each_solver_answers_what_it_does_not_refuse(solver, monkeypatch):
 def test_each_search_solves_what_it_does_not_refuse(search, monkeypatch):
     monkeypatch.setattr(plan, "SEARCHES", (search, *plan.SEARCHES))
     monkeypatch.setattr(SETTINGS, "many_decisions", 0)
+    monkeypatch.setattr(SETTINGS, "extensive_variables", 0)
     taken = 0
     for problem, _, objective in (case() for case in CASES.values()):
         structure = structure_of(problem)

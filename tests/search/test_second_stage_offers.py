@@ -12,8 +12,6 @@ from pysmpec.core.status import Status
 from pysmpec.equilibria import mip
 from pysmpec.search import branch_generation
 
-pytest.importorskip("pyscipopt")
-
 FUEL, BLOCK, LARGEST = np.array([6, 14]), 40, 120
 
 

@@ -117,7 +117,7 @@ def test_scip_proves_a_curved_problem_infeasible(count):
 
 
 def test_local_evidence_alone_is_a_failure(monkeypatch):
-    monkeypatch.setattr("pysmpec.backends.scip.is_installed", lambda: False)
+    monkeypatch.setattr("pysmpec.search.bounds.infeasibility._MOST_COLUMNS", 0)
     result = solve(capped(), starts=1)
     assert (result.status, result.bound) == ("failed", -np.inf)
     assert "not proven" in result.message

@@ -4,9 +4,10 @@ from typing import Any
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from pysmpec.backends.highs.session import LARGE, TOLERANCES, Solution, loaded, run
-from pysmpec.backends.linear import Linear, Range
+from pysmpec.backends.linear import FAR, Linear, Range
 from pysmpec.core.clock import check_grace, is_overdue
 from pysmpec.core.status import Status
 
@@ -28,11 +29,27 @@ class Simplex:
         for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
             self._highs.changeCoeff(*entry)
 
+    def add_rows(self, matrix: sparse.csr_array) -> None:
+        count, free = matrix.shape[0], np.full(matrix.shape[0], np.inf)
+        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        self._highs.addRows(count, -free, free, *entries)
+        self._height += count
+
+    def delete_rows(self, rows: np.ndarray) -> None:
+        self._highs.deleteRows(len(rows), rows.astype(np.int32))
+        self._height -= len(rows)
+
+    def bound(self, bounds: Range) -> None:
+        self._highs.changeColsBounds(self._width, np.arange(self._width, dtype=np.int32), *bounds)
+
     def minimise(self, cost: np.ndarray, rows: Range) -> Solution:
         found = run(self._highs, cost, rows, self._is_due)
-        if found.status == Status.FAILED:  # The old basis can be singular in a new matrix.
+        # The old basis can be singular in a new matrix, and vast costs can miss the tolerance.
+        if found.status == Status.FAILED:
             self._highs.clearSolver()
-            found = run(self._highs, cost, rows, self._is_due)
+            unit = max(abs(cost).max(initial=0) / FAR, 1)
+            found = run(self._highs, cost / unit, rows, self._is_due)
+            found = found._replace(duals=unit * found.duals)
         check_grace()
         return found
 

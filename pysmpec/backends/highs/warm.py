@@ -219,7 +219,8 @@ class WarmSimplex:
         for _ in range(3 + 100 * len(self._cost) // _PIVOTS_AT_ONCE):
             with out_of_turn():
                 run_here(highs)
-            self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+            reply, pivots = highs.getInfoValue("simplex_iteration_count")
+            self.pivots += pivots if reply == highspy.HighsStatus.kOk else 0  # Or it is garbage.
             if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kIterationLimit:
                 ending = STATUS.get(status.name, Status.FAILED)
                 return (

@@ -50,7 +50,7 @@ class EquilibriumFace(Face):
             cost = np.bincount(
                 self._places.ravel(), (rates * self._factors).ravel(), self._program.size
             )
-            cost = self._by_columns(cost / max(rates.max(), 1e-300))
+            cost = self._by_columns(cost / max(rates.max(initial=0), 1e-300))
             vertex = self.simplex.minimise(cost, *self._bounds)
             if vertex.status != Status.CONVERGED or not self._is_positive(vertex).all(axis=0).any():
                 return vertex

@@ -19,7 +19,7 @@ from pysmpec.equilibria.simplex.lanes import OwnRegions
 from pysmpec.equilibria.simplex.linear import OptimalFace
 from pysmpec.equilibria.simplex.monotone import EquilibriumFace
 from pysmpec.equilibria.solver import BlockResponse, Feature
-from pysmpec.program.blocks import Block, Structure
+from pysmpec.program.blocks import Block, Kind, Structure
 from pysmpec.program.gap import unit_weights
 from pysmpec.program.instance import Instance
 from pysmpec.program.polyhedron import Polyhedron
@@ -117,7 +117,8 @@ class OwnBases:
         form = block.form
         if form is None or block.has_integers or not form.is_quadratic:
             return "it is not affine, or the leader's cost is not quadratic"
-        if not (block.is_monotone and block.pairs) or block.is_too_varied:
+        is_recourse = block.kind == Kind.CHOICE and not form.hessian.nnz
+        if not (is_recourse or (block.is_monotone and block.pairs)) or block.is_too_varied:
             return "it is not monotone, or it is strictly convex"
         instance, entries = structure.instance, form.size * form.parameter_count
         if entries <= _SMALL * SETTINGS.shared_basis_entries:

@@ -15,8 +15,10 @@ from pysmpec.modelling.overview import overview, sizes_of
 from pysmpec.modelling.stochastic import StochasticModel
 from pysmpec.program import uniqueness
 from pysmpec.program.reformulations.scaling import scaled
+from pysmpec.program.single_level.followers import Relation
 from pysmpec.search.driver import plan_of
 
+_INDIFFERENT = Relation.ALIGNED, Relation.OPPOSED
 _OPTIMISTIC = "The answer is then the optimistic one: the equilibrium that the leader likes best."
 
 
@@ -67,7 +69,8 @@ def check(model: StochasticModel) -> Check:
         verdict = uniqueness.Verdict("holds", None, "the followers are monotone", True)
 
     warnings = []
-    if verdict.is_unique is False:
+    linear = plan.structure.linear_followers  # If its objective is theirs, ties change nothing.
+    if verdict.is_unique is False and not (linear and linear.relation in _INDIFFERENT):
         warnings.append(
             f"The followers' equilibrium may not be unique: {verdict.reason}. {_OPTIMISTIC}"
         )

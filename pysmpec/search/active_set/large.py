@@ -12,12 +12,12 @@ from pysmpec.equilibria.parametric.segment_mip import layout_of
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.blocks import Structure
 from pysmpec.program.run import Run
-from pysmpec.search.active_set import l_shaped
 from pysmpec.search.active_set.descent import Descent
 from pysmpec.search.active_set.method import ActiveSet
 from pysmpec.search.active_set.moves import Moves
 from pysmpec.search.active_set.neighbourhoods import NeighbourhoodSearch
 from pysmpec.search.incumbent import Incumbent
+from pysmpec.search.l_shaped import by_regions
 from pysmpec.search.protocol import BUDGET, Start
 
 _DIAGONAL, _MOST_FAMILIES, _FRUITLESS_RESTARTS = 7, 4, 3
@@ -103,6 +103,6 @@ class ManyDecisions(DearScenarios):
             return "the leader has few variables"
         if why := ActiveSet.refusal(structure):
             return why
-        if l_shaped.is_convex(structure) or (len(structure.blocks) > 1 and layout_of(structure)):
+        if by_regions.is_convex(structure) or (len(structure.blocks) > 1 and layout_of(structure)):
             return "the L-shaped method or the blocks' segments lead to its optimum"
         return None

@@ -24,10 +24,10 @@ from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.residuals import Residuals
 from pysmpec.program.run import EXACT, Evaluation, Record, Run, Snapshot, Unfinished, record_of
 from pysmpec.search import multistart
-from pysmpec.search.active_set import l_shaped
 from pysmpec.search.active_set.descent import Descent
 from pysmpec.search.active_set.pessimism import off_the_ties
 from pysmpec.search.incumbent import Incumbent
+from pysmpec.search.l_shaped import by_regions
 from pysmpec.search.protocol import BUDGET, Ability, Search, Start, extremes, levels
 
 _SAMPLES, _DEAR_SAMPLES = (128, 16), (16, 8)  # The first one's size, and how they grow.
@@ -59,7 +59,7 @@ class ActiveSet(Search):
         self._arguments = run, solvers, Costs(instance.program, solvers), self._feasible_set
         self._oracles: dict[int, ParametricOracle] = {}
         self._tie_breaking = cache(self._oracle_for)
-        self._is_convex = l_shaped.is_convex(structure)
+        self._is_convex = by_regions.is_convex(structure)
         self._trail: dict[int, tuple[Trial, int, float]] = {}
 
     @staticmethod
@@ -128,7 +128,7 @@ class ActiveSet(Search):
             and np.isfinite((trial := descent.restore(x)).cost)
             and not trial.infeasibility
         ):
-            trial, radius, is_closed = l_shaped.minimise(oracle, trial, radius)
+            trial, radius, is_closed = by_regions.minimise(oracle, trial, radius)
             x = trial.x
             if is_closed and self._structure.is_cost_linear:
                 end = End(descent.best_in_regions(trial), Status.CONVERGED, is_proven=True)

@@ -6,7 +6,6 @@ gets the convex hull of its branches (Balas, 1998).
 
 import numpy as np
 
-from pysmpec.backends import scip
 from pysmpec.backends.limits import Outcome
 from pysmpec.core.errors import ModelError, listing
 from pysmpec.core.notes import Code, Notes, note
@@ -82,13 +81,11 @@ class ByExtensiveForm(Prover):
 def _formulated(instance: Instance) -> Formulation:
     """Refuses what no solver can bound."""
     form = Formulation(instance.program, instance.data[0])
-    if not form.is_linear:
-        scip.require('For this problem, engine="global"')
-        if name := form.unknown_function:
-            raise ModelError(
-                f'engine="global" cannot bound {name} of a variable. Write it with binary '
-                "variables, pairs, powers, exp, log, sin or cos; or use the default engine."
-            )
+    if name := form.unknown_function:
+        raise ModelError(
+            f'engine="global" cannot bound {name} of a variable. Write it with binary '
+            "variables, pairs, powers, exp, log, sin or cos; or use the default engine."
+        )
     return form
 
 

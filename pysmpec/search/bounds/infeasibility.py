@@ -6,7 +6,6 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from pysmpec.backends import scip
 from pysmpec.backends.algebra import column
 from pysmpec.backends.limits import Limits
 from pysmpec.core.clock import Stop
@@ -93,7 +92,7 @@ def _any_point(run: Run, relaxation: Instance) -> tuple[Status, Point | None]:
         return Status.FAILED, None
     form = Formulation(instance.program, instance.data[0])
     is_small = len(instance) * form.width <= _MOST_COLUMNS
-    if not (form.is_linear or (is_small and scip.is_installed() and not form.unknown_function)):
+    if not (form.is_linear or (is_small and not form.unknown_function)):
         return Status.FAILED, None
     status, x, _ = form.extensive(instance).solve(run.clock, _LIMITS)
     run.clock.check()

@@ -23,9 +23,11 @@ class Prover(ABC):
     method: str  #: For ``problem.check()``.
     needs = Feature(0)  #: Of the solver of every block.
 
-    def __init__(self, run: Run, oracle: Oracle, incumbent: Incumbent, solve: Solve) -> None:
+    def __init__(
+        self, run: Run, oracle: Oracle, incumbent: Incumbent, solve: Solve, nodes: int | None = None
+    ) -> None:
         self._run, self._oracle, self._incumbent, self._solve = run, oracle, incumbent, solve
-        self._announced = -np.inf
+        self._announced, self._nodes = -np.inf, nodes
 
     @staticmethod
     @abstractmethod
@@ -55,7 +57,7 @@ class Prover(ABC):
     def _limits(self) -> Limits:
         """Half the gap is left for what the solver's own tolerances gain."""
         gap = self._run.options.gap / 2
-        return Limits(None, gap, gap * self._incumbent.cost_floor, self._announce)
+        return Limits(self._nodes, gap, gap * self._incumbent.cost_floor, self._announce)
 
     def _raise_bound(self, bound: float) -> None:
         self._incumbent.raise_bound(bound)

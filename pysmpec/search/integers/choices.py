@@ -3,7 +3,6 @@
 Each is a solve of the rest with those held fixed, or an evaluation where there is no rest.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,19 +14,16 @@ from pysmpec.core.status import STOPS, Status
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.instance import Point
+from pysmpec.program.integer_domain import Choice, IntegerDomain
 from pysmpec.program.reformulations.fixing import within_box
 from pysmpec.program.residuals import UNDEFINED
 from pysmpec.program.run import Evaluation, Run, record_of
 from pysmpec.search.incumbent import refuted
-from pysmpec.search.integers.domain import Choice, IntegerDomain
 from pysmpec.search.protocol import Decomposition, Solve
 from pysmpec.search.ranking import beats, rank
 
 BUDGET, _FEWEST_SOLVES = 20.0, 40  # For each search: effort, or else this many solves.
 _FRUITLESS = 4
-
-#: Given a first choice and any warm start, it gives the answer, or leaves that to the next one.
-IntegerSearch = Callable[["Choices", Choice, Point | None], Evaluation | None]
 
 
 class Choices(Decomposition):
@@ -40,7 +36,6 @@ class Choices(Decomposition):
         self.is_pure &= not oracle.structure.is_coupled
         self.tried: dict[Choice, Evaluation] = {}  # Without their per-scenario variables.
         self.best: Choice | None = None  #: The incumbent's.
-        self.relaxed_reach = np.inf  #: Where a relaxation that was unbounded ended.
         self.effort = 0.0  #: Of one solve.
 
     def verdict(self, first: Choice, is_complete: bool) -> Evaluation:

@@ -1,16 +1,18 @@
 """The whole-number choices that the leader's own linear constraints allow."""
 
-from collections.abc import Iterator
-from itertools import permutations
-
 import numpy as np
+from scipy import sparse
 
 from pysmpec.backends import highs
+from pysmpec.backends.limits import Limits
+from pysmpec.backends.linear import Linear
+from pysmpec.core.clock import Clock
 from pysmpec.core.status import Status
 from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.program import Program
 
-_SLACK = 1e-9
+_SLACK, _NODES = 1e-9, 200
+_WIDE = 1e3  # A bound beyond this may stand for none.
 
 #: A value for each integer variable of the leader's, in the user's units.
 Choice = tuple[float, ...]
@@ -30,7 +32,7 @@ class IntegerDomain:
         ends = np.array([end[self.places] for end in self._box])
         if len(offsets):
             simplex = highs.Simplex(matrix, self._box)
-            for side, k in np.argwhere(abs(ends) > 1e3 * self.spacing):
+            for side, k in np.argwhere(abs(ends) > _WIDE * self.spacing):
                 cost = (1 - 2 * side) * np.eye(1, len(integrality), self.places[k])[0]
                 if (found := simplex.minimise(cost, rows)).status == Status.CONVERGED:
                     ends[side, k] = found.x[self.places[k]]
@@ -50,6 +52,10 @@ class IntegerDomain:
     def nearest(self, first_stage: np.ndarray) -> Choice:
         rounded = np.clip(np.round(first_stage[self.places] / self.spacing), self.lower, self.upper)
         return tuple((rounded + 0.0).tolist())
+
+    @property
+    def whole_box(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.box(tuple(self.lower), tuple(self.upper))
 
     def box(self, lower: Choice, upper: Choice) -> tuple[np.ndarray, np.ndarray]:
         """The bounds of all the first-stage variables, with these for the integers."""
@@ -71,15 +77,46 @@ class IntegerDomain:
                 break
         return list(map(tuple, found.tolist())) if len(found) <= most else None
 
-    def neighbours(self, choice: Choice) -> Iterator[Choice]:
-        """One more or less of one variable; and then one moved from a variable to another."""
-        units = np.eye(len(choice))
-        moves = (
-            *units,
-            *-units,
-            *(units[i] - units[j] for i, j in permutations(range(len(units)), 2)),
+    def moves(self, choice: Choice) -> np.ndarray:
+        """The allowed pairs of a variable that gets one more, and one that gets one less.
+
+        The place after the last stands for none.
+        """
+        rises, falls = (
+            np.append(each, True) for each in (choice < self.upper, choice > self.lower)
         )
-        return filter(self.allows, (tuple((move + choice).tolist()) for move in moves))
+        is_allowed = rises[:, None] & falls & ~np.eye(len(rises), dtype=bool)
+        for slack, row in zip(self._offsets + self._matrix @ choice, self._matrix, strict=True):
+            if slack < 2 * abs(row).max(initial=0):
+                is_allowed &= slack + np.append(row, 0)[:, None] - np.append(row, 0) >= 0
+        return np.argwhere(is_allowed)
+
+    def nearest_allowed(self, target: np.ndarray, clock: Clock) -> Choice | None:
+        """In the sum of the distances, from a decision's rounding."""
+        if self.allows(choice := self.nearest(target)):
+            return choice
+        own, count = sparse.eye_array(len(choice)), len(choice)
+        matrix = sparse.block_array([[self._matrix, None], [own, own], [-own, own]], format="csr")
+        floors, free = np.r_[-self._offsets, choice, np.negative(choice)], np.full(count, np.inf)
+        program = Linear(
+            np.repeat([0.0, 1.0], count),
+            matrix,
+            (floors, np.full(len(floors), np.inf)),
+            (np.r_[self.lower, -free], np.r_[self.upper, free]),
+        )
+        x = highs.minimise_mixed(
+            program, np.arange(2 * count) < count, clock, Limits(_NODES, 0.1)
+        ).x
+        return tuple((x[:count].round() + 0.0).tolist()) if np.isfinite(x).all() else None
+
+    def starts(self, first_stage: np.ndarray, clock: Clock) -> list[Choice]:
+        """Near a decision, and near each corner: an empty network may be infeasible."""
+        targets = [first_stage]
+        for end in (self.upper, self.lower):
+            targets.append(own := first_stage.copy())
+            own[self.places] = np.where(abs(end) < _WIDE, end * self.spacing, own[self.places])
+        found = (self.nearest_allowed(each, clock) for each in targets)
+        return list(dict.fromkeys(each for each in found if each is not None))
 
 
 def _most(matrix: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

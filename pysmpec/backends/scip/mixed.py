@@ -1,11 +1,7 @@
-"""Runs SCIP on mixed-integer programs with pairs or nonlinear terms. No other file calls it.
-
-PySCIPOpt is optional.
-"""
+"""Mixed-integer programs with pairs or nonlinear terms."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -14,7 +10,6 @@ from pysmpec.backends.limits import Limits, Outcome
 from pysmpec.backends.linear import FAR, Linear
 from pysmpec.backends.supervision import supervised
 from pysmpec.core.clock import Clock
-from pysmpec.core.errors import DataError
 from pysmpec.core.status import Status
 
 _SETTINGS = {
@@ -40,15 +35,6 @@ _STATUS = {
     "userinterrupt": Status.ITERATION_LIMIT,
     "timelimit": Status.TIME_LIMIT,
 }
-
-
-def is_installed() -> bool:
-    return find_spec("pyscipopt") is not None
-
-
-def require(purpose: str) -> None:
-    if not is_installed():
-        raise DataError(f'{purpose} needs SCIP. Install it with: pip install "pysmpec[global]"')
 
 
 def function(name: str) -> Callable[[Any], Any]:
@@ -97,7 +83,7 @@ def minimise(
     model = Model()
     model.hideOutput()
     own = [
-        model.addVar(vtype="I" if step else "C", lb=_finite(low), ub=_finite(high))
+        model.addVar(vtype="I" if step else "C", lb=finite(low), ub=finite(high))
         for low, high, step in clock.checked(
             zip(bounds[0] - margin, bounds[1] + margin, steps, strict=True)
         )
@@ -114,7 +100,7 @@ def minimise(
     terms = dict(clock.checked(curved(x)) if curved else ())
     entries, columns = matrix.data.tolist(), matrix.indices
     for k, (low, high) in enumerate(clock.checked(zip(*rows, strict=True))):
-        if (limit := (_finite(low), _finite(high))) != (None, None):
+        if (limit := (finite(low), finite(high))) != (None, None):
             places = range(matrix.indptr[k], matrix.indptr[k + 1])
             body = quicksum(entries[j] * own[columns[j]] for j in places)
             model.addCons(ExprCons(body + float(factors[k]) * terms.get(k, 0.0), *limit))
@@ -152,15 +138,6 @@ def minimise(
         limits.report(bound)
         return clock.expired
 
-    def optimise() -> bool:
-        try:
-            model.optimizeNogil()
-        except MemoryError:
-            raise
-        except Exception:  # PySCIPOpt has no class for its numerical failures.
-            return False
-        return True
-
     events = SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.LPSOLVED, SCIP_EVENTTYPE.PRESOLVEROUND
     model.attachEventHandlerCallback(watch, list(events))
     model.setParams(
@@ -172,7 +149,7 @@ def minimise(
             "limits/time": np.clip(clock.remaining, 0, 1e19),
         }
     )
-    if not supervised(optimise, is_due, model.interruptSolve):
+    if not supervised(lambda: optimised(model), is_due, model.interruptSolve):
         return failure
     status, found = _STATUS.get(model.getStatus(), Status.FAILED), failure.x
     if model.getNSols():
@@ -185,5 +162,16 @@ def minimise(
     return Outcome(status, units * found, math.inf if status == Status.INFEASIBLE else proven())
 
 
-def _finite(value: float) -> float | None:
+def optimised(model: Any) -> bool:
+    """False after a numerical failure."""
+    try:
+        model.optimizeNogil()
+    except MemoryError:
+        raise
+    except Exception:  # PySCIPOpt has no class for those.
+        return False
+    return True
+
+
+def finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None

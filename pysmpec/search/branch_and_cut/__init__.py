@@ -1,0 +1,1 @@
+"""The search for what reduces to a two-stage mixed-integer program. It proves its answer."""

@@ -1,0 +1,127 @@
+"""What both kinds of branch-and-cut share: a greedy incumbent before the tree, and the verdict."""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from pysmpec.backends.limits import Limits
+from pysmpec.core.clock import Stop
+from pysmpec.core.notes import INEXACT, Code, has, note
+from pysmpec.core.options import Options
+from pysmpec.core.settings import SETTINGS
+from pysmpec.core.status import Status
+from pysmpec.equilibria.oracle import Oracle
+from pysmpec.program.blocks import Structure
+from pysmpec.program.integer_domain import Choice, IntegerDomain
+from pysmpec.program.run import Run, Unfinished
+from pysmpec.search.branch_and_cut.candidates import Candidates
+from pysmpec.search.branch_and_cut.heuristics import Heuristics
+from pysmpec.search.incumbent import Incumbent
+from pysmpec.search.l_shaped.by_regions import may_share_bases
+from pysmpec.search.protocol import Ability, Search, Start
+
+#: A continuous problem with no more variables in a scenario does better on shared bases. The second
+#: is for many scenarios.
+_NARROW, _WIDE = 40, 200
+_FEW_CHOICES = 200
+_MOST_VARIABLES = 5e6  # In all the subproblems together.
+
+
+class BranchAndCut(Search):
+    takes = Ability.INTEGERS | Ability.PROOF
+
+    def __init__(self, run: Run, oracle: Oracle, incumbent: Incumbent) -> None:
+        super().__init__(run, oracle, incumbent)
+        assert oracle.structure.two_stage is not None
+        self._problem = oracle.structure.two_stage
+        self._candidates = Candidates(run, oracle, incumbent, self._problem)
+        self._domain = IntegerDomain(self._instance.program, run.options.tolerance)
+        self._is_global = run.options.engine == "global"
+        # By default it aims at the very optimum, as closing the last of a gap costs little.
+        is_asked = self._is_global or run.options.gap != Options.gap
+        self._gap = run.options.gap / 2 if is_asked else Limits().relative_gap
+        self._has_ray, self._heuristics = False, None
+        is_pure = len(self._domain.places) == self._instance.program.first_stage
+        if is_pure and len(self._problem.recourse_rows):
+            self._heuristics = Heuristics(run, self._problem, self._domain, self._candidates)
+
+    @staticmethod
+    def refusal(structure: Structure) -> str | None:
+        instance, program = structure.instance, structure.program
+        if instance.is_sample:
+            return "its proof needs all the scenarios"
+        is_many = len(instance) >= SETTINGS.many_scenarios
+        is_wide = program.per_scenario > (_WIDE if is_many else _NARROW)
+        if not (program.integers or is_wide) or not program.first_stage:
+            return "it has no decision, or it is small and continuous"
+        if structure.two_stage is None:
+            return "it does not reduce to a two-stage linear program"
+        if not is_many or (may_share_bases(structure) and not is_wide):
+            return None
+        domain = IntegerDomain(program, 1)
+        if len(domain.places) == program.first_stage and domain.all(_FEW_CHOICES) is not None:
+            return "its scenarios are many, and its choices few"
+        is_large = structure.two_stage.instance.size > _MOST_VARIABLES
+        return "its scenarios are too many for each to keep a basis" if is_large else None
+
+    def solve(self, start: Start) -> None:
+        candidates, clock, program = self._candidates, self._run.clock, self._instance.program
+        x = program.rounded(np.clip(start.point.first_stage, *self._domain.whole_box))
+        u = self._problem.digits.of(x)
+        if self._incumbent.cost < np.inf:  # A warm start.
+            known = self._problem.digits.of(self._incumbent.leading.point.first_stage)
+            candidates.offer(known, self._incumbent.cost)
+        try:
+            if self._heuristics and not self._problem.has_integer_recourse:
+                self._heuristics.descend(self._domain.starts(x, clock))
+            is_settled = self._branch(u)
+            if self._heuristics and candidates.u is not None and not self._is_closed:
+                is_settled = self._heuristics.finish(self._choice)
+            candidates.announce()
+            self._conclude(u, is_settled)
+        except Stop as stop:
+            best = u if candidates.u is None else candidates.u
+            x = self._problem.digits.decision(best)
+            raise Unfinished(
+                stop.status, x, lambda: candidates.response(best).unfinished()
+            ) from None
+
+    @abstractmethod
+    def _branch(self, start: np.ndarray) -> bool:
+        """Improve the candidates and their bound.
+
+        Return whether the best one's continuous variables are then optimal for its integers.
+        """
+
+    def _conclude(self, start: np.ndarray, is_settled: bool) -> None:
+        candidates, incumbent = self._candidates, self._incumbent
+        found = candidates.response(start if candidates.u is None else candidates.u)
+        found = replace(found, engine=self.name)
+        if found.is_feasible and self._has_ray:
+            return incumbent.certify(found, Status.UNBOUNDED)
+        if not found.is_feasible and candidates.bound == np.inf:
+            return incumbent.certify(found, Status.INFEASIBLE)
+        incumbent.offer(found.unfinished())
+        if found.status != Status.CONVERGED:
+            return
+        if incumbent.is_closed:
+            return incumbent.certify(found, Status.CONVERGED)
+        incumbent.notes += note(Code.BOUND_BUDGET, when=not self._is_global)
+        is_borne_out = abs(found.measure.objective - candidates.cost) <= self._slack(1e-6)
+        if is_settled and is_borne_out and not has(found.notes, *INEXACT):
+            notes = note(Code.INTEGERS_SEARCHED, when=self._heuristics)
+            incumbent.offer(replace(found, notes=found.notes + notes))
+
+    @property
+    def _choice(self) -> Choice:
+        assert self._candidates.u is not None
+        return self._domain.nearest(self._problem.digits.decision(self._candidates.u))
+
+    def _slack(self, gap: float) -> float:
+        return gap * max(abs(self._candidates.cost), self._incumbent.cost_floor)
+
+    @property
+    def _is_closed(self) -> bool:
+        candidates = self._candidates
+        return candidates.cost - candidates.bound <= self._slack(self._run.options.gap) < np.inf

@@ -1,0 +1,83 @@
+"""Benders branch-and-cut: SCIP's tree on the master problem, with cuts as they are needed."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from pysmpec.backends import scip
+from pysmpec.backends.linear import Linear
+from pysmpec.core.clock import Clock
+from pysmpec.program.single_level.two_stage import TwoStage
+from pysmpec.search.branch_and_cut.candidates import Candidates
+from pysmpec.search.l_shaped.master import Cuts, Master
+
+_VIOLATION = 1e-6  # Relative, and ten times SCIP's tolerance.
+_WEAK = 1e-4  # At a fractional point, a cut that is violated by less is not worth its row.
+_DEEPEST = 3
+
+
+class Tree:
+    def __init__(
+        self, clock: Clock, problem: TwoStage, master: Master, candidates: Candidates
+    ) -> None:
+        self._clock, self._problem, self._master = clock, problem, master
+        self._candidates = candidates
+        steps = problem.instance.program.integrality[: master.count]
+        self._steps = np.pad(steps, (0, len(master.program.cost) - len(steps)))
+        self._units = np.where(self._steps > 0, self._steps, 1)
+        self._unsettled = np.inf  # The least bound of a node that no cut could close.
+        self._node = 0
+
+    def search(
+        self, program: Linear, cutoff: Callable[[], float], is_due: Callable[[], bool]
+    ) -> None:
+        """``program`` is the master problem with the root's cuts."""
+        units, level = sparse.diags_array(self._units), self._master.level
+
+        def separate(node: scip.Node) -> scip.Separation | None:
+            self._clock.check()
+            self._clock.spend(5e-4 + 1e-7 * node.entries)
+            self._candidates.raise_bound(min(level + node.bound, cutoff(), self._unsettled))
+            if is_due():
+                return None
+            x, is_new, self._node = node.x * self._units, node.number != self._node, node.number
+            if node.is_integral:
+                matrix, floors = self._at_integers(x, cutoff)
+            elif is_new and node.depth <= _DEEPEST:
+                matrix, floors = self._violated(x, x[: self._master.count], _WEAK)
+            else:
+                matrix, floors = program.matrix[:0], np.zeros(0)
+            return scip.Separation(matrix @ units, floors, cutoff() - level)
+
+        whole = program.scaled(self._units, np.ones(1))[0]
+        margin = 1e-9 * (self._steps > 0)
+        whole = whole._replace(bounds=(whole.bounds[0] - margin, whole.bounds[1] + margin))
+        if scip.minimise_lazily(whole, self._steps > 0, cutoff() - level, separate):
+            self._candidates.raise_bound(min(cutoff(), self._unsettled))
+
+    def _at_integers(self, x: np.ndarray, cutoff: Callable[[], float]) -> Cuts:
+        problem, n = self._problem, self._master.count
+        u = problem.instance.program.rounded(np.clip(x[:n], *problem.box))
+        if len((cuts := self._violated(x, u, _VIOLATION))[1]):
+            return cuts
+        is_binary, tangents = problem.digits.is_digit.all(), self._candidates.exact(u)
+        if not (is_binary and tangents.is_known):
+            bound = self._master.level + self._master.program.cost @ x
+            self._unsettled = min(self._unsettled, bound)
+        if not is_binary:
+            return cuts
+        # A no-good cut: some digits must change, enough of them to make up what this one lacks.
+        # It is the combinatorial Benders cut of Codato and Fischetti (2006).
+        lack, slopes = tangents.cost - cutoff(), tangents.slopes
+        if len(tangents.violations):
+            lack, slopes = tangents.violations[0], tangents.normals[0]
+        shares = np.clip((2 * u - 1) * slopes / max(lack, 1e-9), 0, 1)
+        shares = np.where(shares > 1e-9, np.maximum(shares, 1e-3), 0) if tangents.is_known else 1
+        row = np.where(tangents.is_relied_on, 1, shares) * (1 - 2 * u)
+        return sparse.csr_array(np.pad(row, (0, len(x) - n))[None]), np.array([1 + row @ u])
+
+    def _violated(self, x: np.ndarray, u: np.ndarray, least: float) -> Cuts:
+        matrix, floors = self._master.cuts(u, self._candidates.relaxed(u), x[len(u)])
+        is_violated = floors - matrix @ x > least * np.maximum(abs(floors), 1)
+        return matrix[is_violated], floors[is_violated]

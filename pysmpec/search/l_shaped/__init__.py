@@ -1,0 +1,1 @@
+"""The L-shaped method: its master problem, its loop, and the two sources of its cuts."""
