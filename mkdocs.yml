@@ -13,6 +13,7 @@ nav:
       - followers.md
       - markets.md
       - networks.md
+      - integers.md
   - Solving it:
       - reach.md
       - solving.md

@@ -5,6 +5,7 @@ import sys
 
 from benchmarks import (
     first_solve,
+    integers,
     lazy,
     markets,
     networks,
@@ -25,6 +26,7 @@ PARTS = {
     "markets": markets.run,
     "offers": offers.races,
     "clearing": offers.evaluations,
+    "integers": integers.run,
     "proofs": proofs.run,
     "networks": networks.run,
     "sampling": sampling.errors,
