@@ -32,7 +32,7 @@ def test_each_back_end_solves_both_forms(engine, back_end, monkeypatch, tmp_path
 
 @pytest.mark.parametrize("seed", [0, 3])
 def test_the_proof_finds_an_optimum_that_lies_only_on_the_edge_of_the_equilibria(seed):
-    # There alone the followers tie, in a way that suits the leader. The default search misses these.
+    # There alone the followers tie, as suits the leader. The default search misses these.
     case = Random.draw(seed, pairs=2, singular=True)
     result = solve(case.problem(None), engine="global")
     assert result.objective == pytest.approx(case.enumerated(None), abs=1e-5)
