@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial, reduce
+from itertools import compress
 from operator import and_, call
 from typing import Any, NamedTuple, cast
 
@@ -235,8 +236,12 @@ class Oracle:
             takes = np.flatnonzero(np.isfinite(guess).all(axis=1))
             takes = takes[tie_break.offer(takes, guess[takes])] if len(takes) else takes
             if len(takes):
-                if instance.has_second_stage and Grade.FAILED in grades[:, takes]:
+                failures = (grades[1:, takes] == Grade.FAILED).any(axis=1)
+                failed = [each.block for each in compress(self._assignments, failures)]
+                if any(block.has_second_stage for block in failed):
                     notes += note(Code.SECOND_STAGE_GUESSED)
+                elif any(block.may_tie for block in failed):
+                    notes = merged([notes, note(Code.RESPONSE_FAILED)])
                 per_scenario, grades[:, takes] = (
                     tie_break.per_scenario,
                     np.minimum(grades[:, takes], Grade.FEASIBLE),

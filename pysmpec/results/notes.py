@@ -13,6 +13,9 @@ _SENTENCES = {
     Code.SECOND_STAGE_LINEARISED: (
         "The best second stage was sought on straight segments of a curved cost, and then locally."
     ),
+    Code.RESPONSE_FAILED: (
+        "In some scenarios a solve failed, so the equilibrium may not be the leader's best."
+    ),
     Code.LOCAL_SOLVES: "Each scenario's second stage and equilibrium come from local solves.",
     Code.NONCONVEX_TIE_BREAK: (
         "The leader's objective bends the wrong way across what is left to choose in some "
