@@ -83,7 +83,8 @@ def _combination(block: Block, data: np.ndarray, count: int) -> np.ndarray | Non
         return None
     if not (form.is_quadratic and form.is_linear_in_leader):
         return None
-    forms, some = np.vstack([form.constants, form.gradient]), data[:: max(len(data) // 8, 1)]
+    forms = sparse.vstack([form.sparse_constants, form.sparse_gradient], "csr")
+    forms, some = forms[abs(forms) @ form.moves > 0], data[:: max(len(data) // 8, 1)]
     origin, combination = form.parameters(np.zeros(count), some), np.zeros(count)
     rates = [(form.parameters(np.eye(1, count, j)[0], some) - origin) @ forms.T for j in form.seen]
     if rates:
