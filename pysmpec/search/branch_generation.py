@@ -22,7 +22,7 @@ from pysmpec.program.extensive.formulation import Formulation
 from pysmpec.program.extensive.pool import BranchPool, RestrictedMaster
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.residuals import ResidualCheck
-from pysmpec.program.run import Evaluation
+from pysmpec.program.run import Evaluation, record_of
 from pysmpec.program.second_stage import as_first_stage
 from pysmpec.search import multistart
 from pysmpec.search.integer_recourse import IntegerRecourse
@@ -103,6 +103,7 @@ class BranchGeneration(IntegerRecourse):
             if measure.is_feasible(self._run.options.tolerance):  # So that a stop loses nothing.
                 found = Evaluation(point, measure, Status.CONVERGED, True, self.name, "pieces")
                 self._incumbent.offer(found.unfinished())
+                self._run.announce(record_of(found, sample, 1, 0.0))
             self._pool_neighbours(point, sample)
         self._run.clock.check()
         return x
