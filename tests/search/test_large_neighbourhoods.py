@@ -10,8 +10,20 @@ import pytest
 import pysmpec
 from benchmarks.clearing import Clearing
 from pysmpec import CVaR, Scenarios, evaluate, solve, wait_and_see
+from pysmpec.core.clock import Clock
+from pysmpec.core.options import Options
 from pysmpec.core.settings import SETTINGS
+from pysmpec.equilibria.oracle import Oracle
+from pysmpec.equilibria.parametric.evaluator import ParametricOracle
+from pysmpec.equilibria.parametric.picks import Picks
+from pysmpec.equilibria.parametric.shard import CostRequest, Costs
 from pysmpec.gallery import day_ahead_offer as day
+from pysmpec.modelling.lowering import Lowering
+from pysmpec.problem import read
+from pysmpec.program.feasible_set import LeaderFeasibleSet
+from pysmpec.program.run import Run
+from pysmpec.search.active_set.move_limits import with_move_limits
+from pysmpec.search.driver import plan_of
 
 SEARCH = "large neighbourhood search"
 
@@ -125,3 +137,58 @@ def test_the_hull_of_the_options_proves_the_best_prices(seed):
     result, best = solve(problem, engine="global", starts=1), revenues(worth)[1].mean(axis=1).max()
     assert (result.status, result.objective) == ("converged", pytest.approx(best))
     assert result.bound == pytest.approx(best, rel=1e-4)
+
+
+def structure_of(problem):
+    return plan_of(Lowering(read(problem)).instance).structure
+
+
+def picks_of(problem):
+    structure = structure_of(problem)
+    return Picks.of(Run(Options(), Clock()), structure, structure.instance), structure.program
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_all_buyers_pick_together_and_a_line_search_is_exact(seed):
+    random = np.random.default_rng(seed)
+    worth = random.integers(1, 10, (4, 3, 3))
+    (m, scenarios), (prices, table) = shop(worth), revenues(worth)
+    picks, program = picks_of(wait_and_see(m, scenarios, leader=[m.price]))
+    points = prices / program.variables.units[:3]
+    costs = picks.evaluate_many(CostRequest(points)).costs
+    assert costs * program.objective_unit == pytest.approx(table)
+    # The last price runs through its range in each ten points.
+    for k in 10 * random.integers(100, size=10):
+        direction = points[k + 1] - points[k]
+        step = round(picks.best_step(points[k], direction, 0, 9))
+        assert table[k + step].mean() == table[k : k + 10].mean(axis=1).max()
+
+
+def test_a_bound_that_cuts_off_an_option_is_left_to_the_bases():
+    m, scenarios = shop(np.array([[[4, 2]], [[6, 3]]]))
+    m.buyer[0].buy[0].setub(0.5)
+    problem = wait_and_see(m, scenarios, leader=[m.price])
+    assert picks_of(problem)[0] is None
+    # Half a unit of each good sells in both scenarios, at 4 and 2.
+    assert solve(problem).objective == pytest.approx(3)
+
+
+def test_move_limits_leave_a_plateau_for_the_best_caps(own_bases):
+    """Each follower stops at its wish or at its cap. The leader wants the median of the targets."""
+    random, goods = np.random.default_rng(0), range(4)
+    target = random.uniform(1, 2, (5, 4))
+    m = pyo.ConcreteModel()
+    m.target = pyo.Param(goods, initialize=1, mutable=True)
+    m.cap, m.f = pyo.Var(goods, bounds=(0, 9), initialize=9), pysmpec.Follower()
+    m.f.y = pyo.Var(goods)
+    m.f.capped = pyo.Constraint(goods, rule=lambda f, j: f.y[j] <= m.cap[j])
+    m.f.loss = pyo.Objective(expr=sum((m.f.y[j] - 3) ** 2 for j in goods))
+    m.miss = pyo.Objective(expr=sum(abs(m.f.y[j] - m.target[j]) for j in goods))
+    structure = structure_of(wait_and_see(m, Scenarios({"target": target}), leader=[m.cap]))
+    run, instance = Run(Options(), Clock()), structure.instance
+    solvers, program = Oracle(run, structure).region_solvers, instance.program
+    oracle = ParametricOracle(
+        run, solvers, Costs(program, solvers), LeaderFeasibleSet(program, 1e-6), instance
+    )
+    end, _ = with_move_limits(oracle, oracle.evaluate(program.start[:4]), lambda: False)
+    assert end.x * program.variables.units[:4] == pytest.approx(np.median(target, axis=0), abs=0.01)

@@ -12,6 +12,7 @@ import numpy as np
 from pysmpec.backends.dask.cluster import Cluster
 from pysmpec.core.risk import is_averse, mixture, tail_weights
 from pysmpec.equilibria.parametric.margins import linearised
+from pysmpec.equilibria.parametric.picks import Picks
 from pysmpec.equilibria.parametric.shard import (
     HEATS,
     CostRequest,
@@ -56,7 +57,7 @@ def rank(trial: Trial) -> tuple[float, float]:
 
 class ParametricOracle:
     """``remote`` allows the use of Dask. ``tie_breaking`` breaks the ties for some held rows, and
-    ``priced`` does so at a decision, as a Pricing."""
+    ``priced`` does so at a decision, as a Pricing. ``picks`` stands in for the solvers."""
 
     def __init__(
         self,
@@ -68,7 +69,9 @@ class ParametricOracle:
         remote: bool = False,
         tie_breaking: Callable[[tuple[int, ...]], ParametricOracle | None] = lambda _: None,
         priced: Callable[..., Choice] | None = None,
+        picks: Picks | None = None,
     ) -> None:
+        self.picks = picks
         self.run, self.feasible_set, self.instance = run, feasible_set, instance
         self.holds, self._tie_breaking, self._priced = instance.program.holds, tie_breaking, priced
         units = instance.program.held.units.max(initial=1)
@@ -83,7 +86,9 @@ class ParametricOracle:
             return own, costs, instance.data[rows], instance.probabilities[rows], instance.risk
 
         self._ask: Callable[[Callable[[Shard, Any], Any], Any], list[Any]]
-        if remote and run.client is not None:
+        if picks is not None:
+            self._ask = lambda method, request: [getattr(picks, method.__name__)(request)]
+        elif remote and run.client is not None:
             self._ask = Cluster(Shard, arguments, len(instance), run.client, run.clock).ask
         else:
             shard = Shard(*arguments(slice(None)))

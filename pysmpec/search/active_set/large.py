@@ -10,10 +10,11 @@ from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.evaluator import CHEAP, Trial
 from pysmpec.equilibria.parametric.segment_mip import layout_of
 from pysmpec.equilibria.solver import Feature
-from pysmpec.program.blocks import Structure
+from pysmpec.program.blocks import Kind, Structure
 from pysmpec.program.run import Run
 from pysmpec.search.active_set.descent import Descent
 from pysmpec.search.active_set.method import ActiveSet
+from pysmpec.search.active_set.move_limits import with_move_limits
 from pysmpec.search.active_set.moves import Moves
 from pysmpec.search.active_set.neighbourhoods import NeighbourhoodSearch
 from pysmpec.search.incumbent import Incumbent
@@ -21,6 +22,9 @@ from pysmpec.search.l_shaped import by_regions
 from pysmpec.search.protocol import BUDGET, Start
 
 _DIAGONAL, _MOST_FAMILIES, _FRUITLESS_RESTARTS = 7, 4, 3
+_PATIENCE = 15  # Fruitless moves, for each variable.
+_PROMISING = 3e-3  # The share of the cost by which an end may trail the best, and be finished.
+_GUIDED = 5  # Steps down the gradient that gain.
 _DEAR = 0.15  # The effort to evaluate once for each of the leader's variables.
 
 
@@ -74,15 +78,25 @@ class DearScenarios(ActiveSet):
         share = (1 / 3 if Feature.BASES in self._oracle.provides else 1) / len(self._samples)
         with run.budget(share * SETTINGS.neighbourhood_effort) as budget:
             enough = run.clock.effort + share * SETTINGS.neighbourhood_effort / 4
+            # Where the gradient leads far, many descents gain more than many random moves do.
+            may_jump = any(b.kind in (Kind.LINEAR, Kind.GENERAL) for b in self._structure.blocks)
+            here, gains = (here, 0) if may_jump else with_move_limits(oracle, here, is_due)
+            is_guided, patience = gains >= _GUIDED, _PATIENCE * (5 + len(x))
+            if is_guided:
+                restarts, patience = _GUIDED * restarts, patience // _GUIDED
             while best.cost > -np.inf and not is_due():
                 if fruitless >= restarts and (best.infeasibility or run.clock.effort > enough):
                     break
                 if not here.infeasibility:
-                    search.improve(here, 15 * (5 + len(x)), is_due)
+                    self._announce(level, here)
+                    search.improve(here, patience, is_due)
+                    if is_guided and not best.beats(search.here, _PROMISING):
+                        self._descend(level, search.here.x)
                 run.clock.spend(1e-2)
                 assert oracle.best is not None
                 fruitless, best = 0 if oracle.best.beats(best, 1e-5) else fruitless + 1, oracle.best
                 here = self._descent(level).restore(moves.kicked(best.x))
+                here = with_move_limits(oracle, here, is_due)[0] if is_guided else here
         if oracle.instance is self._instance:
             self._incumbent.notes += note(Code.SEARCH_BUDGET, when=budget.is_spent or is_due())
         return (oracle.best or best).x

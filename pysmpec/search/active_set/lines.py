@@ -3,6 +3,7 @@
 import numpy as np
 
 from pysmpec.backends.algebra import independent
+from pysmpec.core.risk import is_averse
 from pysmpec.equilibria.parametric.evaluator import ParametricOracle, Trial, rank
 from pysmpec.program.feasible_set import TOUCHES
 
@@ -56,6 +57,10 @@ def best_on_line(
     low, high = max(low, -far), min(high, far)
     if high - low < TOUCHES:
         return here
+    if oracle.picks is not None and not is_averse(oracle.instance.risk):
+        step = oracle.picks.best_step(here.x, direction, low, high)
+        trial = along(oracle, here.x, direction, np.array([step]))[0][0]
+        return trial if trial.beats(here) else here
     count = int(np.clip(_WORK // len(oracle), 6, 24))
     # A stretched scale is even near the point, and still reaches far.
     steps = np.r_[np.sinh(np.linspace(np.arcsinh(low / 3), np.arcsinh(high / 3), count)) * 3, 0]

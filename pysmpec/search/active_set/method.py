@@ -15,6 +15,7 @@ from pysmpec.core.risk import is_averse
 from pysmpec.core.status import Status
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.evaluator import ParametricOracle, Trial, rank
+from pysmpec.equilibria.parametric.picks import Picks
 from pysmpec.equilibria.parametric.segment_mip import SegmentMip, layout_of
 from pysmpec.equilibria.parametric.segments import coarsened, expected
 from pysmpec.equilibria.parametric.shard import Costs
@@ -94,8 +95,9 @@ class ActiveSet(Search):
             sample = self._samples[level]
             is_whole, tie_breaking = sample is self._instance, partial(self._tie_breaking, level)
             priced = partial(self._oracle.priced, sample)
+            picks = Picks.of(self._run, self._structure, sample)
             self._oracles[level] = ParametricOracle(
-                *self._arguments, sample, is_whole, tie_breaking, priced
+                *self._arguments, sample, is_whole, tie_breaking, priced, picks
             )
         return self._oracles[level]
 

@@ -45,9 +45,11 @@ class Moves:
         #: The members of one Var are a *family*, such as all the prices. So are all scalar Vars.
         self.families = np.unique(list(names), return_inverse=True)[1]
 
-    def moved(self, x: np.ndarray, group: Group, target: Target, facets: np.ndarray) -> np.ndarray:
+    def moved(
+        self, x: np.ndarray, group: Group, target: Target, facets: np.ndarray, family: int
+    ) -> np.ndarray:
         """``facets`` are those of the critical regions at x."""
-        point, own = x.copy(), self._group(x, group)
+        point, own = x.copy(), self._group(x, group, family)
         point[own] = self._values(x, own, target) / self._units[own]
         point = point.clip(self._feasible_set.lower, self._feasible_set.upper)
         point = self._balanced(x, point, facets)
@@ -58,7 +60,8 @@ class Moves:
     def kicked(self, x: np.ndarray) -> np.ndarray:
         """A point far enough from x that a search from it may end elsewhere."""
         for kind in product((Group.WIDE, Group.ONE), (Target.ANYWHERE, Target.SHIFT)):
-            x = self.moved(x, *kind, np.zeros((0, 1 + len(x))))
+            family = int(self._random.integers(self.families.max() + 1))
+            x = self.moved(x, *kind, np.zeros((0, 1 + len(x))), family)
         return x
 
     def diagonal(self, x: np.ndarray, family: int, count: int) -> np.ndarray:
@@ -66,9 +69,9 @@ class Moves:
         points = np.where(self.families == family, np.linspace(*self._box(x)[::-1], count), x)
         return np.array(list(map(self._feasible_set.projected, points)))
 
-    def _group(self, x: np.ndarray, group: Group) -> np.ndarray:
+    def _group(self, x: np.ndarray, group: Group, family: int) -> np.ndarray:
         random = self._random
-        nearest = self._nearest(j := int(random.integers(len(x))))
+        nearest = self._nearest(j := int(random.choice(np.flatnonzero(self.families == family))))
         if group == Group.LEVEL:
             nearest = nearest[self._is_level(x, j)[nearest]]
             if random.random() < 0.5:

@@ -34,6 +34,29 @@ _PLAIN = [
 _LANDING = [(Group.ONE, Target.ANYWHERE), (Group.WIDE, Target.SHIFT), (Group.LEVEL, Target.SHIFT)]
 
 
+class _Roulette:
+    """Draws among some alternatives, by what each has gained for its effort."""
+
+    def __init__(self, count: int, random: np.random.Generator) -> None:
+        self._random, (self._gains, self._efforts, self._draws) = random, np.zeros((3, count))
+        self.drawn = 0
+
+    def draw(self) -> int:
+        self.drawn = int(self._draws.argmin())
+        if self._draws.all() and len(self._draws) > 1:
+            yields = (self._gains + 0.5) / (self._efforts + self._efforts.mean())
+            shares = (1 - _EXPLORED) * yields / yields.sum() + _EXPLORED / len(yields)
+            chances = shares * self._draws / self._efforts
+            self.drawn = int(self._random.choice(len(chances), p=chances / chances.sum()))
+        return self.drawn
+
+    def credit(self, gain: float, effort: float) -> None:
+        """For the last draw. A gain of a hundred clear ones counts in full."""
+        self._gains[self.drawn] += np.log10(np.clip(gain / _CLEAR_GAIN, 1, 100)) / 2
+        self._efforts[self.drawn] += effort
+        self._draws[self.drawn] += 1
+
+
 class NeighbourhoodSearch:
     """``here`` is its current point. Within one ``improve`` that never gets worse."""
 
@@ -52,7 +75,8 @@ class NeighbourhoodSearch:
             self._across_facets,
             *[self._on_an_edge] * (8 if oracle.effort < CHEAP else 0),
         ]
-        self._gains, self._efforts, self._draws = np.zeros((3, len(self._kinds)))
+        self._kind = _Roulette(len(self._kinds), random)
+        self._family = _Roulette(int(moves.families.max()) + 1, random)
         self._costs = np.zeros(0)  # Here, by bucket.
         self._model: LocalModel  # From the last landing.
         self._edges: list[np.ndarray] = []  # Of its facets, and not yet searched.
@@ -66,14 +90,14 @@ class NeighbourhoodSearch:
         self._land()
         fruitless = unlanded = 0
         while fruitless < patience and np.isfinite(self.here.cost) and not is_due():
-            kind, held, before = self._drawn(), self.here, clock.effort
+            kind, held, before = self._kind.draw(), self.here, clock.effort
+            self._family.draw()
             clock.spend(5e-4)
             fruitless, unlanded = fruitless + 1, unlanded + self._try(self._kinds[kind]())
             gain = (held.cost - self.here.cost) / (1 + abs(held.cost))
-            # A gain of a hundred clear ones counts in full.
-            self._gains[kind] += np.log10(np.clip(gain / _CLEAR_GAIN, 1, 100)) / 2
-            self._efforts[kind] += clock.effort - before
-            self._draws[kind] += 1
+            self._kind.credit(gain, clock.effort - before)
+            if kind < len(_PLAIN) + len(_LANDING):
+                self._family.credit(gain, clock.effort - before)
             if (unlanded := unlanded + _GAIN_AS_MOVES * (gain > _GAIN)) >= _MOVES_PER_LANDING:
                 unlanded = 0
                 self._land()
@@ -81,16 +105,8 @@ class NeighbourhoodSearch:
                 mark, fruitless = self.here, 0
                 self._announce(self.here)
 
-    def _drawn(self) -> int:
-        if not self._draws.all():
-            return int(self._draws.argmin())
-        yields = (self._gains + 0.5) / (self._efforts + self._efforts.mean())
-        shares = (1 - _EXPLORED) * yields / yields.sum() + _EXPLORED / len(yields)
-        chances = shares * self._draws / self._efforts
-        return int(self._random.choice(len(chances), p=chances / chances.sum()))
-
     def _moved(self, group: Group, target: Target, lands: bool) -> np.ndarray:
-        x = self._moves.moved(self.here.x, group, target, self._model.facets)
+        x = self._moves.moved(self.here.x, group, target, self._model.facets, self._family.drawn)
         if (key := np.append(x.round(9), lands).tobytes()) in self._tried:
             return self.here.x
         self._tried.add(key)

@@ -17,13 +17,17 @@ _ON_FACET = 1e-6
 
 
 def best_step(
-    oracle: ParametricOracle, x: np.ndarray, model: LocalModel, facets: np.ndarray, radius: float
+    oracle: ParametricOracle,
+    x: np.ndarray,
+    model: LocalModel,
+    facets: np.ndarray,
+    radius: float | np.ndarray,
 ) -> np.ndarray | None:
     """The point that the step leads to, or None if it leads nowhere."""
     feasible_set, d = oracle.feasible_set, len(x)
     if not np.isfinite(model.gradients).all():
         return None
-    facets = facets[facets[:, 0] <= radius * np.sqrt(d)][: _MOST_FACETS + 40 * d]
+    facets = facets[facets[:, 0] <= np.max(radius) * np.sqrt(d)][: _MOST_FACETS + 40 * d]
     matrix, lower, upper = _rows(oracle, x, facets, is_linearised=False)
     low, high = (
         np.maximum(feasible_set.lower - x, -radius),
