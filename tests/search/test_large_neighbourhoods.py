@@ -164,6 +164,34 @@ def test_all_buyers_pick_together_and_a_line_search_is_exact(seed):
         assert table[k + step].mean() == table[k : k + 10].mean(axis=1).max()
 
 
+def test_picks_with_floors_uncertain_totals_and_unlike_followers():
+    random, goods = np.random.default_rng(0), range(3)
+    m = pyo.ConcreteModel()
+    m.total, m.price = pyo.Param(initialize=5, mutable=True), pyo.Var(goods, bounds=(0, 9))
+
+    def buyer(f, i):
+        own = goods[i:]
+        f.buy = pyo.Var(own, bounds=(0.2, None))
+        used = sum(random.uniform(1, 2) * f.buy[j] for j in own)
+        f.limit = pyo.Constraint(expr=used <= m.total if i else used == m.total)
+        f.loss = pyo.Objective(
+            expr=sum((m.price[j] - random.uniform(2, 7)) * f.buy[j] for j in own)
+        )
+
+    m.buyer = pysmpec.Follower(range(2), rule=buyer)
+    paid = sum((m.price[j] - 1) * f.buy[j] for f in m.buyer.values() for j in f.buy)
+    m.profit = pyo.Objective(expr=paid - m.total * m.price[0], sense=pyo.maximize)
+    problem = wait_and_see(m, Scenarios({"total": [3, 8]}), leader=[m.price])
+    picks, program = picks_of(problem)
+    for price in random.uniform(0, 9, (5, 3)):
+        x, profit = (
+            price / program.variables.units[:3],
+            evaluate(problem, {"price": price}).objective,
+        )
+        for found in picks.evaluate_many(CostRequest(x[None])), picks.local_model((x, None)):
+            assert found.costs.mean() * program.objective_unit == pytest.approx(profit)
+
+
 def test_a_bound_that_cuts_off_an_option_is_left_to_the_bases():
     m, scenarios = shop(np.array([[[4, 2]], [[6, 3]]]))
     m.buyer[0].buy[0].setub(0.5)
