@@ -1,7 +1,9 @@
 """Branch-and-cut and the L-shaped method, against HiGHS on a hand-made extensive form."""
 
 import logging
+import signal
 import time
+from importlib.util import find_spec
 
 import numpy as np
 import pyomo.environ as pyo
@@ -110,6 +112,36 @@ def rival(seconds, kind, *shape):
     return time.perf_counter() - began, found.fun if found.success else None
 
 
+def l_shaped(seconds, kind, *shape):
+    """mpi-sppy's, in one process. It is given the follower's problem as the second stage."""
+    from mpisppy.opt.lshaped import LShapedMethod
+    from mpisppy.utils.sputils import attach_root_node
+
+    case, began = kind(*shape), time.perf_counter()
+    model, names = case.problem().model, [f"s{k}" for k in range(len(case.need))]
+    model.carrier.cost.deactivate()
+
+    def scenario(name):
+        m = model.clone()
+        m.need.store_values(dict(enumerate(case.need[int(name[1:])])))
+        attach_root_node(m, sum(case.rent[i] * m.open[i] for i in m.open), [m.open])
+        m._mpisppy_probability = 1 / len(names)
+        return m
+
+    def stop(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(round(seconds))
+    options = {"root_solver": "highs", "sp_solver": "highs", "sp_solver_options": {}}
+    options |= {"valid_eta_lb": dict.fromkeys(names, 0), "max_iter": 1000, "verbose": False}
+    try:
+        LShapedMethod(options, names, scenario).lshaped_algorithm()
+    except TimeoutError:
+        return f"over {seconds:.3g}"
+    return f"{time.perf_counter() - began:.3g}"
+
+
 def run():
     rows = []
     for name, case in CASES.items():
@@ -118,6 +150,9 @@ def run():
         assert optimum is None or abs(objective / optimum - 1) < 2e-4
         over = "over " * (optimum is None)
         ratios = f"{over}{other:.3g}", f"{over}{other / seconds:.2g}"
-        rows.append((name, f"{seconds:.3g}", f"{gap:.0e}", f"{peak:,.0f}", *ratios))
+        is_linear = case[-1] is False and find_spec("mpisppy") and find_spec("mpi4py")
+        third = apart(l_shaped, _MOST_RATIO * seconds, *case) if is_linear else ""
+        rows.append((name, f"{seconds:.3g}", f"{gap:.0e}", f"{peak:,.0f}", *ratios, third))
     header = ["Model", "Seconds", "Gap", "MB", "Seconds by hand", "Its time over ours"]
+    header.append("Seconds of mpi-sppy")
     publish("benchmarks.md", "integers", header, rows)

@@ -13,8 +13,9 @@ from pysmpec.search.branch_and_cut.tree import Tree
 from pysmpec.search.l_shaped.master import Master
 from pysmpec.search.l_shaped.method import LShaped
 
-_ROOT_GAP, _RADIUS = 1e-3, 0.1
-_GROUPS, _TREE_GROUPS = 100, 10  # A tree solves the master problem far more often.
+_ROOT_GAP = 1e-3
+_RADIUS, _NEAR = 0.1, 0.02  # Of the trust region at first; and from the optimum of a sample.
+_GROUPS, _TREE_GROUPS = 300, 10  # A tree solves the master problem far more often.
 
 
 class Benders(BranchAndCut):
@@ -39,8 +40,8 @@ class Benders(BranchAndCut):
         master = Master(problem.first_stage, candidates.probabilities, risk, groups)
         root, relaxed = LShaped(master, candidates.relaxed, clock), start
         is_due = due(self._run, problem, 1) if has_tree and not self._is_global else lambda: False
-        gap = _ROOT_GAP if has_tree else self._gap
-        for iterate in root.iterates(self._start(master), _RADIUS, problem.box, gap):
+        gap, radius = (_ROOT_GAP, _RADIUS) if has_tree else (self._gap, _NEAR)
+        for iterate in root.iterates(self._start(master), radius, problem.box, gap):
             candidates.raise_bound(iterate.bound)
             relaxed = iterate.u
             if is_due():

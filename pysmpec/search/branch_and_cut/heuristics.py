@@ -16,7 +16,7 @@ from pysmpec.search.integers.swaps import Merit, SwapSearch
 from pysmpec.search.l_shaped.master import Tangents
 from pysmpec.search.l_shaped.subproblems import Subproblems
 
-_SAMPLE_VARIABLES, _FEWEST_SCENARIOS = 3000, 10
+_SAMPLE_VARIABLES, _FEWEST_SCENARIOS = 3000, (10, 30)  # The second is a range for a tenth.
 _EFFORT_PER_VARIABLE = 2e-4  # That pays for some hundred passes over the scenarios.
 _GREEDY, _RESTARTS, _DESCENT = 1 / 15, 1 / 4, 2.0  # Shares of the tree's budget.
 
@@ -31,7 +31,8 @@ def due(run: Run, problem: TwoStage, share: float, reserve: float = 0.25) -> Cal
 
 def sample_of(run: Run, problem: TwoStage) -> Instance:
     whole = problem.instance
-    size = max(_SAMPLE_VARIABLES // max(whole.program.per_scenario, 1), _FEWEST_SCENARIOS)
+    fewest = int(np.clip(len(whole) // 10, *_FEWEST_SCENARIOS))
+    size = max(_SAMPLE_VARIABLES // max(whole.program.per_scenario, 1), fewest)
     return whole if 2 * size > len(whole) else whole.sample(size, run.options.seed)
 
 

@@ -14,7 +14,8 @@ from pysmpec.search.l_shaped.master import Cuts, Master
 
 _VIOLATION = 1e-6  # Relative, and ten times SCIP's tolerance.
 _WEAK = 1e-4  # At a fractional point, a cut that is violated by less is not worth its row.
-_DEEPEST = 3
+_DEEPEST = 3  # The depth to which fractional points get cuts.
+_PATIENCE = 8
 
 
 class Tree:
@@ -27,7 +28,7 @@ class Tree:
         self._steps = np.pad(steps, (0, len(master.program.cost) - len(steps)))
         self._units = np.where(self._steps > 0, self._steps, 1)
         self._unsettled = np.inf  # The least bound of a node that no cut could close.
-        self._node = 0
+        self._node = self._fruitless = 0
 
     def search(
         self, program: Linear, cutoff: Callable[[], float], is_due: Callable[[], bool]
@@ -78,6 +79,12 @@ class Tree:
         return sparse.csr_array(np.pad(row, (0, len(x) - n))[None]), np.array([1 + row @ u])
 
     def _violated(self, x: np.ndarray, u: np.ndarray, least: float) -> Cuts:
+        # Without its indicators a relaxation may say nothing. It is then seldom asked.
+        self._fruitless += 1
+        is_idle = self._fruitless > _PATIENCE and self._fruitless % _PATIENCE
+        if is_idle and not (self._problem.is_convex or self._problem.has_integer_recourse):
+            return sparse.csr_array((0, len(x))), np.zeros(0)
         matrix, floors = self._master.cuts(u, self._candidates.relaxed(u), x[len(u)])
         is_violated = floors - matrix @ x > least * np.maximum(abs(floors), 1)
+        self._fruitless *= not is_violated.any()
         return matrix[is_violated], floors[is_violated]
