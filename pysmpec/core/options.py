@@ -55,6 +55,11 @@ class Options:
         return self.starts or (_DEFAULT_STARTS if self.schedule.search else 1)
 
     @property
+    def effort(self) -> float:
+        """The factor on every budget. More starts than the default ask for more of all."""
+        return max((self.starts or 0) / _DEFAULT_STARTS, 1)
+
+    @property
     def workers(self) -> int:
         if self.threads:
             return self.threads

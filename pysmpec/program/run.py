@@ -131,6 +131,5 @@ class Run:
 
     def budget(self, effort: float, covers_starts: bool = False) -> AbstractContextManager[Budget]:
         """Where the user set ``starts``, every one of them runs, and the rest grows in step."""
-        if asked := self.options.starts:
-            effort = np.inf if covers_starts else effort * max(asked / 8, 1)
-        return self.clock.budget(effort)
+        is_endless = covers_starts and self.options.starts
+        return self.clock.budget(np.inf if is_endless else effort * self.options.effort)

@@ -82,8 +82,8 @@ _SENTENCES = {
     ),
     Code.GAP_OPEN: "The gap is still open.",
     Code.BOUND_BUDGET: (
-        "It is not proven to be the best: branch-and-cut left the gap open within its budget. "
-        'With engine="global" it goes on.'
+        "It is not proven to be the best, as branch-and-cut left the gap open. "
+        'With engine="global" that has no budget.'
     ),
     Code.SAMPLE_TIME_LIMIT: "The search on a sample was stopped at half the time limit.",
     Code.SAMPLE_INTEGERS: (

@@ -300,3 +300,95 @@ def test_swaps_serve_a_nonlinear_follower_that_needs_a_site():
     best = (5850 / power[plans].sum(axis=1) ** 2 + rent[plans].sum(axis=1)).min()
     assert (result.status, result.objective) == ("converged", pytest.approx(best, rel=1e-6))
     assert "Not all choices were tried" in result.message
+
+
+def two_switches():
+    m = pyo.ConcreteModel()
+    m.d, m.x = pyo.Param(initialize=2, mutable=True), pyo.Var([0, 1], within=pyo.Binary)
+    m.f = Follower()
+    m.f.y = pyo.Var(within=pyo.NonNegativeReals)
+    return m, m.f, lambda: solve(wait_and_see(m, Scenarios({"d": [2, 3]}), leader=[m.x]))
+
+
+def test_a_plain_model_keeps_its_follower_optimal():
+    m, f, _ = two_switches()
+    f.need, f.cost = pyo.Constraint(expr=f.y >= 3 * m.x[0]), pyo.Objective(expr=f.y)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1] - f.y)
+    pyo.SolverFactory("sipp").solve(m)
+    assert pyo.value(m.cost) == pytest.approx(-2)
+
+
+@pytest.mark.parametrize("weight", [0, 1, -1])
+def test_a_decision_that_leaves_the_follower_unbounded_is_ruled_out(weight, engine):
+    m, f, solved = two_switches()
+    f.need, f.cost = pyo.Constraint(expr=f.y >= m.d), pyo.Objective(expr=(1 - 2 * m.x[0]) * f.y)
+    m.cost = pyo.Objective(expr=weight * f.cost.expr - 9 * m.x[0] - m.x[1])
+    assert_proven(solved(), 2.5 * weight - 1)
+
+
+def test_a_slack_row_of_a_fixed_variable_has_no_price(engine):
+    m, f, solved = two_switches()
+    f.z = pyo.Var(bounds=(2, 2))
+    f.need, f.cap = pyo.Constraint(expr=f.y >= m.d - m.x[0]), pyo.Constraint(expr=f.z <= 3 + m.x[1])
+    f.cost = pyo.Objective(expr=f.y + f.z)
+    m.cost = pyo.Objective(expr=f.y + m.x[0] / 2 + m.x[1] - f.dual(f.cap))
+    assert_proven(solved(), 2)
+
+
+def test_the_leaders_row_may_hold_a_fixed_variable_of_its_opponent(engine):
+    m, f, solved = two_switches()
+    f.z = pyo.Var(bounds=(1, 1))
+    f.need = pyo.Constraint(expr=f.y + f.z >= m.d)
+    f.cost = pyo.Objective(expr=(1 + m.x[0] + 2 * m.x[1]) * f.y)
+    m.few, m.cost = (
+        pyo.Constraint(expr=m.x[0] + m.x[1] + f.z <= 2),
+        pyo.Objective(expr=-f.cost.expr),
+    )
+    assert_proven(solved(), -4.5)
+
+
+def test_a_price_without_limit_at_one_choice_is_unbounded(engine):
+    m, f, solved = two_switches()
+    f.cap, f.cost = pyo.Constraint(expr=f.y <= m.d * (1 - m.x[0])), pyo.Objective(expr=-f.y)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1] - f.dual(f.cap))
+    assert solved().status == "unbounded"
+
+
+@pytest.mark.parametrize("big", [1e4, 1e9])
+def test_a_big_m_on_a_continuous_decision_does_not_spoil_the_plan(big, engine):
+    m, plants, demand = pyo.ConcreteModel(), range(3), np.array([5, 8, 15, 19])
+    fuel, rent, fixed = np.array([[1, 3, 6], [5, 3.2, 1], [7, 11, 3]])
+    m.d, m.on = pyo.Param(initialize=1, mutable=True), pyo.Var(plants, within=pyo.Binary)
+    m.size, m.f = pyo.Var(plants, within=pyo.NonNegativeReals), Follower()
+    m.only = pyo.Constraint(plants, rule=lambda m, i: m.size[i] <= big * m.on[i])
+    m.f.made, m.f.short = pyo.Var(plants, bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.f.room = pyo.Constraint(plants, rule=lambda f, i: f.made[i] <= m.size[i])
+    m.f.served = pyo.Constraint(expr=sum(m.f.made.values()) + m.f.short == m.d)
+    m.f.cost = pyo.Objective(expr=sum(fuel[i] * m.f.made[i] for i in plants) + 20 * m.f.short)
+    m.cost = pyo.Objective(
+        expr=m.f.cost.expr + sum(rent[i] * m.size[i] + fixed[i] * m.on[i] for i in plants)
+    )
+    result = solve(wait_and_see(m, Scenarios({"d": demand}), leader=[m.on, m.size]))
+    # By screening curves: each slice of demand goes to what is cheapest for the time that it lasts.
+    slices, lasts = np.diff(demand, prepend=0), np.array([1, 0.75, 0.5, 0.25])
+    curves = np.r_[rent[:, None] + fuel[:, None] * lasts, [20 * lasts]]
+    choices = map(np.array, product((False, True), repeat=3))
+    best = min(fixed @ on + slices @ curves[np.append(on, True)].min(axis=0) for on in choices)
+    assert (result.status, result.objective) == ("converged", pytest.approx(best))
+    assert result.bound <= best + 1e-6
+
+
+def test_a_reserve_for_the_worst_scenario_holds_though_a_sample_lacks_that():
+    m, shops = pyo.ConcreteModel(), range(45)
+    demand = np.random.default_rng(0).lognormal(1, 0.7, 400)
+    m.d, m.reserve = pyo.Param(initialize=1, mutable=True), pyo.Var(bounds=(0, 100))
+    m.hire, m.short = pyo.Var(within=pyo.Binary), pyo.Var(shops, bounds=(0, None))
+    m.served = pyo.Constraint(
+        shops, rule=lambda m, j: m.short[j] >= j / 45 * m.d - m.reserve / 10 - m.hire
+    )
+    m.enough = pyo.Constraint(expr=m.reserve >= m.d)
+    m.cost = pyo.Objective(expr=10 * m.reserve + m.hire + sum(m.short.values()))
+    roles = {"leader": [m.reserve, m.hire], "second_stage": [m.short]}
+    needs = np.outer(demand, shops) / 45 - demand.max() / 10
+    best = 10 * demand.max() + min(k + (needs - k).clip(0).sum(axis=1).mean() for k in (0, 1))
+    assert_proven(solve(wait_and_see(m, Scenarios({"d": demand}), **roles)), best)

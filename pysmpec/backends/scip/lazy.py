@@ -26,6 +26,7 @@ class Node(NamedTuple):
 
     x: np.ndarray
     is_integral: bool
+    is_open: np.ndarray  #: At an integral point, the variables that the node has not fixed.
     number: int
     depth: int
     entries: int  #: About how many that program has.
@@ -38,6 +39,8 @@ class Separation(NamedTuple):
     matrix: sparse.csr_array
     floors: np.ndarray
     cutoff: float  #: Only points that cost less are wanted.
+    #: An integer to branch on all the same, since its tiny fraction times a big-M is not tiny.
+    leak: int | None = None
 
 
 def minimise_lazily(
@@ -78,7 +81,13 @@ def minimise_lazily(
         def enforce(self, is_integral: bool) -> dict[str, Any]:
             x = np.array([model.getSolVal(None, each) for each in own])
             place = model.getNNodes(), model.getDepth(), model.getNLPRows() * len(own)
-            found = self.ask(Node(x, is_integral, *place, model.getDualbound()))
+            is_open = np.array(
+                [
+                    v.getLbLocal() < v.getUbLocal()
+                    for v in map(model.getTransformedVar, own if is_integral else ())
+                ]
+            )
+            found = self.ask(Node(x, is_integral, is_open, *place, model.getDualbound()))
             if found is None:
                 self.is_stopped = True
                 model.interruptSolve()
@@ -87,6 +96,9 @@ def minimise_lazily(
                 add(found.matrix, found.floors, tops, removable=True, dynamic=True, check=False)
                 limit(found.cutoff)
                 return {"result": SCIP_RESULT.CONSADDED}
+            elif found.leak is not None:
+                model.branchVar(model.getTransformedVar(own[found.leak]))
+                return {"result": SCIP_RESULT.BRANCHED}
             else:
                 limit(found.cutoff)
             return {"result": SCIP_RESULT.CUTOFF if is_integral else SCIP_RESULT.DIDNOTFIND}

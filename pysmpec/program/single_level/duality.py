@@ -24,7 +24,7 @@ from pysmpec.program.vector import Vector
 def single_level(followers: LinearFollowers, box: Range) -> Instance:
     """With the same decisions, which lie in ``box``, and the same cost for each.
 
-    Only where a follower has no optimum can it allow more.
+    It allows more only if a follower has no optimum at any decision.
     """
     program, relations, (parts, row_parts) = followers.program, followers.relations, followers.parts
     if followers.relation == Relation.NONE and not len(program.g):
@@ -34,8 +34,10 @@ def single_level(followers: LinearFollowers, box: Range) -> Instance:
     units = np.where(is_opposed, np.inf, followers.cost_units)
     costs = followers.costs / constant(units[parts])
     costs -= constant(is_opposed[parts]) * followers.leaders_costs
-    has_dual, primal = relations >= Relation.OPPOSED, _Primal(followers, costs, box)
+    primal = _Primal(followers, costs, box)
     is_dual_alone = is_opposed & primal.is_always_feasible
+    has_gap = (relations >= Relation.OPPOSED) & ~is_dual_alone
+    has_dual = has_gap | is_dual_alone | primal.may_lose_its_optimum
 
     # The multiplier of y >= 0 is only the slack of its dual row.
     priced = np.flatnonzero(has_dual[row_parts] & ~primal.is_sign)
@@ -46,7 +48,7 @@ def single_level(followers: LinearFollowers, box: Range) -> Instance:
     gaps = combined(sums(parts, len(relations)), costs * y) - dual_values
     equalities = [pick(reduced_costs, has_dual[parts] & ~primal.is_signed)]
     inequalities = [pick(reduced_costs, has_dual[parts] & primal.is_signed)]
-    inequalities.append(-pick(gaps, has_dual & ~is_dual_alone))
+    inequalities.append(-pick(gaps, has_gap))
     if followers.shows_prices:  # Its own multipliers are optimal if they agree on every pair.
         linked = np.flatnonzero(~followers.is_equality[priced])
         sides = program.rows[followers.partners(followers.rows[priced[linked]])]
@@ -106,6 +108,18 @@ class _Primal:
         wanted = ~self.is_always_feasible & (followers.relations >= Relation.OPPOSED)
         wanted[row_parts[entries.rows[varies]]] = False
         ranges = np.array(prices.row_ranges(box))
+        #: Whether a part may be unbounded at some decisions, and not at others.
+        self.may_lose_its_optimum = np.zeros(len(wanted), bool)
+        self.may_lose_its_optimum[parts[entries.columns[entries.is_product]]] = True
+        self.may_lose_its_optimum[parts[prices.rows[prices.decisions >= 0]]] = True
+        is_lone = (np.bincount(entries.rows, minlength=height) == 1)[entries.rows] & ~varies
+        has_floor, has_top = (
+            np.bincount(entries.columns, is_lone & (is_equality[entries.rows] | side), len(parts))
+            > 0
+            for side in (low > 0, low < 0)
+        )
+        is_open = ((ranges[1] > 0) & ~has_floor) | ((ranges[0] < 0) & ~has_top)
+        self.may_lose_its_optimum &= np.bincount(parts, is_open, len(wanted)) > 0
         # A leader who sees the multipliers may want those that these bounds would cut off.
         for part in np.flatnonzero(wanted & (not followers.shows_prices)):
             rows, (least, most) = row_parts == part, ranges[:, parts == part]

@@ -66,6 +66,8 @@ class LinearFollowers:
         program = instance.program
         if instance.has_recourse or program.holds or program.tie_break is not None:
             return None
+        if len(program.g) and not instance.has_roles:  # All its variables are first-stage.
+            return None
         if not is_affine(program.objective, program.per_scenario_symbols):
             return None
         followers = cls(instance)
@@ -116,7 +118,7 @@ class LinearFollowers:
         # A variable that its bounds fix has no stationarity, and its cost is a constant.
         is_free = np.isin(np.arange(len(labels)), self._stationary_columns)
         total = sums(labels, count).T * is_free[:, None]
-        misses, signs = self._is_constrained[self.columns], np.zeros((2, count), bool)
+        misses, signs = np.zeros(len(labels), bool), np.zeros((2, count), bool)
         for own, leaders in map(
             self._probed_costs, slices(len(self.instance), 1 + _ENTRIES // (1 + len(labels)))
         ):
@@ -127,7 +129,8 @@ class LinearFollowers:
             )
             signs |= [(ratios > 0).any(axis=0), (ratios < 0).any(axis=0)]
         is_general = (misses @ total > 0) | signs.all(axis=0) | self.shows_prices
-        kinds = [total.sum(axis=0) == 0, is_general, signs[1]]
+        is_general[labels[self._is_constrained[self.columns]]] = True
+        kinds = [(total.sum(axis=0) == 0) & (not self.shows_prices), is_general, signs[1]]
         relations = [Relation.NONE, Relation.GENERAL, Relation.OPPOSED]
         return np.select(kinds, relations, Relation.ALIGNED)
 

@@ -64,7 +64,7 @@ def linearised(instance: Instance, box: Range) -> TwoStage | None:
             Vector.numbered(column([tops, added.rows]), "linearisation"),
         ]
     )
-    first = replace(program.variables[own], values=u)
+    first = program.variables[own]
     first = Vector(
         u,
         tuple(

@@ -75,6 +75,12 @@ class TwoStage:
         """Those of the ``terms`` that hold per-scenario variables, but for the objective."""
         return np.setdiff1d(self.terms.rows[self.terms.columns >= 0], 0)
 
+    def violation(self, u: np.ndarray) -> float:
+        """Of the first stage's own rows. It is zero where that is only rounding."""
+        _, matrix, (floors, tops), _ = self.first_stage
+        miss = float(np.maximum(floors - matrix @ u, matrix @ u - tops).max(initial=0))
+        return miss * (miss > 1e-9 + 1e-15 * abs(u).max())
+
     @cached_property
     def first_stage(self) -> Linear:
         """The other rows, in each scenario in which they differ. It has no cost."""

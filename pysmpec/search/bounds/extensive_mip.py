@@ -67,6 +67,8 @@ class ByExtensiveForm(Prover):
                 return True
             if mixed is not whole and not clock.expired:
                 mixed = whole
+            elif limits.nodes:
+                break
             elif outcome.status == Status.CONVERGED and limits.tolerance == _TOLERANCE:
                 # Where a violation buys its square root, the tolerance alone holds a gap open.
                 limits = limits._replace(tolerance=_FINE_TOLERANCE)

@@ -1,5 +1,7 @@
 """Benders decomposition: the L-shaped method on the relaxation, and then a tree with lazy cuts."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pysmpec.backends.limits import Limits
@@ -33,57 +35,51 @@ class Benders(BranchAndCut):
             return "its extensive form is small"
         return None
 
-    def _branch(self, start: np.ndarray) -> bool:
+    def _branch(self) -> None:
         problem, candidates, clock = self._problem, self._candidates, self._run.clock
-        has_tree = len(self._domain.places) > 0
-        groups, risk = _TREE_GROUPS if has_tree else _GROUPS, problem.instance.risk
-        master = Master(problem.first_stage, candidates.probabilities, risk, groups)
-        root, relaxed = LShaped(master, candidates.relaxed, clock), start
+        has_tree, relaxed = len(self._domain.places) > 0, None
         is_due = due(self._run, problem, 1) if has_tree and not self._is_global else lambda: False
         gap, radius = (_ROOT_GAP, _RADIUS) if has_tree else (self._gap, _NEAR)
-        for iterate in root.iterates(self._start(master), radius, problem.box, gap):
+        for iterate in self._l_shaped.iterates(self._start(), radius, problem.box, gap):
             candidates.raise_bound(iterate.bound)
-            relaxed = iterate.u
+            relaxed = problem.digits.decision(iterate.u)
             if is_due():
                 break
-        if not has_tree or self._cutoff() <= candidates.bound:
-            return False
-        program = root.program
-        self._round(root, problem.digits.decision(relaxed))
+        if not has_tree or relaxed is None or self._cutoff() <= candidates.bound:
+            return
+        root = self._l_shaped.program
+        # Round to the nearest choice, and if nothing is feasible yet then up.
+        for shift in (0, 0.499 * self._instance.program.integrality[: len(relaxed)]):
+            if np.isfinite(relaxed).all() and (candidates.u is None or not np.any(shift)):
+                choice = self._domain.nearest_allowed(relaxed + shift, clock)
+                self._heuristics.descend([choice] if choice else [])
         if candidates.bound > -np.inf:
-            Tree(clock, problem, master, candidates).search(program, self._cutoff, is_due)
-        if candidates.u is None or self._heuristics or self._is_closed:
-            return False
-        return self._with_integers_fixed(root, self._choice)
+            Tree(clock, problem, self._master, candidates).search(root, self._cutoff, is_due)
 
-    def _round(self, root: LShaped, x: np.ndarray) -> None:
-        """To the nearest choice, and if that is not feasible then up."""
-        for shift in (0, 0.499 * self._instance.program.integrality[: len(x)]):
-            if (choice := self._domain.nearest_allowed(x + shift, self._run.clock)) is None:
-                return
-            if self._heuristics:
-                self._heuristics.descend([choice])
-            else:
-                self._with_integers_fixed(root, choice)
-            if self._candidates.u is not None:
-                return
+    def _optimum_with(self, choice: Choice) -> float:
+        ends = list(self._l_shaped.iterates(None, _RADIUS, self._box_with(choice), self._gap))[-1:]
+        slack = self._slack(max(self._gap, 1e-6))
+        return next((each.cost for each in ends if each.cost - each.bound <= slack), np.inf)
 
-    def _with_integers_fixed(self, root: LShaped, choice: Choice) -> bool:
-        """Return whether the continuous variables then reach their optimum."""
-        lower, upper = self._domain.box(choice, choice)
-        is_integer = self._problem.instance.program.integrality[: len(self._problem.box[0])] > 0
-        fixed = self._problem.digits.of(np.where(lower == upper, lower, 0))
-        lower, upper = (np.where(is_integer, fixed, end) for end in self._problem.box)
-        ends = list(root.iterates(None, _RADIUS, (lower, upper), self._gap))[-1:]
-        return any(each.cost - each.bound <= self._slack(max(self._gap, 1e-6)) for each in ends)
-
-    def _start(self, master: Master) -> np.ndarray | None:
-        """The optimum of the linear relaxation on a sample."""
+    def _start(self) -> np.ndarray | None:
+        """The optimum of the linear relaxation on a sample, if it meets the first stage's rows."""
         sample = sample_of(self._run, self._problem)
         mixed = Formulation(sample.program, sample.data[0]).extensive(sample)
         relaxed = mixed._replace(integrality=0 * mixed.integrality, pairs=mixed.pairs[:0])
-        x = relaxed.solve(self._run.clock, Limits()).x[: master.count]
-        return np.clip(x, *self._problem.box) if np.isfinite(x).all() else None
+        u = np.clip(
+            relaxed.solve(self._run.clock, Limits()).x[: self._master.count], *self._problem.box
+        )
+        return u if np.isfinite(u).all() and not self._problem.violation(u) else None
+
+    @cached_property
+    def _master(self) -> Master:
+        problem, groups = self._problem, _TREE_GROUPS if len(self._domain.places) else _GROUPS
+        probabilities = self._candidates.probabilities
+        return Master(problem.first_stage, probabilities, problem.instance.risk, groups)
+
+    @cached_property
+    def _l_shaped(self) -> LShaped:
+        return LShaped(self._master, self._candidates.relaxed, self._run.clock)
 
     def _cutoff(self) -> float:
         cost = self._candidates.cost

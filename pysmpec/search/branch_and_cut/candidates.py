@@ -38,20 +38,19 @@ class Candidates:
         """Of the linear relaxation."""
         began, tangents = self._run.clock.seconds, self._subproblems.solve(u)
         self._run.clock.keep(2 * (self._run.clock.seconds - began))  # For the oracle's last word.
-        if self._problem.is_convex and np.array_equal(u, self._problem.instance.program.rounded(u)):
+        is_whole = np.array_equal(u, self._problem.instance.program.rounded(u))
+        if self._problem.is_convex and is_whole and not self._problem.violation(u):
             self.offer(u, tangents.cost)
         return tangents
 
     def exact(self, u: np.ndarray) -> Tangents:
         """At a point whose integers are whole."""
-        if self._problem.is_convex:
-            return self.relaxed(u)
         if self._problem.has_integer_recourse:
-            tangents = self._by_oracle(u)
-        else:
-            tangents = self._with_indicators.solve(u)
-        self.offer(u, tangents.cost)
-        return tangents
+            return self.by_oracle(u)
+        tangents = self.relaxed(u) if self._problem.is_convex else self._with_indicators.solve(u)
+        if not self._problem.violation(u):
+            self.offer(u, tangents.cost)
+        return tangents if tangents.is_known else self.by_oracle(u)
 
     def offer(self, u: np.ndarray, cost: float) -> None:
         if cost < self.cost and (self.u is None or is_lower(cost, self.cost)):
@@ -89,9 +88,11 @@ class Candidates:
             self._responses = {k: v for k, v in self._responses.items() if k in kept} | {key: found}
         return replace(self._responses[key], method="pieces", history=self._history)
 
-    def _by_oracle(self, u: np.ndarray) -> Tangents:
-        """It tells nothing of any other point."""
+    def by_oracle(self, u: np.ndarray) -> Tangents:
+        """Offer it at its cost on the user's own model, which tells nothing of any other point."""
         found = self.response(u)
+        if found.is_diverging:
+            self._incumbent.offer(found)
         is_exact = found.status == Status.CONVERGED and not has(found.notes, *INEXACT)
         self.offer(u, cost := found.measure.objective if found.is_feasible else np.inf)
         violations = np.ones(int(found.status == Status.INFEASIBLE and found.is_proven))

@@ -1,5 +1,7 @@
 """Branch-and-cut on the extensive form: by HiGHS, or by SCIP if it has indicators."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pysmpec.backends.limits import Limits
@@ -8,6 +10,7 @@ from pysmpec.core.settings import SETTINGS
 from pysmpec.core.status import Status
 from pysmpec.program.blocks import Structure
 from pysmpec.program.extensive.formulation import Formulation
+from pysmpec.program.integer_domain import Choice
 from pysmpec.search.alternating import MOST_ROUNDS
 from pysmpec.search.branch_and_cut.method import BranchAndCut
 from pysmpec.search.ranking import is_lower
@@ -26,16 +29,11 @@ class SingleLevelMip(BranchAndCut):
         is_large = structure.two_stage.instance.size > _MOST_VARIABLES
         return "its extensive form is too large" if is_large else None
 
-    def _branch(self, start: np.ndarray) -> bool:
-        candidates, clock, instance = self._candidates, self._run.clock, self._problem.instance
-        form = Formulation(instance.program, instance.data[0])
-        mixed, known = form.extensive(instance), candidates.u
-        nodes = int(SETTINGS.tree_effort / (1e-3 + 3e-6 * mixed.matrix.nnz))
-        gaps = self._gap, self._gap * self._incumbent.cost_floor / 100
-        limits = Limits(None if self._is_global else nodes, *gaps, candidates.report_bound)
+    def _branch(self) -> None:
+        candidates, clock, mixed = self._candidates, self._run.clock, self._mixed
+        known, limits = candidates.u, self._limits._replace(report=candidates.report_bound)
         if known is not None:
             known = np.pad(known, (0, len(mixed.cost) - len(known)), constant_values=np.nan)
-        clock.spend(1e-2 + 2e-5 * mixed.matrix.nnz)
         with clock.sharing(1 if self._is_global else 0.75):
             outcome = mixed.minimise(clock, limits, known)
             if outcome.status == Status.INFEASIBLE:  # That must hold at the user's tolerance too.
@@ -43,26 +41,56 @@ class SingleLevelMip(BranchAndCut):
                 outcome = mixed.minimise(clock, looser)
         self._has_ray = mixed.is_unbounded(outcome)
         candidates.raise_bound(outcome.bound)
-        is_settled = np.isfinite(outcome.x).all() and self._alternate(form, mixed, outcome.x)
-        clock.check()
-        return bool(is_settled)
+        self._offer(outcome.x)
 
-    def _alternate(self, form: Formulation, mixed: Mixed, x: np.ndarray) -> bool:
-        """Between the best point for the integers, and each scenario's best integers for that."""
-        candidates, instance = self._candidates, self._problem.instance
+    def _optimum_with(self, choice: Choice) -> float:
+        lower, upper = (
+            np.r_[own, whole[len(own) :]]
+            for own, whole in zip(self._box_with(choice), self._mixed.bounds, strict=True)
+        )
+        outcome = self._mixed._replace(bounds=(lower, upper)).minimise(
+            self._run.clock, self._limits
+        )
+        cost = self._offer(outcome.x)
+        return cost if outcome.status == Status.CONVERGED else np.inf
+
+    def _offer(self, x: np.ndarray) -> float:
+        """Give the cost of a solver's point. With integer recourse, first alternate between the
+        best point for the integers and each scenario's best integers for that."""
+        candidates, instance, mixed = self._candidates, self._problem.instance, self._mixed
+        self._run.clock.spend(1e-2 + 2e-5 * mixed.matrix.nnz)
         new, old = (
             np.flatnonzero(each.integrality[each.first_stage :])
             for each in (instance.program, self._instance.program)
         )
-        for _ in range(MOST_ROUNDS):
+        cost = np.inf
+        for _ in range(MOST_ROUNDS if np.isfinite(x).all() else 0):
             status, x = mixed.on_vertex(x)
-            point, cost = form.point(x, len(instance)), mixed.cost @ x
-            candidates.offer(point.first_stage, cost)
-            if not len(new) or self._is_closed or status != Status.CONVERGED:
+            u, cost = self._form.point(x, len(instance)).first_stage, mixed.cost @ x
+            if status != Status.CONVERGED:  # Then it may have gained by the tolerances.
+                cost = candidates.by_oracle(u).cost
                 break
-            found = candidates.response(point.first_stage)
+            candidates.offer(u, cost)
+            if not len(new) or self._is_closed:
+                break
+            found = candidates.response(u)
             if not (found.is_feasible and is_lower(found.measure.objective, cost)):
                 break
-            places = len(point.first_stage) + form.width * np.arange(len(instance))[:, None] + new
+            places = len(u) + self._form.width * np.arange(len(instance))[:, None] + new
             x[places] = np.asarray(found.point.per_scenario)[:, old]
-        return status == Status.CONVERGED
+        self._run.clock.check()
+        return cost
+
+    @cached_property
+    def _form(self) -> Formulation:
+        return Formulation(self._problem.instance.program, self._problem.instance.data[0])
+
+    @cached_property
+    def _mixed(self) -> Mixed:
+        return self._form.extensive(self._problem.instance)
+
+    @cached_property
+    def _limits(self) -> Limits:
+        effort = self._run.options.effort * SETTINGS.tree_effort
+        nodes = None if self._is_global else int(effort / (1e-3 + 3e-6 * self._mixed.matrix.nnz))
+        return Limits(nodes, self._gap, self._gap * self._incumbent.cost_floor / 100)

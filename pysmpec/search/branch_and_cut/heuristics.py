@@ -1,4 +1,4 @@
-"""Greedy and swap search on the subproblems, for a leader whose decisions are all integers."""
+"""Greedy and swap search on the subproblems, before the tree and after it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,9 +23,11 @@ _GREEDY, _RESTARTS, _DESCENT = 1 / 15, 1 / 4, 2.0  # Shares of the tree's budget
 
 def due(run: Run, problem: TwoStage, share: float, reserve: float = 0.25) -> Callable[[], bool]:
     """Tells when this share of the tree's budget is spent, or only that share of the time left."""
-    clock, more = run.clock, max((run.options.starts or 0) / 8, 1)
-    whole = max(SETTINGS.tree_effort, _EFFORT_PER_VARIABLE * problem.instance.size)
-    end, left = clock.effort + more * share * whole, reserve * clock.remaining
+    clock, whole = (
+        run.clock,
+        max(SETTINGS.tree_effort, _EFFORT_PER_VARIABLE * problem.instance.size),
+    )
+    end, left = clock.effort + run.options.effort * share * whole, reserve * clock.remaining
     return lambda: clock.effort > end or clock.remaining < left
 
 
@@ -37,30 +39,48 @@ def sample_of(run: Run, problem: TwoStage) -> Instance:
 
 
 class Heuristics:
-    """They work on a sample, and offer what they find there to the candidates."""
+    """They offer what they find to the candidates.
+
+    ``optimum`` solves for the continuous decisions that go with a choice, if there are any.
+    """
 
     def __init__(
-        self, run: Run, problem: TwoStage, domain: IntegerDomain, candidates: Candidates
+        self,
+        run: Run,
+        problem: TwoStage,
+        domain: IntegerDomain,
+        candidates: Candidates,
+        optimum: Callable[[Choice], float],
     ) -> None:
         self._run, self._problem, self._domain = run, problem, domain
         self._due = partial(due, run, problem)
-        self._on_all = SwapSearch(domain, partial(self._merit, candidates.exact))
+        is_pure = len(domain.places) == len(problem.digits.origin) and len(problem.recourse_rows)
+        #: Whether a choice takes only one linear program in each scenario.
+        self.is_quick = bool(is_pure) and not problem.has_integer_recourse
+
+        def merit(choice: Choice) -> Merit:
+            if is_pure:
+                return self._merit(candidates.exact, choice)
+            return Merit(cost := optimum(choice), cost < np.inf)
+
+        self._on_all = SwapSearch(domain, merit)
 
     def descend(self, starts: list[Choice]) -> None:
-        """From the best of these. With integer recourse, each step would take too long."""
-        if self._problem.has_integer_recourse:
-            self._on_all.best_of(starts[:1])
-        elif starts:
-            end = self._on_sample.descend(self._on_sample.best_of(starts), self._due(_GREEDY))[0]
-            self._on_all.best_of([end])
+        """From the best of these, on a sample. Where that is not quick, it only tries them."""
+        if starts and self.is_quick:
+            starts = [
+                self._on_sample.descend(self._on_sample.best_of(starts), self._due(_GREEDY))[0]
+            ]
+        if starts:
+            self._on_all.best_of(starts)
 
-    def finish(self, best: Choice) -> bool:
+    def finish(self, starts: list[Choice]) -> bool:
         """Return whether it ends at a choice that no neighbour improves."""
-        starts, options = [best], self._run.options
-        if options.local_solves > 1 and not self._problem.has_integer_recourse:
+        if self._run.options.local_solves > 1 and self.is_quick:
             is_due = self._due(_RESTARTS, reserve=0.7)
-            starts.append(self._on_sample.restart(best, options.seed, is_due))
-        return self._on_all.descend(self._on_all.best_of(starts), self._due(_DESCENT))[1]
+            starts = [*starts, self._on_sample.restart(starts[0], self._run.options.seed, is_due)]
+        end, is_done = self._on_all.descend(self._on_all.best_of(starts), self._due(_DESCENT))
+        return is_done and self._on_all.is_feasible(end)
 
     @cached_property
     def _on_sample(self) -> SwapSearch:
@@ -70,11 +90,10 @@ class Heuristics:
         return SwapSearch(self._domain, partial(self._merit, subproblems.solve))
 
     def _merit(self, solve: Callable[[np.ndarray], Tangents], choice: Choice) -> Merit:
-        digits, (_, matrix, (floors, tops), _) = self._problem.digits, self._problem.first_stage
+        digits = self._problem.digits
         u = digits.of(self._domain.box(choice, choice)[0])
-        # The domain does not know the leader's uncertain rows.
-        if (miss := np.maximum(floors - matrix @ u, matrix @ u - tops).max(initial=0)) > 1e-9:
-            return Merit(miss, False)
+        if violation := self._problem.violation(u):  # The domain lacks the uncertain rows.
+            return Merit(violation, False)
         tangents = solve(u)
         value, slopes = tangents.cost, tangents.slopes
         if not (is_feasible := value < np.inf) and tangents.is_known:

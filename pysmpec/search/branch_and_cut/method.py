@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysmpec.backends.limits import Limits
+from pysmpec.backends.linear import Range
 from pysmpec.core.clock import Stop
 from pysmpec.core.notes import INEXACT, Code, has, note
 from pysmpec.core.options import Options
@@ -41,10 +42,10 @@ class BranchAndCut(Search):
         # By default it aims at the very optimum, as closing the last of a gap costs little.
         is_asked = self._is_global or run.options.gap != Options.gap
         self._gap = run.options.gap / 2 if is_asked else Limits().relative_gap
-        self._has_ray, self._heuristics = False, None
-        is_pure = len(self._domain.places) == self._instance.program.first_stage
-        if is_pure and len(self._problem.recourse_rows):
-            self._heuristics = Heuristics(run, self._problem, self._domain, self._candidates)
+        self._heuristics = Heuristics(
+            run, self._problem, self._domain, self._candidates, self._optimum_with
+        )
+        self._has_ray = False
 
     @staticmethod
     def refusal(structure: Structure) -> str | None:
@@ -73,13 +74,10 @@ class BranchAndCut(Search):
             known = self._problem.digits.of(self._incumbent.leading.point.first_stage)
             candidates.offer(known, self._incumbent.cost)
         try:
-            if self._heuristics and not self._problem.has_integer_recourse:
-                self._heuristics.descend(self._domain.starts(x, clock))
-            is_settled = self._branch(u)
-            if self._heuristics and candidates.u is not None and not self._is_closed:
-                is_settled = self._heuristics.finish(self._choice)
-            candidates.announce()
-            self._conclude(u, is_settled)
+            starts = self._domain.starts(x, clock) if len(self._domain.places) else []
+            self._heuristics.descend(starts if self._heuristics.is_quick else [])
+            self._branch()
+            self._conclude(u, self._is_closed or self._is_local_optimum(starts))
         except Stop as stop:
             best = u if candidates.u is None else candidates.u
             x = self._problem.digits.decision(best)
@@ -88,14 +86,40 @@ class BranchAndCut(Search):
             ) from None
 
     @abstractmethod
-    def _branch(self, start: np.ndarray) -> bool:
-        """Improve the candidates and their bound.
+    def _branch(self) -> None:
+        """Improve the candidates and their bound."""
 
-        Return whether the best one's continuous variables are then optimal for its integers.
-        """
+    @abstractmethod
+    def _optimum_with(self, choice: Choice) -> float:
+        """Offer the best continuous decisions for these integers. Infinite unless it finds them."""
+
+    def _is_local_optimum(self, starts: list[Choice]) -> bool:
+        """Search on from the best candidate. Return whether it ends at one."""
+        candidates = self._candidates
+        if candidates.u is not None:
+            starts = [self._domain.nearest(self._problem.digits.decision(candidates.u))]
+        if not starts or candidates.bound == np.inf or self._has_ray:
+            return False
+        if self._has_neighbours:
+            return self._heuristics.finish(starts)
+        return self._problem.has_integer_recourse
+
+    @property
+    def _has_neighbours(self) -> bool:
+        """Whether they can be tried. With integer recourse, each may take as long as the tree."""
+        return len(self._domain.places) > 0 and not self._problem.has_integer_recourse
+
+    def _box_with(self, choice: Choice) -> Range:
+        """The bounds of the first stage, with these integers."""
+        lower, upper = self._domain.box(choice, choice)
+        fixed = self._problem.digits.of(np.where(lower == upper, lower, 0))
+        is_integer = self._problem.instance.program.integrality[: len(fixed)] > 0
+        lower, upper = (np.where(is_integer, fixed, end) for end in self._problem.box)
+        return lower, upper
 
     def _conclude(self, start: np.ndarray, is_settled: bool) -> None:
         candidates, incumbent = self._candidates, self._incumbent
+        candidates.announce()
         found = candidates.response(start if candidates.u is None else candidates.u)
         found = replace(found, engine=self.name)
         if found.is_feasible and self._has_ray:
@@ -110,13 +134,8 @@ class BranchAndCut(Search):
         incumbent.notes += note(Code.BOUND_BUDGET, when=not self._is_global)
         is_borne_out = abs(found.measure.objective - candidates.cost) <= self._slack(1e-6)
         if is_settled and is_borne_out and not has(found.notes, *INEXACT):
-            notes = note(Code.INTEGERS_SEARCHED, when=self._heuristics)
+            notes = note(Code.INTEGERS_SEARCHED, when=self._has_neighbours)
             incumbent.offer(replace(found, notes=found.notes + notes))
-
-    @property
-    def _choice(self) -> Choice:
-        assert self._candidates.u is not None
-        return self._domain.nearest(self._problem.digits.decision(self._candidates.u))
 
     def _slack(self, gap: float) -> float:
         return gap * max(abs(self._candidates.cost), self._incumbent.cost_floor)

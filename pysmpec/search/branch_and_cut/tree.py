@@ -43,6 +43,8 @@ class Tree:
             if is_due():
                 return None
             x, is_new, self._node = node.x * self._units, node.number != self._node, node.number
+            if node.is_integral and (leak := self._leak(node)) is not None:
+                return scip.Separation(program.matrix[:0], np.zeros(0), cutoff() - level, leak)
             if node.is_integral:
                 matrix, floors = self._at_integers(x, cutoff)
             elif is_new and node.depth <= _DEEPEST:
@@ -56,6 +58,13 @@ class Tree:
         whole = whole._replace(bounds=(whole.bounds[0] - margin, whole.bounds[1] + margin))
         if scip.minimise_lazily(whole, self._steps > 0, cutoff() - level, separate):
             self._candidates.raise_bound(min(cutoff(), self._unsettled))
+
+    def _leak(self, node: scip.Node) -> int | None:
+        """The integer that is least whole, if rounding breaks a row of the first stage."""
+        x, n = node.x * self._units, self._master.count
+        fractions = abs(node.x - node.x.round()) * (self._steps > 0) * node.is_open
+        is_broken = self._problem.violation(self._problem.instance.program.rounded(x[:n]))
+        return int(fractions.argmax()) if is_broken and fractions.any() else None
 
     def _at_integers(self, x: np.ndarray, cutoff: Callable[[], float]) -> Cuts:
         problem, n = self._problem, self._master.count

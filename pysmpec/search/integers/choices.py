@@ -116,7 +116,7 @@ class Choices(Decomposition):
 
     def deadline(self, share: float = 1.0) -> float:
         """The effort at which the next part of the search ends."""
-        share *= max((self.run.options.starts or 0) / 8, 1)
+        share *= self.run.options.effort
         return self.run.clock.effort + share * max(BUDGET, _FEWEST_SOLVES * self.effort)
 
     def search_the_best(self) -> None:

@@ -36,6 +36,9 @@ class SwapSearch:
     def best_of(self, choices: list[Choice]) -> Choice:
         return min(choices, key=self._cost)
 
+    def is_feasible(self, choice: Choice) -> bool:
+        return self._cost(choice) < _INFEASIBLE
+
     def descend(self, choice: Choice, is_due: Callable[[], bool]) -> tuple[Choice, bool]:
         """Where it ends, and whether no neighbour is better there."""
         while (other := self._better(choice, is_due)) is not None:
