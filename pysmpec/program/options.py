@@ -15,7 +15,7 @@ from pysmpec.program.instance import Instance
 from pysmpec.program.residuals import tabulator
 
 
-class Choice(NamedTuple):
+class OptionCosts(NamedTuple):
     """One follower's. By scenario and option, a constant and then a gradient."""
 
     columns: np.ndarray  #: The places of those, among the number one and the whole decision.
@@ -44,7 +44,7 @@ def fixed_costs(instance: Instance) -> np.ndarray:
     return tabulator(program, own)(nothing, np.zeros(d), instance.data)
 
 
-def choice_of(block: Block, instance: Instance, tolerance: float) -> Choice | None:
+def choice_of(block: Block, instance: Instance, tolerance: float) -> OptionCosts | None:
     """None if in some scenario the total is negative, or another bound cuts off an option."""
     form, program, data = block.form, block.linear_program, instance.data
     assert form is not None and program is not None
@@ -67,7 +67,7 @@ def choice_of(block: Block, instance: Instance, tolerance: float) -> Choice | No
         own, leaders = (np.pad(each, ((0, 0), (0, 1), (0, 0))) for each in (own, leaders))
     dual = program.tolerances(tolerance)[1]
     tie = min(dual[-1], *(dual[:-2] / abs(row))) / 2
-    return Choice(columns, own, leaders + floors[:, None] @ gradients, tie)
+    return OptionCosts(columns, own, leaders + floors[:, None] @ gradients, tie)
 
 
 def _picks_an_option(block: Block) -> bool:

@@ -81,13 +81,10 @@ def minimise_lazily(
         def enforce(self, is_integral: bool) -> dict[str, Any]:
             x = np.array([model.getSolVal(None, each) for each in own])
             place = model.getNNodes(), model.getDepth(), model.getNLPRows() * len(own)
-            is_open = np.array(
-                [
-                    v.getLbLocal() < v.getUbLocal()
-                    for v in map(model.getTransformedVar, own if is_integral else ())
-                ]
-            )
-            found = self.ask(Node(x, is_integral, is_open, *place, model.getDualbound()))
+            local = map(model.getTransformedVar, own if is_integral else ())
+            is_open = np.array([each.getLbLocal() < each.getUbLocal() for each in local])
+            node = Node(x, is_integral, is_open, *place, model.getDualbound())
+            found = None if self.is_stopped else self.ask(node)  # A stop drops its node.
             if found is None:
                 self.is_stopped = True
                 model.interruptSolve()

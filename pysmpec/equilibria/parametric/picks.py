@@ -10,7 +10,7 @@ from scipy import sparse
 from pysmpec.equilibria.parametric.shard import HEATS, CostRequest, Detail, LocalModel, TrialCosts
 from pysmpec.program.blocks import Structure
 from pysmpec.program.instance import Instance
-from pysmpec.program.options import Choice, choice_of, fixed_costs, option_refusal
+from pysmpec.program.options import OptionCosts, choice_of, fixed_costs, option_refusal
 from pysmpec.program.run import Run
 
 _MOST_ENTRIES = 2e6  # With more scenarios, shared bases are as quick, and need no tables.
@@ -24,7 +24,7 @@ class Picks:
     Its tables have a row for each option, scenario and follower, in that order.
     """
 
-    def __init__(self, run: Run, instance: Instance, choices: Sequence[Choice]) -> None:
+    def __init__(self, run: Run, instance: Instance, choices: Sequence[OptionCosts]) -> None:
         self._clock, self._weights = run.clock, instance.probabilities
         self._shape = max(each.own.shape[1] for each in choices), len(instance), len(choices)
         self._fixed, self._ties = fixed_costs(instance), np.array([each.tie for each in choices])
@@ -114,7 +114,7 @@ class Picks:
         return own, np.where(own <= own.min(axis=0) + self._ties, leaders, np.inf)
 
     def _table(
-        self, choices: Sequence[Choice], tables: list[np.ndarray], filler: float
+        self, choices: Sequence[OptionCosts], tables: list[np.ndarray], filler: float
     ) -> sparse.csr_array:
         places, parts = np.arange(np.prod(self._shape)).reshape(self._shape).T, []
         for rows, choice, table in zip(places, choices, tables, strict=True):

@@ -29,7 +29,7 @@ from pysmpec.core import memory
 from pysmpec.core.risk import is_averse
 from pysmpec.program.curvature import has_varying_gradient
 from pysmpec.program.extensive.duality import cancelling_weights
-from pysmpec.program.extensive.terms import Terms, unknown_to_scip
+from pysmpec.program.extensive.terms import ScipTerms, unknown_to_scip
 from pysmpec.program.gap import projection
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program
@@ -230,9 +230,11 @@ class Formulation:
         return tabulator(program, outputs)
 
     @cached_property
-    def _terms(self) -> Terms:
+    def _terms(self) -> ScipTerms:
         program = self.program
-        return Terms(pick(self._outputs, self.is_curved), program.variables.values, program.data)
+        return ScipTerms(
+            pick(self._outputs, self.is_curved), program.variables.values, program.data
+        )
 
     def _curved(self, x: Sequence[Any], data: np.ndarray) -> Iterator[tuple[int, Any]]:
         program, rows = self.program, np.maximum(np.flatnonzero(self.is_curved) - 1, 0)

@@ -92,7 +92,7 @@ def unknown_to_scip(vector: ca.SX, variables: ca.SX) -> str | None:
     return None
 
 
-class Terms:
+class ScipTerms:
     """Replays the operations of ``outputs`` on SCIP's variables, and on one scenario's numbers."""
 
     def __init__(self, outputs: ca.SX, variables: ca.SX, data: ca.SX) -> None:

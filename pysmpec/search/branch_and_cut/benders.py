@@ -12,7 +12,7 @@ from pysmpec.program.integer_domain import Choice
 from pysmpec.search.branch_and_cut.heuristics import due, sample_of
 from pysmpec.search.branch_and_cut.method import BranchAndCut
 from pysmpec.search.branch_and_cut.tree import Tree
-from pysmpec.search.l_shaped.master import Master
+from pysmpec.search.l_shaped.master import BendersMaster
 from pysmpec.search.l_shaped.method import LShaped
 
 _ROOT_GAP = 1e-3
@@ -72,10 +72,10 @@ class Benders(BranchAndCut):
         return u if np.isfinite(u).all() and not self._problem.violation(u) else None
 
     @cached_property
-    def _master(self) -> Master:
+    def _master(self) -> BendersMaster:
         problem, groups = self._problem, _TREE_GROUPS if len(self._domain.places) else _GROUPS
         probabilities = self._candidates.probabilities
-        return Master(problem.first_stage, probabilities, problem.instance.risk, groups)
+        return BendersMaster(problem.first_stage, probabilities, problem.instance.risk, groups)
 
     @cached_property
     def _l_shaped(self) -> LShaped:

@@ -10,7 +10,7 @@ from pysmpec.backends.linear import Linear
 from pysmpec.core.clock import Clock
 from pysmpec.program.single_level.two_stage import TwoStage
 from pysmpec.search.branch_and_cut.candidates import Candidates
-from pysmpec.search.l_shaped.master import Cuts, Master
+from pysmpec.search.l_shaped.master import BendersMaster, Cuts
 
 _VIOLATION = 1e-6  # Relative, and ten times SCIP's tolerance.
 _WEAK = 1e-4  # At a fractional point, a cut that is violated by less is not worth its row.
@@ -20,7 +20,7 @@ _PATIENCE = 8
 
 class Tree:
     def __init__(
-        self, clock: Clock, problem: TwoStage, master: Master, candidates: Candidates
+        self, clock: Clock, problem: TwoStage, master: BendersMaster, candidates: Candidates
     ) -> None:
         self._clock, self._problem, self._master = clock, problem, master
         self._candidates = candidates
@@ -72,7 +72,11 @@ class Tree:
         if len((cuts := self._violated(x, u, _VIOLATION))[1]):
             return cuts
         is_binary, tangents = problem.digits.is_digit.all(), self._candidates.exact(u)
-        if not (is_binary and tangents.is_known):
+        # One that is cheaper than the incumbent was refused, for what rounding did to its rows.
+        if (
+            not (is_binary and tangents.is_known)
+            or tangents.cost < self._candidates.cost - _VIOLATION
+        ):
             bound = self._master.level + self._master.program.cost @ x
             self._unsettled = min(self._unsettled, bound)
         if not is_binary:

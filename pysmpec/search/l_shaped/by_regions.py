@@ -18,7 +18,7 @@ from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.run import Run
 from pysmpec.program.single_level.followers import Relation
 from pysmpec.program.single_level.two_stage import Digits
-from pysmpec.search.l_shaped.master import Master, Tangents
+from pysmpec.search.l_shaped.master import BendersMaster, Tangents
 from pysmpec.search.l_shaped.method import LShaped
 
 _GAP, _GROUPS = 1e-9, 32
@@ -92,7 +92,7 @@ def minimise(oracle: ParametricOracle, here: Trial, radius: float) -> tuple[Tria
     (offsets, matrix), box = own.linearised(zeros), (own.lower, own.upper)
     rows = -offsets, np.where(own.is_equality, -offsets, np.inf)
     first = Linear(zeros, sparse.csr_array(matrix), rows, box)
-    master = Master(first, oracle.probabilities, oracle.instance.risk, _GROUPS)
+    master = BendersMaster(first, oracle.probabilities, oracle.instance.risk, _GROUPS)
     method, is_closed = LShaped(master, partial(tangents_at, oracle), oracle.run.clock), False
     for x, cost, bound, last_radius in method.iterates(here.x, radius, box, _GAP):
         here, radius = Trial(0.0, cost, x) if cost < here.cost else here, last_radius

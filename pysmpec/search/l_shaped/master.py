@@ -48,7 +48,7 @@ class Tangents(NamedTuple):
         return self.cost < np.inf or len(self.violations) > 0
 
 
-class Master:
+class BendersMaster:
     """``first`` has the first stage's rows. A group is a run of consecutive scenarios."""
 
     def __init__(

@@ -13,14 +13,16 @@ from pysmpec.backends import highs
 from pysmpec.backends.linear import FAR, Linear, Range
 from pysmpec.core.clock import Clock
 from pysmpec.core.status import Status
-from pysmpec.search.l_shaped.master import Master, Tangents
+from pysmpec.search.l_shaped.master import BendersMaster, Tangents
 
 _VAST = 1e9
 _OLDEST = 20  # A cut that has not bound for this many rounds is dropped.
 _MOST_ROUNDS, _BETWEEN_BOUNDS = 2000, 8
 
 
-class Iterate(NamedTuple):
+class Centre(NamedTuple):
+    """Of the trust region."""
+
     u: np.ndarray  #: The best point so far,
     cost: float  #: and its cost, which is infinite until one is feasible.
     bound: float  #: Infinite if none is.
@@ -29,7 +31,7 @@ class Iterate(NamedTuple):
 
 class LShaped:
     def __init__(
-        self, master: Master, tangents: Callable[[np.ndarray], Tangents], clock: Clock
+        self, master: BendersMaster, tangents: Callable[[np.ndarray], Tangents], clock: Clock
     ) -> None:
         self._master, self._tangents, self._clock = master, tangents, clock
         self.program = master.program.without_far_limits()  #: With the cuts.
@@ -38,7 +40,7 @@ class LShaped:
 
     def iterates(
         self, u: np.ndarray | None, radius: float, box: Range, gap: float
-    ) -> Iterator[Iterate]:
+    ) -> Iterator[Centre]:
         """Until the bound is within a relative gap, or no more can be done.
 
         A start must meet the first stage's own rows.
@@ -47,7 +49,7 @@ class LShaped:
         if u is None:
             status, x, bound = self._minimum(box, has_cost=False)
             if status != Status.CONVERGED:
-                yield Iterate(x[:n], np.inf, bound, radius)
+                yield Centre(x[:n], np.inf, bound, radius)
                 return
             u = x[:n]
         centre, cost, bound, predicted, threshold = u, np.inf, -np.inf, np.inf, None
@@ -74,11 +76,11 @@ class LShaped:
                 # The model promises too little nearby, so see what it promises anywhere.
                 bound = max(bound, self._minimum(box, has_cost=cost < np.inf)[2])
                 if bound >= cost - enough or radius > FAR or status == Status.FAILED:
-                    yield Iterate(centre, cost, bound, radius)
+                    yield Centre(centre, cost, bound, radius)
                     return
                 radius *= 4
             u, threshold, predicted = np.clip(x[:n], *near), x[n], cost - lowest
-            yield Iterate(centre, cost, bound, radius)
+            yield Centre(centre, cost, bound, radius)
 
     def _minimum(self, box: Range, has_cost: bool) -> tuple[Status, np.ndarray, float]:
         """Without a cost, it seeks a feasible point alone."""
