@@ -14,6 +14,7 @@ nav:
       - markets.md
       - networks.md
       - integers.md
+      - games.md
   - Solving it:
       - reach.md
       - solving.md

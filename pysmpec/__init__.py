@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from pysmpec import gallery, plot
     from pysmpec.analysis.comparison.table import compare
     from pysmpec.analysis.frontier import risk_frontier
+    from pysmpec.analysis.game.result import GameResult
+    from pysmpec.analysis.game.solving import solve_game
     from pysmpec.analysis.information import value_of_information
     from pysmpec.analysis.sensitivity.table import sensitivity
     from pysmpec.analysis.study import convergence_study
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 
 # These load CasADi, SciPy or pandas, so they are imported on first use.
 _LAZY = {
+    "GameResult": "analysis.game.result",
     "Result": "results.result",
     "compare": "analysis.comparison.table",
     "convergence_study": "analysis.study",
@@ -44,6 +47,7 @@ _LAZY = {
     "risk_frontier": "analysis.frontier",
     "sensitivity": "analysis.sensitivity.table",
     "solve": "solving",
+    "solve_game": "analysis.game.solving",
     "value_of_information": "analysis.information",
 }
 
@@ -53,6 +57,7 @@ __all__ = [
     "DataError",
     "Error",
     "Follower",
+    "GameResult",
     "Mean",
     "ModelError",
     "Problem",
@@ -76,6 +81,7 @@ __all__ = [
     "sample",
     "sensitivity",
     "solve",
+    "solve_game",
     "value_of_information",
     "wait_and_see",
 ]

@@ -1,7 +1,8 @@
 """Models to run, read and copy.
 
 Each module defines ``build_model()``, ``model``, ``scenarios`` and ``problem``, and solves nothing
-on import. ``python -m pysmpec.gallery.picnic`` solves one.
+on import. A game has ``leaders`` in place of ``problem``.
+``python -m pysmpec.gallery.picnic`` solves one.
 
 Examples
 --------

@@ -21,6 +21,7 @@ from pysmpec.gallery import (
     picnic,
     plant_investment,
     retail_tariff,
+    rival_producers,
     road_tolls,
     stackelberg_cournot,
     strategic_bidding,
@@ -59,8 +60,11 @@ def root(rising, low, high):
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_loading_a_file_declares_a_problem_in_silence(path, capsys, caplog):
     names = runpy.run_path(str(path))
-    assert names["problem"].model is names["model"]
-    assert names["problem"].scenarios is names["scenarios"]
+    if "leaders" in names:
+        assert all(objective.model() is names["model"] for objective, _ in names["leaders"])
+    else:
+        assert names["problem"].model is names["model"]
+        assert names["problem"].scenarios is names["scenarios"]
     assert names["build_model"]() is not names["model"]
     assert not capsys.readouterr().out and not caplog.records
 
@@ -374,7 +378,10 @@ def test_the_checkpoints_against_every_plan():
 
 
 def test_neither_of_two_leaders_gains_by_deviating():
-    volumes, chokes = two_leaders.take_turns(1e-2), two_leaders.scenarios.values["choke_price"]
+    game = pysmpec.solve_game(two_leaders.model, two_leaders.scenarios, two_leaders.leaders)
+    volumes = dict(zip(two_leaders.IMPORT_COST, game["volume"], strict=True))
+    chokes = two_leaders.scenarios.values["choke_price"]
+    assert game.status == "converged"
 
     def price(imports):
         # Each trader that is in the market adds its cost to the mean that sets the price.
@@ -385,3 +392,35 @@ def test_neither_of_two_leaders_gains_by_deviating():
         other = sum(volumes.values()) - volumes[name]
         reply, _ = maximum(lambda v, o=other, c=cost: (price(v + o) - c) * v, 0, 400)
         assert volumes[name] == pytest.approx(reply, abs=0.02)
+
+
+def test_no_rival_producer_gains_by_another_offer():
+    data = rival_producers
+    _, size, fuel = np.transpose(list(data.PRODUCERS.values()))
+    (bid, fall), limit = np.transpose(data.DEMAND), np.array(list(data.LINES.values()))
+    level, wind = (data.scenarios.values[key][:, None] for key in ("level", "wind"))
+    # The columns are outputs, wind, demand served and flows; the rows are balances and the loop.
+    at = np.eye(4)
+    flows = np.array([[-1, -1, 0], [1, 0, -1], [0, 1, 1], [1, -1, 1]])
+    rows = np.c_[at[:, :3], at[:, data.FARM], -at[:, :3], flows]
+    curvature = np.diag(np.r_[np.zeros(4), fall, np.zeros(3)] + 0.2)
+    inverse = np.linalg.inv(np.block([[curvature, rows.T], [rows, 0 * at]]))[:10]
+    cost = np.r_[fuel, np.zeros(7)] - level * np.r_[np.zeros(4), bid, np.zeros(3)]
+
+    def profits(offers):
+        """For many sets of offers at once, with the market cleared by ADMM."""
+        high = np.tile(np.r_[size, 0, [np.inf] * 3, limit], (len(offers), len(level), 1))
+        high[..., :3], high[..., 3:4], z, u = offers[:, None], wind, 0 * cost, 0
+        for _ in range(500):
+            solution = (0.2 * (z - u) - cost) @ inverse
+            z = np.clip(solution[..., :10] + u, np.r_[np.zeros(7), -limit], high)
+            u = u + solution[..., :10] - z
+        return ((-solution[..., 10:13] - fuel) * z[..., :3]).mean(axis=1)
+
+    game = pysmpec.solve_game(data.model, data.scenarios, data.leaders)
+    assert game.status == "converged"
+    for k, result in enumerate(game.results):
+        offers = np.tile(game["offered"], (24, 1))
+        offers[:, k] = np.r_[offers[0, k] + [0, -1, 1], np.linspace(0, size[k], 21)]
+        earned = profits(offers)[:, k]
+        assert (earned[0], earned.max()) == pytest.approx([result.objective] * 2, rel=1e-6)

@@ -174,12 +174,10 @@ class Clock:
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Be the ``current`` clock, and turn the first Ctrl-C into a flag: raised inside Ipopt, it
-        would be lost or garbled."""
-        token = _current.set(self)
-        ours = (
-            threading.current_thread() is threading.main_thread()
-            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        )
+        would be lost or garbled. A clock around this one, as a game's is, gets the flag too."""
+        outer, token, before = current(), _current.set(self), signal.getsignal(signal.SIGINT)
+        is_known = before in (signal.default_int_handler, outer._interrupt)
+        ours = is_known and threading.current_thread() is threading.main_thread()
         if ours:
             signal.signal(signal.SIGINT, self._interrupt)
         try:
@@ -187,7 +185,8 @@ class Clock:
         finally:
             _current.reset(token)
             if ours:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
+                signal.signal(signal.SIGINT, before)
+                outer._interrupted |= self.cause == Status.INTERRUPTED
 
     def _interrupt(self, *_: object) -> None:
         if self._interrupted:

@@ -8,6 +8,12 @@ from types import ModuleType
 
 logger = logging.getLogger("pysmpec")
 
+#: The remedy for a model that may have several leaders.
+AS_A_GAME = (
+    "For rival leaders, declare their Vars and Objectives outside every Follower, and call "
+    "solve_game(model, scenarios, leaders=[(objective, [Vars]), ...])."
+)
+
 
 class Error(Exception):
     """Base of every error that pysmpec raises on purpose."""

@@ -17,6 +17,7 @@ from pysmpec.modelling.followers.block import owner_of
 from pysmpec.modelling.followers.kkt import derived_from
 from pysmpec.modelling.held import REMEDY
 from pysmpec.modelling.pairs import Box, Condition, Limit, Pair, Side
+from pysmpec.modelling.rivals import refuse_leaders
 from pysmpec.modelling.template import Template
 
 
@@ -145,15 +146,14 @@ def _refuse_surplus(
 
     place = {id(v): k for k, v in enumerate(followers)}
     scan = Scan(lambda leaf: id(leaf) in place)
-    mentioned = [
-        [place[id(leaf)] for leaf in scan.all(condition.expressions)]
-        for condition in equations(template, followers)
-    ]
+    conditions = equations(template, followers)
+    mentioned = [[place[id(leaf)] for leaf in scan.all(each.expressions)] for each in conditions]
     ends = np.cumsum([0, *map(len, mentioned)], dtype=np.int32)
     columns = np.array([k for row in mentioned for k in row], dtype=np.int32)
     graph = csr_array((np.ones(len(columns)), columns, ends), (len(mentioned), len(followers)))
     equation_of = csgraph.maximum_bipartite_matching(graph, perm_type="row")
     loose = set(np.flatnonzero(equation_of < 0).tolist())
+    refuse_leaders(template.model, followers, conditions, bool(loose))
     if not (surplus := len(loose)):
         return
     # Any variable that could give up its equation to a loose one is just as loose.

@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
-from pysmpec.core.errors import ModelError, did_you_mean, listing
+from pysmpec.core.errors import AS_A_GAME, ModelError, did_you_mean, listing
 from pysmpec.core.holds import How
 from pysmpec.core.risk import CVaR
 from pysmpec.modelling import roles
@@ -71,7 +71,7 @@ def read(
     if owned := [v.name for v in (*first, *later) if not v.fixed and owner_of(v) is not None]:
         raise ModelError(
             f"The leader cannot decide {listing(owned)}, which a Follower holds. "
-            "Declare the leader's variables outside every Follower."
+            f"Declare the leader's variables outside every Follower. {AS_A_GAME}"
         )
     held_in(model, hold)  # Before the followers' own constraints are deactivated.
     original, warnings = model, []

@@ -10,7 +10,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component_namer import index_repr
 from pyomo.mpec import Complementarity
 
-from pysmpec.core.errors import ModelError, listing
+from pysmpec.core.errors import AS_A_GAME, ModelError, listing
 from pysmpec.modelling.expressions import Expr, Scan, is_free, is_variable, leaves
 from pysmpec.modelling.followers.components import (
     added_to,
@@ -213,6 +213,7 @@ def _objective(model: Any) -> Any:
     if len(objectives) > 1:
         raise ModelError(
             f"The model has several active objectives: {listing(o.name for o in objectives)}. "
-            "Deactivate all but the leader's, or put a follower's inside a pysmpec.Follower."
+            "Deactivate all but the leader's, or put a follower's inside a pysmpec.Follower. "
+            + AS_A_GAME
         )
     return objectives[0] if objectives else None

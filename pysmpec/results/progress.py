@@ -40,7 +40,7 @@ def last_line(result: Result) -> str:
 
 def teed(progress: Progress) -> Progress:
     """Print each stage to standard output, in place of any other display."""
-    _check(progress)
+    require_progress(progress)
 
     def show(row: dict[str, Any]) -> None:
         print(line_of(row), flush=True)
@@ -50,14 +50,14 @@ def teed(progress: Progress) -> Progress:
     return show
 
 
-def _check(progress: Progress) -> None:
+def require_progress(progress: Progress) -> None:
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise DataError(f"progress must be True, False or a function; got {progress!r}.")
 
 
 @contextmanager
 def watching(progress: Progress, clock: Clock) -> Iterator[Observer]:
-    _check(progress)
+    require_progress(progress)
     rows: list[dict[str, Any]] = []
     is_live = (progress is None or progress is True) and _is_interactive()
 

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression, RangedExpression
 from pyomo.mpec import Complementarity
 
-from pysmpec.core.errors import ModelError, listing
+from pysmpec.core.errors import AS_A_GAME, ModelError, listing
 from pysmpec.modelling.followers.block import (
     FollowerData,
     dual_key,
@@ -75,7 +75,7 @@ def read(follower: FollowerData, ranges: Ranges) -> FollowerProblem:
     if not own:
         raise ModelError(
             f"Follower {follower.name!r} has no variables. Declare the Vars that it chooses "
-            "inside its Block."
+            f"inside its Block. {AS_A_GAME}"
         )
     free = {key: var for key, var in own.items() if not var.fixed}
     rows = [

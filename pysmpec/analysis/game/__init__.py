@@ -1,0 +1,1 @@
+"""Several leaders who anticipate the same followers: an EPEC."""
