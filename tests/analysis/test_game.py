@@ -60,9 +60,9 @@ def table(*payoffs, domain=pyo.Reals):
     return m
 
 
-def bertrand(costs, start):
+def bertrand(costs, least, start):
     m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(2), bounds=lambda _, i: (costs[i], 50), initialize=dict(enumerate(start)))
+    m.x = pyo.Var(range(2), bounds=(least, 50), initialize=dict(enumerate(start)))
     m.buyer = pysmpec.Follower()
     m.buyer.q = q = pyo.Var(range(2), within=pyo.NonNegativeReals)
     m.buyer.need = pyo.Constraint(expr=q[0] + q[1] == 10)
@@ -145,14 +145,14 @@ def test_of_two_entrants_only_one_finds_room():
 
 
 def test_leaders_who_each_count_on_winning_a_tie_are_not_in_equilibrium():
-    m = bertrand([10, 12], start=[30, 30])
+    m = bertrand([10, 12], least=30, start=[30, 30])  # At the floor, nobody can undercut.
     game = solve_game(m, None, pairs(m))
     assert game.status == "failed" and "tie" in game.message
     assert game.regret == pytest.approx([0, 180])
 
 
-def test_a_tie_that_only_one_cares_about_goes_its_way_in_every_result():
-    m = bertrand([10, 12], start=[10, 12])
+def test_a_price_war_ends_in_a_tie_that_goes_the_same_way_in_every_result():
+    m = bertrand([10, 12], least=0, start=[30, 30])
     game = solve_game(m, None, pairs(m))
     assert game.status == "converged" and game[m.x] == pytest.approx([12, 12])
     assert [each[m.buyer.q][0, 0] for each in game.results] == pytest.approx([10, 10])

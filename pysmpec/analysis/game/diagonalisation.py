@@ -1,7 +1,8 @@
 """The leaders take turns at their best responses (Gauss-Seidel), until none of them gains."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,14 @@ from pysmpec.solving import evaluate, solve
 MOST_ROUNDS = 30  #: Of full searches.
 _MOST_LOCAL_ROUNDS = 60  # Between two of those.
 _PAUSE = 5  # Rounds of full searches alone, after the local rounds have led nowhere.
+_RETURNS = 3  # To earlier points, before it counts as a cycle.
+_NEARLY = 0.02  # How near a return must be, as a share of the farthest point on the way.
+_MOST_WARS = 3
 _PATIENCE = 3  # Local rounds without progress, before the steps are halved.
 _LEAST_DAMPING = 0.25
 _MEMORY = 8  # Of Anderson's acceleration.
 # Steps, as shares of a variable's size.
-_SETTLED, _NOISE, _SAME, _SMALL = 1e-8, 1e-6, 1e-5, 1e-3
+_SETTLED, _NOISE, _SAME, _HAIR, _SMALL = 1e-8, 1e-6, 1e-5, 1e-4, 1e-3
 
 
 class Turn(NamedTuple):
@@ -41,23 +45,20 @@ class Diagonalisation:
         observe: Callable[[dict[str, Any]], object],
     ) -> None:
         """``options`` are those of `solve`, without the time limit and the warm start."""
-        self.game, self.x, self.rounds = game, x, 0
+        self.game, self.x, self.rounds, self._wars = game, x, 0, 0
         self.cycle: list[np.ndarray] = []  #: Its points, if the best responses went round one.
         self._options, self._clock, self._observe = options, clock, observe
         self._tolerance = options["tolerance"]
         self._reserve = 0.0  # Seconds, for evaluating the last point.
         self._turns: dict[int, tuple[np.ndarray, Turn]] = {}  # Each leader's last full one.
+        self._outcome: tuple[np.ndarray, Result] | None = None
         self._players = range(len(game.leaders))
 
     def run(self) -> bool:
         """Whether it came to a point from which nobody moves. Either way, every leader has had a
         full turn at the last point. A time limit or Ctrl-C raises ``Stop``."""
         self._make_feasible()
-        path, ends = (
-            list[np.ndarray](),
-            list[int](),
-        )  # The ends of the rounds, by place in the path.
-        pause, has_returned = 0, False
+        path, pause, returns = list[np.ndarray](), 0, 0
         for _ in range(MOST_ROUNDS):
             if pause:
                 pause -= 1
@@ -65,18 +66,14 @@ class Diagonalisation:
                 pause = _PAUSE
             if not path or _distance(path[-1], self.x) > _SAME:
                 path.append(self.x)
-            if not (moves := self._full_round()):
+            if not (moves := self._full_round(self._players) or self._price_war()):
                 return True
             path += moves
-            for end in reversed(ends):
-                loop = path[end:-1]
-                if _distance(path[end], self.x) <= _SAME * _width(loop):
-                    self.cycle = loop if has_returned else []
-                    pause, has_returned = _PAUSE, True  # The local rounds may be to blame.
+            if loop := _loop(path):  # The first time, the local rounds may be to blame.
+                pause, returns = _PAUSE, returns + 1
+                if returns == _RETURNS:
+                    self.cycle = loop
                     break
-            if self.cycle:
-                break
-            ends.append(len(path) - 1)
         self.rounds += 1
         for k in self._players:
             self._full_turn(k)
@@ -88,7 +85,7 @@ class Diagonalisation:
         return turn if x is not None and np.array_equal(x, self.x) else None
 
     def gain(self, k: int, objective: float, response: Result) -> float:
-        return int(self.game.leaders[k].objective.sense) * (objective - response.objective)
+        return self.game.senses[k] * (objective - response.objective)
 
     def allowance(self, response: Result) -> float:
         """The most that a leader may gain at an equilibrium."""
@@ -100,9 +97,11 @@ class Diagonalisation:
     def outcome(self) -> Result:
         """What follows the point. Of several equilibria, it is the best for the leaders together,
         and so the one that each likes best, if any is."""
-        limit = max(self._clock.remaining, 2 * self._reserve, 1)
-        decision = self.game.decision(self.x)
-        return evaluate(self.game.joint(), decision, time_limit=limit, **self._for_evaluation)
+        if self._outcome is None or self._outcome[0] is not self.x:
+            limit = max(self._clock.remaining, 2 * self._reserve, 1)
+            given = self.game.joint(), self.game.decision(self.x)
+            self._outcome = self.x, evaluate(*given, time_limit=limit, **self._for_evaluation)
+        return self._outcome[1]
 
     @property
     def _for_evaluation(self) -> dict[str, Any]:
@@ -110,16 +109,39 @@ class Diagonalisation:
 
     def _make_feasible(self) -> None:
         """No leader alone may be able to meet a constraint that they share."""
-        opening = self._evaluate(None)
+        opening = self.outcome()
         self._reserve = opening.seconds
         if not self.is_feasible(opening):
             found = self._solve(self.game.joint(has_objective=False), is_full=False)
             self.x = self._point(found) if self.is_feasible(found) else self.x
 
-    def _full_round(self) -> list[np.ndarray]:
+    def _price_war(self) -> list[np.ndarray]:
+        """Where leaders count on the same tie, each would undercut the other by a hair, without
+        end. So they go at once as far as still pays one who loses it, and its rivals respond."""
+        from scipy.optimize import brentq
+
+        if self._wars == _MOST_WARS or not self.is_feasible(outcome := self.outcome()):
+            return []
+        for k, (_, response) in enumerate(map(self._full_turn, self._players)):
+            had, margin = self.game.payoff(k, outcome), self.allowance(response)
+            for way in self.game.ways(self.x) if self.gain(k, had, response) > margin else ():
+                surplus = partial(self._surplus, k, had, way * (self.game.owner == k))
+                if surplus(_HAIR) > margin:
+                    share = 1 if surplus(1) >= 0 else brentq(surplus, _HAIR, 1, disp=False)
+                    self.x = x = self.game.within_domain(self.x + share * way)
+                    self._wars += 1
+                    return [x, *self._full_round(j for j in self._players if j != k)]
+        return []
+
+    def _surplus(self, k: int, had: float, way: np.ndarray, share: float) -> float:
+        """What a leader gains over what it had, by going this share of the way alone."""
+        result, sense = self._evaluate(None, self.x + share * way), self.game.senses[k]
+        return sense * (had - self.game.payoff(k, result)) if self.is_feasible(result) else -1
+
+    def _full_round(self, players: Iterable[int]) -> list[np.ndarray]:
         """The point after each move."""
         self.rounds, moves = self.rounds + 1, []
-        for k in self._players:
+        for k in players:
             turn = self._full_turn(k)
             if self._is_better(k, turn, self.allowance(turn.response)):
                 self.x = self._point(turn.response)
@@ -129,7 +151,7 @@ class Diagonalisation:
 
     def _full_turn(self, k: int) -> Turn:
         if (turn := self.turn(k)) is None:
-            turn = Turn(self._evaluate(k), self._respond(k, is_full=True))
+            turn = Turn(self._evaluate(k, self.x), self._respond(k, is_full=True))
             self._turns[k] = self.x, turn
         return turn
 
@@ -164,11 +186,12 @@ class Diagonalisation:
         """A long step must gain something. A leader who drifts among equally good decisions
         would keep its rivals moving."""
         response = self._respond(k, is_full=False)
+        x, margin = self._point(response), self.allowance(response) / 1000
         if self.is_feasible(response) and (
-            _distance(self.x, self._point(response)) <= _SMALL
-            or self._is_better(k, Turn(self._evaluate(k), response), self.allowance(response) / 1e3)
+            _distance(self.x, x) <= _SMALL
+            or self._is_better(k, Turn(self._evaluate(k, self.x), response), margin)
         ):
-            self.x = self._point(response)
+            self.x = x
 
     def _is_better(self, k: int, turn: Turn, margin: float) -> bool:
         current, response = turn
@@ -191,9 +214,9 @@ class Diagonalisation:
             options |= {"starts": 1, "engine": engine}
         return self._in_time(solve, problem, **options)
 
-    def _evaluate(self, k: int | None) -> Result:
-        problem = self.game.joint() if k is None else self.game.problem(k, self.x)
-        return self._in_time(evaluate, problem, self.game.decision(self.x), **self._for_evaluation)
+    def _evaluate(self, k: int | None, x: np.ndarray) -> Result:
+        problem = self.game.joint() if k is None else self.game.problem(k, x)
+        return self._in_time(evaluate, problem, self.game.decision(x), **self._for_evaluation)
 
     def _in_time(self, function: Callable[..., Result], *given: Any, **options: Any) -> Result:
         self._clock.check()
@@ -212,16 +235,25 @@ def _distance(x: np.ndarray, y: np.ndarray) -> float:
     return float((abs(x - y) / np.maximum(np.maximum(abs(x), abs(y)), 1)).max(initial=0))
 
 
-def _width(loop: list[np.ndarray]) -> float:
-    """Small steps in one direction are no cycle, however near their ends are."""
-    return max(_distance(loop[0], each) for each in loop)
+def _loop(path: list[np.ndarray]) -> list[np.ndarray]:
+    """The shortest stretch at its end that comes back to where it began, or nearly, if any."""
+    width = 0.0
+    for start in reversed(range(len(path) - 1)):
+        if (gap := _distance(path[start], path[-1])) < _NEARLY * width:
+            return path[start:-1]
+        width = max(width, gap)
+    return []
 
 
 def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]], damping: float) -> np.ndarray:
-    """From the mix of the last rounds whose step is the shortest (Anderson, 1965)."""
-    starts, ends = map(np.array, zip(*history, strict=True))
-    steps, targets = (ends - starts) / np.maximum(abs(ends[-1]), 1), ends
-    if damping < 1:
-        targets = starts + damping * (ends - starts)
-    weights = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], rcond=1e-8)[0]
-    return targets[-1] - weights @ np.diff(targets, axis=0)
+    """From the mix of the last rounds whose step is the shortest (Anderson, 1965). It mixes as few
+    as will do, since older ones may lie beyond a kink."""
+    starts, ends = map(np.array, zip(*history[::-1], strict=True))
+    steps = (ends - starts) / np.maximum(abs(ends[0]), 1)
+    targets = ends - (1 - damping) * (ends - starts)
+    changes, weights = np.diff(steps, axis=0).T, np.zeros(0)
+    for count in range(1, len(history)):
+        weights = np.linalg.lstsq(changes[:, :count], steps[0], rcond=1e-8)[0]
+        if abs(changes[:, :count] @ weights - steps[0]).max() <= _SMALL * abs(steps[0]).max():
+            break
+    return targets[0] - weights @ np.diff(targets, axis=0)[: len(weights)]

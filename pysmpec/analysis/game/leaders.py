@@ -23,6 +23,8 @@ from pysmpec.modelling.stochastic import variables_in
 from pysmpec.modelling.template import require_model
 from pysmpec.problem import Problem, listed, previewed, wait_and_see
 from pysmpec.results.decisions import point_of
+from pysmpec.results.result import Result, contents_of
+from pysmpec.results.sources import InMemory
 
 _EXAMPLE = "leaders=[(model.profit[0], [model.offer[0]]), (model.profit[1], [model.offer[1]])]"
 
@@ -62,13 +64,14 @@ class Game:
         self._values = ComponentMap((v, v.value) for v in self._owners)
         self.names = [v.name for v in self._decisions]
         self.is_integer = np.array([v.is_integer() for v in self._decisions], dtype=bool)
-        self.owner = np.array([self._owners[v] for v in self._decisions], dtype=int)
+        self.owner = np.array([self._owners[v] for v in self._decisions])
         self._rows = self._restricted_by_rows(model)
 
         for each in model.component_data_objects(pyo.Objective, active=True):
             if owner_of(each) is None:
                 each.deactivate()
         goals = [each.objective for each in self.leaders]
+        self.senses = [int(each.sense) for each in goals]
         self._cost = sum(int(each.sense) * each.expr for each in goals)
         self._total = pyo.Objective(expr=self._cost)
         model.add_component(unique_component_name(model, "leaders_total_cost"), self._total)
@@ -99,6 +102,20 @@ class Game:
 
     def within_domain(self, x: np.ndarray) -> np.ndarray:
         return np.clip(np.where(self.is_integer, x.round(), x), self._lower, self._upper) + 0.0
+
+    def ways(self, x: np.ndarray) -> list[np.ndarray]:
+        """The steps that take the continuous decisions to their lower, and their upper, bounds."""
+        ends = self._lower, self._upper
+        return [np.where(np.isfinite(end) & ~self.is_integer, end - x, 0) for end in ends]
+
+    def source(self, k: int, outcome: Result) -> InMemory:
+        """The scenarios of the joint problem's result, with a leader's objective in each."""
+        shared, sense = contents_of(outcome).source, self.senses[k]
+        outcomes = np.broadcast_to(outcome[self.leaders[k].objective.name], len(shared.names))
+        return InMemory(shared.names, shared.probabilities, outcomes, shared.values, sense)
+
+    def payoff(self, k: int, outcome: Result) -> float:
+        return self.senses[k] * self.source(k, outcome).cost(self.risks[k])
 
     def problem(self, k: int, x: np.ndarray) -> Problem:
         """Leader ``k``'s, against the rivals' part of ``x``. It stands until the next call."""

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pysmpec.analysis.game.diagonalisation import MOST_ROUNDS, Diagonalisation, Turn
+from pysmpec.core.clock import Clock
 from pysmpec.core.display import Section, Summarised, number
 from pysmpec.core.errors import listing
 from pysmpec.core.status import STOPS, Status
 from pysmpec.results.result import Result, contents_of
-from pysmpec.results.sources import InMemory
 
 _MOST_SHOWN = 6  # Of a cycle's points, and of their variables.
 _ENDINGS = {
@@ -81,7 +81,7 @@ class GameResult(Summarised):
         return [self.message]
 
 
-def concluded(play: Diagonalisation, ending: Status, seconds: Any) -> GameResult:
+def concluded(play: Diagonalisation, ending: Status, clock: Clock) -> GameResult:
     """``ending`` is ``converged`` if nobody moves from the last point, which is then judged."""
     game, outcome = play.game, play.outcome()
     names = [each.objective.name for each in game.leaders]
@@ -100,28 +100,22 @@ def concluded(play: Diagonalisation, ending: Status, seconds: Any) -> GameResult
     else:
         last = [turn for turn in turns if turn is not None]
         status, message = _verdict(play, ending, outcome, last, names, is_content)
-    shared = {"status": status, "message": message, "seconds": seconds()}
+    shared: dict[str, Any] = {"status": status, "message": message, "seconds": clock.seconds}
     results = [Result(replace(contents_of(each), **shared), each._subject) for each in results]
-    return GameResult(status, message, outcome.leader, results, regret, seconds(), names)
+    return GameResult(status, message, outcome.leader, results, regret, clock.seconds, names)
 
 
 def _as_seen_by(play: Diagonalisation, k: int, outcome: Result, turn: Turn | None) -> Result:
     """The one outcome, with a leader's objective. A certificate is of that leader's own problem."""
-    objective, risk, whole = (
-        play.game.leaders[k].objective,
-        play.game.risks[k],
-        contents_of(outcome),
-    )
-    sense, shared = int(objective.sense), whole.source
-    outcomes = np.broadcast_to(outcome[objective.name], len(shared.names))
-    own = getattr(contents_of(turn.current).source, "response", None) if turn else None
-    source = InMemory(shared.names, shared.probabilities, outcomes, shared.values, sense, own)
+    source, risk, whole = play.game.source(k, outcome), play.game.risks[k], contents_of(outcome)
+    source.response = getattr(contents_of(turn.current).source, "response", None) if turn else None
+    sense = source.sense
     contents = replace(
         whole,
         source=source,
         sense=sense,
         risk=risk,
-        objective=sense * source.cost(risk),
+        objective=play.game.payoff(k, outcome),
         bound=turn.response.bound if turn else -sense * np.inf,
         engine=turn.response.engine if turn else whole.engine,
         options=turn.response.options if turn else whole.options,

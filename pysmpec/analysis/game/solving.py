@@ -65,7 +65,7 @@ def solve_game(
             ending = Status.CONVERGED if play.run() else Status.ITERATION_LIMIT
         except Stop as stop:
             ending = stop.status
-        result = concluded(play, ending, lambda: clock.seconds)
+        result = concluded(play, ending, clock)
     if result.status != Status.CONVERGED:
         warn_of_failure(result.status, result.message)
     if tee:
