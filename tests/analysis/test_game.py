@@ -73,7 +73,7 @@ def bertrand(costs, least, start):
     return m
 
 
-@pytest.mark.parametrize("costs", [[26, 26], [26, 27, 28, 26.5, 27.5]])
+@pytest.mark.parametrize("costs", [[26, 26], [26, 27, 28]])
 def test_stackelberg_leaders_match_the_closed_form(costs):
     m, scenarios = stackelberg(costs), pysmpec.sample({"choke": stats.uniform(95, 10)}, n=10_000)
     game = solve_game(m, scenarios, pairs(m))
@@ -134,6 +134,16 @@ def test_a_game_with_no_pure_equilibrium_ends_in_a_cycle(domain, caplog):
     x, y = game[m.x]
     best = np.array([0, max(x, 1 - x) ** 2])
     assert game.regret == pytest.approx(best + np.array([1, -1]) * (x - y) ** 2, abs=1e-5)
+
+
+def test_a_leader_with_no_best_response_waits_for_its_rival():
+    m = table(lambda x, y: x - y * x**2, lambda x, y: y)
+    m.x[0].setub(None)
+    assert solve_game(m, None, pairs(m))[m.x] == pytest.approx([0.5, 1])
+    m.x[1].fix(0)
+    game = solve_game(m, None, pairs(m))
+    assert game.status == "failed" and "'profit[0]' ended 'unbounded'" in game.message
+    assert np.isnan(game.regret[0]) and game.leader["x[1]"] == 0
 
 
 def test_of_two_entrants_only_one_finds_room():

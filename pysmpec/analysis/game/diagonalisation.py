@@ -92,7 +92,9 @@ class Diagonalisation:
         return self._tolerance * max(1, abs(response.objective))
 
     def is_feasible(self, result: Result) -> bool:
-        return result.residual <= self._tolerance and math.isfinite(result.objective)
+        """A point on an unbounded ray does not count, as it is no place to go on from."""
+        is_finite = math.isfinite(result.objective) and result.status != Status.UNBOUNDED
+        return is_finite and result.residual <= self._tolerance
 
     def outcome(self) -> Result:
         """What follows the point. Of several equilibria, it is the best for the leaders together,

@@ -32,7 +32,7 @@ _EXAMPLE = "leaders=[(model.profit[0], [model.offer[0]]), (model.profit[1], [mod
 @dataclass(frozen=True, eq=False)
 class Leader:
     objective: Any
-    variables: ComponentSet  #: The free ones, with its second stage.
+    variables: ComponentSet  #: With its second stage.
     constraints: ComponentSet  #: Those that are listed as its own.
 
 
@@ -82,7 +82,8 @@ class Game:
             row = pyo.Constraint(expr=(-math.inf, sum(params), math.inf))
             model.add_component(unique_component_name(model, "leaders_data"), row)
 
-        options |= {"leader": self._decisions, "second_stage": later}
+        first = [v for each in self.leaders for v in each.variables if v not in self._later]
+        options |= {"leader": first, "second_stage": list(self._later)}
         self._joint, self._problems = wait_and_see(model, scenarios, **options), []
         self._lowering = lowering = Lowering(previewed(self._joint))
         lower, upper = map(self._by_name, (lowering.program.lower, lowering.program.upper))
@@ -223,7 +224,7 @@ def _leader(model: Any, given: Any, copies: dict[Any, Any]) -> Leader:
             constraints.update(found.values() if found.is_indexed() else [found])
     if not variables:
         raise ModelError(f"leaders gives {objective.name!r} no Vars. List what it decides.")
-    return Leader(objective, ComponentSet(filter(is_free, variables)), constraints)
+    return Leader(objective, ComponentSet(variables), constraints)
 
 
 def _objective(model: Any, given: Any) -> Any:
@@ -263,12 +264,12 @@ def _named(model: Any, kind: type) -> dict[str, Any]:
 
 
 def _owners(leaders: list[Leader], later: ComponentSet) -> ComponentMap:
-    """Each variable's leader, by position."""
+    """Each free variable's leader, by position."""
     owners = ComponentMap()
     for k, leader in enumerate(leaders):
         if twice := [v.name for v in leader.variables if v in owners]:
             raise ModelError(f"leaders gives {listing(twice)} to two leaders. Choose one.")
-        owners.update((v, k) for v in leader.variables)
+        owners.update((v, k) for v in leader.variables if is_free(v))
     if orphans := [v.name for v in later if v not in owners]:
         raise ModelError(
             f"second_stage lists {listing(orphans)}, which no leader has. List it with its "

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pysmpec.analysis.game.diagonalisation import MOST_ROUNDS, Diagonalisation, Turn
+from pysmpec.analysis.game.leaders import Game
 from pysmpec.core.clock import Clock
 from pysmpec.core.display import Section, Summarised, number
 from pysmpec.core.errors import listing
@@ -35,8 +36,8 @@ class GameResult(Summarised):
     leader
         Every leader's decision, by the name of each single variable.
     results
-        A `Result` for each leader, in order. All have the same values, and the game's status and
-        message. The objective, the outcomes, the risk and the bound are that leader's.
+        A `Result` for each leader, in order. All have the same values, and the game's status.
+        The objective, the outcomes, the risk and the bound are that leader's.
     regret
         What each leader could still gain alone, in the units of its objective; NaN if unknown.
     seconds
@@ -86,52 +87,44 @@ def concluded(play: Diagonalisation, ending: Status, clock: Clock) -> GameResult
     game, outcome = play.game, play.outcome()
     names = [each.objective.name for each in game.leaders]
     turns = [play.turn(k) for k in range(len(names))]
-    results = [_as_seen_by(play, k, outcome, turn) for k, turn in enumerate(turns)]
     regret, is_content = np.full(len(names), np.nan), np.zeros(len(names), dtype=bool)
-    for k, (result, turn) in enumerate(zip(results, turns, strict=True)):
-        if turn is not None and all(map(play.is_feasible, (result, *turn))):
-            gains = (play.gain(k, each.objective, turn.response) for each in (result, turn.current))
-            regret[k] = max(0, *gains)
+    for k, turn in enumerate(turns):
+        if turn is not None and all(map(play.is_feasible, (outcome, *turn))):
+            payoffs = game.payoff(k, outcome), turn.current.objective
+            regret[k] = max(0, *(play.gain(k, each, turn.response) for each in payoffs))
             is_content[k] = regret[k] <= play.allowance(turn.response)
-    if outcome.status in STOPS and ending not in STOPS:
-        ending = outcome.status
-    if ending in STOPS:
-        status, message = ending, _ENDINGS[ending]
+    if stop := next((each for each in (ending, outcome.status) if each in STOPS), None):
+        status, message = stop, _ENDINGS[stop]
     else:
-        last = [turn for turn in turns if turn is not None]
-        status, message = _verdict(play, ending, outcome, last, names, is_content)
-    shared: dict[str, Any] = {"status": status, "message": message, "seconds": clock.seconds}
-    results = [Result(replace(contents_of(each), **shared), each._subject) for each in results]
-    return GameResult(status, message, outcome.leader, results, regret, clock.seconds, names)
+        responses = [turn.response for turn in turns if turn is not None]
+        status, message = _verdict(play, ending, outcome, responses, names, is_content)
+    whole = replace(contents_of(outcome), status=status, message=message, seconds=clock.seconds)
+    results = [_as_seen_by(game, k, Result(whole), turn) for k, turn in enumerate(turns)]
+    return GameResult(status, message, outcome.leader, results, regret, whole.seconds, names)
 
 
-def _as_seen_by(play: Diagonalisation, k: int, outcome: Result, turn: Turn | None) -> Result:
+def _as_seen_by(game: Game, k: int, outcome: Result, turn: Turn | None) -> Result:
     """The one outcome, with a leader's objective. A certificate is of that leader's own problem."""
-    source, risk, whole = play.game.source(k, outcome), play.game.risks[k], contents_of(outcome)
-    source.response = getattr(contents_of(turn.current).source, "response", None) if turn else None
-    sense = source.sense
-    contents = replace(
-        whole,
-        source=source,
-        sense=sense,
-        risk=risk,
-        objective=play.game.payoff(k, outcome),
-        bound=turn.response.bound if turn else -sense * np.inf,
-        engine=turn.response.engine if turn else whole.engine,
-        options=turn.response.options if turn else whole.options,
-    )
-    return Result(contents, turn.current._subject if turn else None)
+    source, sense = game.source(k, outcome), game.senses[k]
+    own = replace(contents_of(outcome), source=source, sense=sense, risk=game.risks[k])
+    own = replace(own, objective=game.payoff(k, outcome), bound=-sense * np.inf)
+    if turn is None:
+        return Result(own)
+    current, response = turn
+    source.response = getattr(contents_of(current).source, "response", None)
+    own = replace(own, bound=response.bound, engine=response.engine, options=response.options)
+    message = f"{own.message} This leader's last search: {response.message}"
+    return Result(replace(own, message=message), current._subject)
 
 
 def _verdict(
     play: Diagonalisation,
     ending: Status,
     outcome: Result,
-    turns: list[Turn],
+    responses: list[Result],
     names: list[str],
     is_content: np.ndarray,
 ) -> tuple[Status, str]:
-    responses = [turn.response for turn in turns]
     for name, response in zip(names, responses, strict=True):
         if response.status != Status.CONVERGED and not play.cycle:
             return Status.FAILED, (
