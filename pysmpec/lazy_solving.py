@@ -17,7 +17,10 @@ from pysmpec.modelling.binding.matching import matched
 from pysmpec.modelling.binding.summary import decisive_columns, settled, summarise
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import Problem, read
+from pysmpec.program.instance import Instance
+from pysmpec.program.reformulations.stages import are_scenarios_apart
 from pysmpec.program.run import Run
+from pysmpec.program.stages import without_stages
 from pysmpec.results.decisions import point_of
 from pysmpec.results.report import report_lazily
 from pysmpec.results.result import Result, as_lazy
@@ -44,6 +47,8 @@ def lazily(run: Run, problem: Problem, source: Source, work: LazyWork, in_memory
         raise DataError("These lazy scenarios repeat a Param. Give each one a single column.")
     if count > _rows(SETTINGS.sample_scenarios, _width(head)):
         try:
+            if not are_scenarios_apart(head.instance):
+                raise Inseparable("the followers decide once for them all")
             return work(run, problem, source, head)
         except Inseparable as reason:
             if count * _width(head) > SETTINGS.gathered_entries:
@@ -78,8 +83,12 @@ def evaluate_lazily(
     return report_lazily(run, lowering, source, oracle, found)
 
 
+def _apart(lowering: Lowering) -> Instance:
+    return replace(lowering.instance, program=without_stages(lowering.program))
+
+
 def _search_for(head: Lowering) -> type[Search]:
-    return plan_of(replace(head.instance, is_sample=True)).search
+    return plan_of(replace(_apart(head), is_sample=True)).search
 
 
 def _first_reading(
@@ -104,7 +113,7 @@ def _first_reading(
         chunks, parts = settled(source, size, summary), (summary.drawn, summary.extremes)
         sample = Sample(*(replace(p, weights=p.weights / summary.total) for p in parts))
     lowering = _lowered(run, problem, sample.smaller(max(_SPEC_ENTRIES // source.width, 256)).rows)
-    oracle = ChunkedOracle(run, passes, chunks, WorkerSpec(lowering.instance, run.options), sample)
+    oracle = ChunkedOracle(run, passes, chunks, WorkerSpec(_apart(lowering), run.options), sample)
     base = oracle.solver.base.program
     if base.holds and base.tie_break is not None:
         raise Inseparable('ties="worst" has constraints to hold in every equilibrium')

@@ -52,6 +52,7 @@ class Problem(Summarised):
     _warned: set[str] = field(default_factory=set)
     hold: Mapping[str, How] = field(default_factory=dict, kw_only=True)
     ties: str = field(default="best", kw_only=True)
+    first_stage: tuple[Any, ...] = field(default=(), kw_only=True)
 
     def to_pyomo(self, form: str = "aggregated") -> Any:
         """A new Pyomo model of all the scenarios, with live Complementarity components.
@@ -79,6 +80,7 @@ def wait_and_see(
     scenarios: Scenarios | None,
     *,
     leader: Iterable[Any],
+    first_stage: Iterable[Any] = (),
     second_stage: Iterable[Any] = (),
     risk: CVaR | None = None,
     hold: Mapping[Any, How] | None = None,
@@ -94,6 +96,9 @@ def wait_and_see(
         The values of its uncertain Params, which must be mutable; None if nothing is uncertain.
     leader
         What the leader decides first: Vars, members of Vars, or their names.
+    first_stage
+        What followers decide after the leader and before the scenario is known: whole Followers,
+        Vars, members of Vars, or their names. Their other variables are recourse.
     second_stage
         What the leader decides after seeing the scenario. Any other variable is a follower's.
     risk
@@ -112,7 +117,8 @@ def wait_and_see(
         If the model or the scenarios cannot be used. The message names the cause and the remedy.
     """
     roles = listed(leader), listed(second_stage), None, risk
-    return declared(Problem(model, scenarios, *roles, hold=by_name(model, hold), ties=ties))
+    held, early = by_name(model, hold), listed(first_stage)
+    return declared(Problem(model, scenarios, *roles, hold=held, ties=ties, first_stage=early))
 
 
 def here_and_now(
@@ -164,6 +170,11 @@ def declared(problem: Problem) -> Problem:
             'ties="worst" is for wait-and-see. In here-and-now the followers are part of the '
             "decision."
         )
+    if problem.first_stage and problem.recourse_cost is not None:
+        raise ModelError(
+            "first_stage is for wait-and-see. In here-and-now all the followers act before the "
+            "scenario is known."
+        )
     previewed(problem)
     return problem
 
@@ -178,11 +189,10 @@ def read(problem: Problem, symbolic: tuple[str, ...] = ()) -> StochasticModel:
             "Expected a problem from wait_and_see, here_and_now or from_matrices; "
             f"got this {type(problem).__name__}. For a plain model, use SolverFactory('sipp')."
         )
-    roles = problem.leader, problem.second_stage, problem.recourse_cost, problem.risk
+    roles = problem.leader, problem.first_stage, problem.second_stage, problem.recourse_cost
+    options = problem.risk, problem.hold, problem.ties, symbolic
     with UNCOLLECTED:
-        model = stochastic.read(
-            problem.model, gathered(problem.scenarios), *roles, problem.hold, problem.ties, symbolic
-        )
+        model = stochastic.read(problem.model, gathered(problem.scenarios), *roles, *options)
     for warning in model.warnings:
         if warning not in problem._warned:
             problem._warned.add(warning)

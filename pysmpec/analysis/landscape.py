@@ -10,7 +10,6 @@ from pysmpec.core.clock import Clock
 from pysmpec.core.errors import DataError, ModelError, listing
 from pysmpec.core.factored import blank
 from pysmpec.core.options import Options
-from pysmpec.equilibria.oracle import Oracle
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.modelling.stochastic import variables_in
 from pysmpec.problem import Problem, read
@@ -21,6 +20,7 @@ from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.program.run import Run
 from pysmpec.results.decisions import point_of
 from pysmpec.results.result import Result
+from pysmpec.search.plan import oracle_for
 
 _MOST_SCENARIOS = 1024
 
@@ -63,7 +63,7 @@ def evaluate_many(
     steps = rewritten(sample)
     instance, run, heights = scaled(steps.instance), Run(Options(), Clock()), []
     structure = Structure(instance)
-    oracle = Oracle(run, structure)
+    oracle = oracle_for(run, structure)
     with run.ipopt.single_threaded():
         for values in product(*axes.values()):
             centre[places] = values

@@ -17,6 +17,7 @@ class Code(Enum):
     RESTART_BUDGET = auto()
     OPTIMISTIC = auto()
     TIES_SHARED = auto()
+    EARLY_TIE = auto()
     # From a search.
     NO_IMPLICIT_ENGINE = auto()
     UNCONFIRMED = auto()
@@ -42,6 +43,7 @@ class Code(Enum):
     SAMPLE_INTEGERS = auto()
     NOT_EVALUATED = auto()
     TIES_NOT_SHARED = auto()
+    SOLVED_AGAIN = auto()
     FEASIBLE = auto()
 
 
@@ -57,6 +59,7 @@ INEXACT = (
     Code.RESTART_BUDGET,
     Code.OPTIMISTIC,
     Code.TIES_SHARED,
+    Code.EARLY_TIE,
 )
 #: What a search says of its own limits, which a proof makes moot.
 LOCAL = Code.SEARCH_BUDGET, Code.INTEGERS_SEARCHED, Code.INTEGERS_BUDGET

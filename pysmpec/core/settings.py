@@ -25,6 +25,7 @@ class Settings:
     neighbourhood_effort: float = 36.0  #: with this budget.
     tree_effort: float = 30.0  #: That a default solve gives to branch-and-cut.
     extensive_variables: int = 2000  #: A larger two-stage program is decomposed.
+    flat_variables: int = 12_000  #: With more, followers who decide early are decomposed.
     many_scenarios: int = 5000  #: From so many on, its cuts come from shared bases if they can.
     portion_nodes: int = 40_000  #: In the expressions that are differentiated at once.
     part_scenarios: int = 2**17  #: A Dask cluster gets a spare part for each so many.

@@ -35,7 +35,7 @@ from pysmpec.equilibria.ties import (
 from pysmpec.program.blocks import Block, Kind, Structure
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.packing import pack, unpack
-from pysmpec.program.residuals import ResidualCheck
+from pysmpec.program.residuals import ResidualCheck, Residuals
 from pysmpec.program.run import Evaluation, Fault, Run
 from pysmpec.program.vector import Vector
 
@@ -80,10 +80,19 @@ class Oracle:
     def __init__(
         self, run: Run, structure: Structure, assignments: Sequence[Assignment] | None = None
     ) -> None:
+        assert not structure.program.early
         self._run, self.structure = run, structure
         self._assignments = assign(structure) if assignments is None else assignments
         self.provides = provided(self._assignments)
         self._tie_breaking: dict[tuple[int, ...], Oracle] = {}
+
+    @property
+    def later(self) -> "Oracle":
+        """The oracle for the scenarios, once any first stage of the followers is given."""
+        return self
+
+    def check(self, point: Point) -> Residuals:
+        return self._checker.measure(self.structure.instance, point)
 
     @cached_property
     def solvers(self) -> list[EquilibriumSolver]:

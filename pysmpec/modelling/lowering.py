@@ -14,6 +14,7 @@ from pysmpec.core.clock import heeding
 from pysmpec.core.factored import PerScenario, widened
 from pysmpec.core.holds import Chance, Hold
 from pysmpec.core.threads import UNCOLLECTED
+from pysmpec.modelling.expressions import Scan
 from pysmpec.modelling.followers import Statement
 from pysmpec.modelling.origins import traced
 from pysmpec.modelling.pairs import Box, Row
@@ -43,7 +44,7 @@ class Lowering:
         #: The values of the leader's other variables, by name. A given decision replaces them.
         self.unused = unused_values(structure)
         self._leading = {id(v) for v in (*leader, *later)}
-        self._first_stage = sum(not structure.varies(v) for v in self.variables)
+        self._first_stage = len(leader if structure.form == "wait_and_see" else self.variables)
 
         self._symbols = ca.SX.sym("v", len(self.variables))
         self._data = ca.SX.sym("p", len(template.uncertain))
@@ -148,8 +149,27 @@ class Lowering:
             integers=frozenset(v.name for v in self.variables if v.is_integer()),
             variable_origins=variable_origins,
             origins=origins,
+            early=self._early(),
+            averaged=self._structure.first_stage.averaged,
             given_units={name: unit for name, unit in self._units() if not math.isnan(unit)},
         )
+
+    def _early(self) -> frozenset[str]:
+        """With the multiplier of each box whose variable is early."""
+        structure, name = self._structure, self._template.name
+        early, averaged = structure.first_stage.early, structure.first_stage.averaged
+        known = early.union(map(id, structure.leader))
+        later = Scan(
+            lambda leaf: (
+                id(leaf) not in known
+                and structure.varies(leaf)
+                and not getattr(leaf, "fixed", False)
+            )
+        )
+        boxes = (each for each in structure.pairs if early and isinstance(each, Box))
+        own = (b for b in boxes if name(b.source) in averaged or not later.any(b.expressions))
+        names = [name(v) for v in structure.followers if id(v) in early]
+        return frozenset([*names, *(f"multiplier of {name(box.source)}" for box in own)])
 
     def _held(self) -> dict[str, Any]:
         entries, holds = list[tuple[str, ca.SX]](), []

@@ -13,6 +13,7 @@ from pyomo.mpec import Complementarity
 
 from pysmpec.core.errors import DataError, ModelError, did_you_mean, listing
 from pysmpec.modelling.expressions import Scan, is_free, is_variable, leaves
+from pysmpec.modelling.first_stage import FirstStage
 from pysmpec.modelling.followers.block import owner_of
 from pysmpec.modelling.followers.kkt import derived_from
 from pysmpec.modelling.held import REMEDY
@@ -32,6 +33,7 @@ class InformationStructure:
     pairs: list[Pair | Box]  #: The template's, with a follower's own variable first.
     recourse_cost: np.ndarray | None  #: By pair, in a here-and-now problem.
     has_roles: bool = True
+    first_stage: FirstStage = FirstStage()  # noqa: RUF009
 
     @property
     def is_here_and_now(self) -> bool:
@@ -78,7 +80,8 @@ class InformationStructure:
         """Whether a Var or Param may differ by scenario."""
         if not is_variable(leaf):
             return self.template.is_uncertain(leaf)
-        return self.form == "wait_and_see" and id(leaf) not in self._leader
+        is_first = id(leaf) in self._leader or id(leaf) in self.first_stage.declared
+        return self.form == "wait_and_see" and not is_first
 
 
 def plain(template: Template) -> InformationStructure:

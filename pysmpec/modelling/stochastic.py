@@ -1,7 +1,7 @@
 """A declared problem as it stands at one moment: the model read, and its scenarios bound."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pysmpec.modelling import roles
 from pysmpec.modelling.binding.directory import UnstoredParam
 from pysmpec.modelling.binding.matching import bind, matched
 from pysmpec.modelling.cloning import cloned
+from pysmpec.modelling.first_stage import first_stage_of, with_followers_expanded
 from pysmpec.modelling.followers import Statement, derive, has_followers, statements
 from pysmpec.modelling.followers.block import owner_of
 from pysmpec.modelling.held import held_in
@@ -56,6 +57,7 @@ def read(
     model: Any,
     scenarios: Scenarios | None,
     leader: Sequence[Any] | None,
+    first_stage: Sequence[Any],
     second_stage: Sequence[Any],
     recourse_cost: Any,
     risk: CVaR | None,
@@ -73,12 +75,18 @@ def read(
             f"The leader cannot decide {listing(owned)}, which a Follower holds. "
             f"Declare the leader's variables outside every Follower. {AS_A_GAME}"
         )
+    early = variables_in(model, with_followers_expanded(model, first_stage), "first_stage")
+    if both := {v.name for v in early} & {v.name for v in (*first, *later)}:
+        raise ModelError(
+            f"first_stage is for the followers, but the leader decides {listing(sorted(both))}. "
+            "List it only in leader= or second_stage=."
+        )
     held_in(model, hold)  # Before the followers' own constraints are deactivated.
     original, warnings = model, []
     if has_followers(model):
         copies: dict[Any, Any] = {}
         model = cloned(model, copies)
-        first, later = ([copies[id(v)] for v in each] for each in (first, later))
+        first, early, later = ([copies[id(v)] for v in each] for each in (first, early, later))
         params = [] if scenarios is None else matched(scenarios, model)[0]
         columns = zip(params, data[probabilities > 0].T, strict=True)
         ranges = {
@@ -96,17 +104,23 @@ def read(
         template = Template(
             model, [*params, *more], recourse_cost is not None, held_in(model, hold)
         )
+    if leader is None:
+        structure = roles.plain(template)
+    else:
+        structure = roles.declared(template, first, later, recourse_cost)
+    followers = statements(model, original)
+    if structure.form == "wait_and_see":
+        found = first_stage_of(template, followers, first, structure.followers, early)
+        structure = replace(structure, first_stage=found)
     return StochasticModel(
-        roles.plain(template)
-        if leader is None
-        else roles.declared(template, first, later, recourse_cost),
+        structure,
         data,
         probabilities,
         range(1) if scenarios is None else scenarios.names,
         Origin() if scenarios is None else scenarios.origin,
         np.zeros(0, dtype=bool) if scenarios is None else _unbounded(scenarios),
         risk,
-        statements(model, original),
+        followers,
         warnings,
         ties,
     )

@@ -25,6 +25,7 @@ from pysmpec.program.program import Program
 from pysmpec.program.single_level.followers import LinearFollowers
 from pysmpec.program.single_level.reduction import as_two_stage
 from pysmpec.program.single_level.two_stage import TwoStage
+from pysmpec.program.stages import Stages
 from pysmpec.program.stated import LinearProgram, Stated, stated_problem
 
 _SMALL = 100  # Above this, a convex follower with duals is not worth testing for a unique answer.
@@ -127,9 +128,54 @@ class Structure:
         program = self.program
         if not program.per_scenario:
             return []
+        if program.early:
+            parts = [(self.later, self.stages.late)]
+            parts += [(self.first, self.stages.early)] if self.stages.is_closed else []
+            return [
+                replace(b, per_scenario=at[b.per_scenario]) for s, at in parts for b in s.blocks
+            ]
         if self.instance.has_recourse:
             return [self._whole(np.arange(program.per_scenario), program, Kind.UNIQUE)]
         return list(map(self._block, self._groups))
+
+    @cached_property
+    def stages(self) -> Stages:
+        return Stages(self.instance)
+
+    @cached_property
+    def first(self) -> Structure:
+        """That of the followers' first stage, where it holds nothing uncertain."""
+        return Structure(self.stages.first)
+
+    @cached_property
+    def later(self) -> Structure:
+        """That of the scenarios, once the followers' first stage is given."""
+        return Structure(self.stages.later)
+
+    @cached_property
+    def is_in_turn(self) -> bool:
+        """Whether bases can solve the followers' first stage, and then each scenario."""
+        if not self.stages.is_closed or not self.first.is_piecewise or self.later.is_coupled:
+            return False
+        if self.later.blocks and not self.later.is_piecewise:
+            return False
+        return all(each.kind != Kind.GENERAL for each in self.blocks)
+
+    @cached_property
+    def smoothing_obstacle(self) -> str | None:
+        """Why Newton's method cannot solve the scenarios for a smoothed search, if it cannot."""
+        instance = self.instance
+        if not instance.has_roles:
+            return "the model names no leader"
+        if self.is_coupled:
+            return "a held constraint bears on a second stage, or on separate equilibria"
+        if why := self.second_stage_obstacle:
+            return why
+        if self.has_leaders_pair:
+            return "a pair holds no follower variable"
+        if not (instance.has_recourse or all(block.is_square for block in self.blocks)):
+            return "the followers have more pairs and equalities than variables"
+        return None
 
     def opposed(self, sample: Instance, blocks: list[Block]) -> Structure:
         """That of some of the scenarios, whose tie-break negates the cost of these blocks."""

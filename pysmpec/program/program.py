@@ -82,6 +82,9 @@ class Program:
     origins: Mapping[str, ComponentOrigin] = field(default_factory=dict)
     #: The units that the user chose, by name. The objective's name is empty.
     given_units: Mapping[str, float] = field(default_factory=dict)
+    #: The followers' variables that are decided before the scenario is known, by name.
+    early: frozenset[str] = frozenset()
+    averaged: frozenset[str] = frozenset()  #: The pairs and equalities that hold in expectation.
 
     @property
     def per_scenario(self) -> int:

@@ -9,10 +9,11 @@ import numpy as np
 
 from pysmpec.backends.algebra import column, constant, pick
 from pysmpec.backends.kernel.tabulator import Tabulator
-from pysmpec.core.factored import is_blank
+from pysmpec.core.factored import is_blank, means_of
 from pysmpec.core.risk import is_averse, mixture, quantile
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program
+from pysmpec.program.stages import with_means_as_data
 from pysmpec.program.vector import Vector
 
 _CHUNK = 65536
@@ -112,15 +113,19 @@ def with_holds(
 
 class ResidualCheck:
     def __init__(self, program: Program) -> None:
+        self._program, self._means = program, None
+        if program.early:
+            self._program, averaged = with_means_as_data(program)
+            self._means = tabulator(program, averaged)
         if program not in _AUDITS:
-            _AUDITS[program] = tabulator(program, audit(program))
-        self._program, self._audit = program, _AUDITS[program]
+            _AUDITS[program] = tabulator(self._program, audit(self._program))
+        self._audit = _AUDITS[program]
 
     def table(self, instance: Instance, point: Point) -> np.ndarray:
         """The columns of ``audit``, with a row for each scenario."""
         if self._is_unanswered(point):
             return np.tile([np.nan, np.inf, np.inf], (len(instance.data), 1))
-        return self._audit(point.per_scenario, point.first_stage, instance.data)
+        return self._audit(point.per_scenario, point.first_stage, self._data(instance, point))
 
     def measure(self, instance: Instance, point: Point) -> Residuals:
         costs, residuals, relatives = self.table(instance, point).T
@@ -133,7 +138,7 @@ class ResidualCheck:
 
     def held(self, instance: Instance, point: Point) -> np.ndarray:
         """The held rows, with a row for each scenario."""
-        return self._held(point.per_scenario, point.first_stage, instance.data)
+        return self._held(point.per_scenario, point.first_stage, self._data(instance, point))
 
     @cached_property
     def _held(self) -> Tabulator:
@@ -158,7 +163,9 @@ class ResidualCheck:
         if not names:
             return None, scenario, 0.0
         here = slice(scenario, scenario + 1)
-        (row,) = each(point.per_scenario[here], point.first_stage, instance.data[here])
+        (row,) = each(
+            point.per_scenario[here], point.first_stage, self._data(instance, point)[here]
+        )
         return names[np.argmax(row)], scenario, largest(row)
 
     def failure_probabilities(
@@ -168,14 +175,21 @@ class ResidualCheck:
         if self._is_unanswered(point):
             return {}
         names, each = self._each()
-        total = np.zeros(len(names))
+        total, data = np.zeros(len(names)), self._data(instance, point)
         for begin in range(0, len(instance), _CHUNK):
             part = slice(begin, begin + _CHUNK)
-            holds = (
-                each(point.per_scenario[part], point.first_stage, instance.data[part]) <= tolerance
-            )
+            holds = each(point.per_scenario[part], point.first_stage, data[part]) <= tolerance
             total += instance.probabilities[part] @ ~holds
         return {name: float(p) for name, p in zip(names, total, strict=True) if p}
+
+    def _data(self, instance: Instance, point: Point) -> np.ndarray:
+        """With the means, where the followers have a first stage."""
+        if self._means is None:
+            return instance.data
+        table = self._means(point.per_scenario, point.first_stage, instance.data)
+        return np.c_[
+            instance.data, np.tile(means_of(table, instance.probabilities), (len(table), 1))
+        ]
 
     def _is_unanswered(self, point: Point) -> bool:
         """As after an early stop, when a large model must not take seconds more to check."""

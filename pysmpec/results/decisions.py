@@ -42,7 +42,8 @@ def point_of(lowering: Lowering, decision: Any, is_whole: bool) -> Point:
         ):
             columns = dict(values.columns(*VARIABLE_ROLES))
             later = [columns.get(name, ()) for name in names[len(first_stage) :]]
-            if all(len(each) == len(model.data) for each in later):
+            if all(map(len, later)):  # A first-stage variable has one value for all.
+                later = [np.broadcast_to(each, len(model.data)) for each in later]
                 per_scenario = np.column_stack(later)[model.support]
     else:
         given = dict(_entries(lowering, decision))
@@ -80,6 +81,11 @@ def _entries(lowering: Lowering, decision: Any) -> Iterator[tuple[str, float]]:
             count = "a finite number" if len(variables) == 1 else f"{len(variables)} finite numbers"
             raise DataError(f"The decision needs {count} for {name!r}; got {values!r}.")
         for variable, number in zip(variables, numbers.tolist(), strict=True):
+            if id(variable) in structure.first_stage.declared and not variable.fixed:
+                raise ModelError(
+                    f"The decision sets {variable.name!r}, which a follower chooses in answer to "
+                    "the leader. Leave it out. To keep it at that value, fix it in the model."
+                )
             if structure.varies(variable):
                 raise ModelError(
                     f"The decision sets {variable.name!r}, which is chosen after the scenario is "

@@ -33,6 +33,10 @@ _SENTENCES = {
     Code.TIES_SHARED: (
         "To meet the held constraints, some ties were not broken as suits the objective alone."
     ),
+    Code.EARLY_TIE: (
+        "The followers' first stage has several equilibria. One counts for all the scenarios: the "
+        "best for the leader that a local search found."
+    ),
     Code.NO_IMPLICIT_ENGINE: "The implicit engine cannot work here, as {}.",
     Code.UNCONFIRMED: (
         "The implicit engine could not confirm this point, as happens where the followers are "
@@ -92,6 +96,9 @@ _SENTENCES = {
     Code.NOT_EVALUATED: "There was no time to judge this decision in all {:,} scenarios.",
     Code.TIES_NOT_SHARED: (
         "No ties were split to meet the held constraints, as the scenarios are lazy."
+    ),
+    Code.SOLVED_AGAIN: (
+        "The followers' first-stage decisions were not kept, but solved again for these scenarios."
     ),
     Code.FEASIBLE: "The point is feasible.",
 }

@@ -11,7 +11,15 @@ from pyomo.core.base.component_namer import index_repr
 
 from pysmpec.backends.algebra import column, depends, derivative, is_affine, nonzeros
 from pysmpec.core.errors import ModelError
-from pysmpec.core.factored import Factored, PerScenario, blank, columns_of, combined, placed
+from pysmpec.core.factored import (
+    Factored,
+    PerScenario,
+    blank,
+    columns_of,
+    combined,
+    means_of,
+    placed,
+)
 from pysmpec.modelling.followers.block import is_table
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.program.instance import Point
@@ -30,6 +38,7 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
     first, per_scenario = len(template.uncertain) + program.first_stage, point.per_scenario
     leaves_in_order = [*template.uncertain, *lowering.variables]
     places = {id(leaf): k for k, leaf in enumerate(leaves_in_order)}
+    first_row = np.array(per_scenario[:1]) if structure.first_stage.declared else np.zeros((1, 0))
     known = [*data.T, *point.first_stage[:, None]]
     symbols = column([program.data, program.variables.values])
 
@@ -49,9 +58,8 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
             current(m) if k < 0 else known[k] if k < first else 0
             for m, k in zip(members, at, strict=True)
         ]
-        evaluate = partial(
-            _stacked, columns, len(data) if any(varies) else 1, per_scenario, at - first
-        )
+        rows = per_scenario if any(varies) else first_row
+        evaluate = partial(_stacked, columns, len(data) if any(varies) else 1, rows, at - first)
 
         def formulas() -> ca.SX:
             return column(
@@ -98,15 +106,26 @@ def quantities(lowering: Lowering, point: Point) -> Iterator[Quantity]:
     def translated(expressions: Sequence[Any], follower: Any) -> ca.SX:
         return column(lowering.translate(each, follower) for each in expressions)
 
-    def bound_duals(formulas: Callable[[], ca.SX], varies: bool) -> PerScenario:
-        return evaluated(formulas(), varies)
+    def bound_duals(
+        formulas: Callable[[], ca.SX], varies: bool, is_early: list[bool]
+    ) -> PerScenario:
+        """That of a first-stage variable is the mean of its slope."""
+        table = evaluated(formulas(), varies)
+        if varies and any(is_early):
+            table = np.where(is_early, means_of(table, lowering.model.probabilities), table)
+        return table[:1] if all(is_early) else table
 
     for follower in (each for each in lowering.model.followers if each.bound_duals):
         keys, expressions = zip(*follower.bound_duals.items(), strict=True)
         varies = tuple(structure.varying.any([each]) for each in expressions)
+        early = {v.name for v in follower.variables if not structure.varies(v)}
+        is_early = [
+            structure.form == "wait_and_see" and f"{follower.name}.{k}" in early for k in keys
+        ]
         names = tuple(f"{follower.name}.duals{index_repr(key)}" for key in keys)
         formulas = partial(translated, expressions, follower)
-        evaluate = partial(bound_duals, formulas, any(varies))
+        evaluate = partial(bound_duals, formulas, any(varies), is_early)
+        varies = tuple(own and not first for own, first in zip(varies, is_early, strict=True))
         roles_of = ("expression",) * len(keys)
         name = f"{follower.name}.(duals of bounds)"
         yield Quantity(name, True, names, roles_of, varies, evaluate, formulas)

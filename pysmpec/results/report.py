@@ -9,13 +9,14 @@ import numpy as np
 from pysmpec.core import versions
 from pysmpec.core.errors import logger
 from pysmpec.core.factored import PerScenario, blank, is_blank
-from pysmpec.core.notes import Code, has
+from pysmpec.core.notes import Code, has, note
 from pysmpec.core.status import STOPS, Status
 from pysmpec.equilibria.chunked.evaluator import ChunkedOracle
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.residuals import ResidualCheck
 from pysmpec.program.run import Evaluation, Record, Run
+from pysmpec.program.stages import Stages
 from pysmpec.program.tidying import is_unanswered, tidied, with_whole_integers
 from pysmpec.results.contents import Contents, Table, gap_between
 from pysmpec.results.diagnostics.assumptions import check_assumptions
@@ -105,7 +106,11 @@ def _described(
     is_bounded = candidate.engine == "global" and candidate.is_proven
     status, caveats = check_assumptions(subject, tested, status, is_bounded, run.clock)
     first = ending(status, candidate, decision is not None, bool(found.margins))
-    message = " ".join([first, *sentences, *caveats, *map(worded, candidate.notes)])
+    is_again = decision is not None and any(
+        id(v) in model.structure.first_stage.declared for v in model.structure.followers
+    )
+    notes = candidate.notes + note(Code.SOLVED_AGAIN, when=is_again)
+    message = " ".join([first, *sentences, *caveats, *map(worded, notes)])
     if status != Status.CONVERGED:
         warn_of_failure(status, message)
     elif decision is None and (warning := tail_warning(model, answer.instance, candidate.point)):
@@ -178,18 +183,32 @@ def _in_memory(
         per_scenario, impossible = np.full(shape, np.nan), model.probabilities == 0
         per_scenario[model.support], every = known, Point(first_stage, per_scenario)
         if found.is_feasible:
-            per_scenario[impossible] = _responses(run, plain, model.data[impossible], first_stage)
+            per_scenario[impossible] = _responses(run, plain, model.data[impossible], point)
+        elif plain.program.early:
+            per_scenario[np.ix_(impossible, early := Stages(plain).early)] = known[:1][:, early]
+        if found.is_feasible:
             every = with_whole_integers(plain.program, every)
     if is_unanswered(found):
         return InMemory.of(lowering, every, np.full(len(model.data), np.nan))
-    return InMemory.of(lowering, every, checker.table(replace(plain, data=model.data), every)[:, 0])
+    return InMemory.of(
+        lowering,
+        every,
+        checker.table(replace(plain, data=model.data, probabilities=model.probabilities), every)[
+            :, 0
+        ],
+    )
 
 
-def _responses(run: Run, plain: Instance, data: np.ndarray, first_stage: np.ndarray) -> PerScenario:
+def _responses(run: Run, plain: Instance, data: np.ndarray, point: Point) -> PerScenario:
     """In other scenarios, with no regard to the held constraints."""
+    if plain.program.early:
+        given = (stages := Stages(plain)).split(point)
+        return stages.joined(
+            given.first_stage, _responses(run, stages.later, data, given)
+        ).per_scenario
     program, weights = replace(plain.program, holds=()), np.full(len(data), 1 / len(data))
     other = replace(plain, program=program, data=data, probabilities=weights)
-    found = respond(run, other, Point(first_stage, blank(len(data), program.per_scenario)))
+    found = respond(run, other, Point(point.first_stage, blank(len(data), program.per_scenario)))
     return other.converted(found.best.point, found.instance).per_scenario
 
 

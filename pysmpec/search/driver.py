@@ -7,20 +7,21 @@ from functools import partial
 import numpy as np
 
 from pysmpec.core.clock import Stop
+from pysmpec.core.factored import means_of
 from pysmpec.core.options import Options
-from pysmpec.equilibria.oracle import Oracle
 from pysmpec.program.blocks import Structure
+from pysmpec.program.extensive.one_scenario import original
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.reformulations import rewritten
 from pysmpec.program.reformulations.fixing import within_box
 from pysmpec.program.reformulations.rewrite import Rewritten
 from pysmpec.program.reformulations.scaling import FAR, scaled
-from pysmpec.program.run import Evaluation, Run
+from pysmpec.program.run import Evaluation, Fault, Run, Snapshot
 from pysmpec.search.bounds.infeasibility import proof_or_point
 from pysmpec.search.incumbent import may_be_infeasible, with_own_bound
 from pysmpec.search.loop import run_plan, solve_subproblem, unanswered
 from pysmpec.search.optimism import with_note_on_ties
-from pysmpec.search.plan import Plan, planned
+from pysmpec.search.plan import Plan, oracle_for, planned
 from pysmpec.search.protocol import Ability, Answer
 from pysmpec.search.rescaling import rescaled
 
@@ -54,6 +55,13 @@ def plan_of(plain: Instance) -> Plan:
 
 
 def _found(run: Run, plain: Instance, warm: Point | None) -> Answer:
+    if run.options.engine == "global" and rewritten(plain).instance.program.early:
+        # The decomposed search gives the deterministic equivalent a far better start than its own.
+        with run.clock.sharing(0.5):
+            first = _found(replace(run, options=replace(run.options, engine="auto")), plain, warm)
+        if first.best.is_feasible:
+            warm = plain.converted(first.best.point, first.instance)
+            run = replace(run, options=replace(run.options, starts=1))
     (rewrites, plan), solve = planned(plain, run.options), partial(solve_subproblem, run)
     base, instance = rewrites.instance, plan.structure.instance
     is_shared = run.options.engine == "global" and Ability.PROOF not in plan.search.takes
@@ -74,7 +82,9 @@ def _response(run: Run, plain: Instance, decision: Point) -> Answer:
     def respond_in(instance: Instance, start: Point | None, *_: bool) -> Answer:
         structure, (x, guess) = Structure(instance), instance.converted(decision, base)
         guess = start.per_scenario if start else guess
-        found = Oracle(run, structure).evaluate(x, guess, remote=True)
+        found = oracle_for(run, structure).evaluate(x, guess, remote=True)
+        if instance.program.early:
+            return Answer(instance, found, [], structure)
         if structure.is_coupled and (found.is_diverging or not (found.is_feasible or found.fault)):
             found = _coupled(here, instance, found)
         is_far = instance.has_second_stage and found.point.reach > FAR
@@ -83,6 +93,8 @@ def _response(run: Run, plain: Instance, decision: Point) -> Answer:
 
     here = replace(run, client=None)  # For what works on few scenarios, or on all together.
     answer = respond_in(scaled(base), None)
+    if base.program.early:  # The reviews below would let each scenario choose its own first stage.
+        return _restored(plain, rewrites, answer)
     if answer.best.is_diverging or answer.far_cost < np.inf:
         answer = rescaled(here, base, respond_in, answer, is_decided=True)
     if may_be_infeasible(answer.best):
@@ -101,6 +113,31 @@ def _coupled(run: Run, instance: Instance, apart: Evaluation) -> Evaluation:
     if not found.is_feasible:
         return replace(apart, status=found.status, is_proven=found.is_proven)
     return replace(found, point=Point(first_stage, found.point.per_scenario), history=())
+
+
+def _by_scenario(found: Evaluation, rewrites: Rewritten, plain: Instance) -> Evaluation:
+    """With the history and the fault of a deterministic equivalent in the scenarios' own terms."""
+    program, history = rewrites.instance.program, []
+    for record in found.history:
+        measure, expected, instance, _ = record.snapshot
+        variables = instance.program.variables
+        known = dict(zip(variables.names, expected * variables.units, strict=True))
+        x, own = np.split(
+            np.array([known[name] for name in program.variables.names]), [program.first_stage]
+        )
+        x, own = rewrites.back(Point(x, own[None]))
+        measure = measure._replace(
+            objective=measure.objective * abs(instance.program.objective_unit)
+        )
+        history.append(
+            record._replace(
+                snapshot=Snapshot(measure, np.r_[x, means_of(own, plain.probabilities)], plain)
+            )
+        )
+    if (fault := found.fault) is not None:
+        why, scenario = original(fault.why)
+        fault = Fault(scenario, original(fault.what)[0], why)
+    return replace(found, history=tuple(history), fault=fault)
 
 
 def _restored(plain: Instance, rewrites: Rewritten, answer: Answer) -> Answer:
@@ -127,7 +164,9 @@ def _restored(plain: Instance, rewrites: Rewritten, answer: Answer) -> Answer:
         x, scenarios = each.point.first_stage[:count] * ratios, len(each.point.per_scenario)
         scenarios = len(plain) if scenarios == len(base) else scenarios
         optima.append(restored(each, Point(x, np.empty((scenarios, 0)))))
-    if found.fault is not None:
+    if len(base) == 1 and not base.data.size and plain.program.early:
+        found = _by_scenario(found, rewrites, plain)
+    elif found.fault is not None:
         alike = (plain.data == base.data[found.fault.scenario]).all(axis=1)
         scenario = int(alike.argmax())
         found = replace(found, fault=found.fault._replace(scenario=scenario))

@@ -19,7 +19,7 @@ from pysmpec.program.instance import Instance, Point
 from pysmpec.program.residuals import UNDEFINED, ResidualCheck
 from pysmpec.program.run import Evaluation, Record, Run, Unfinished
 from pysmpec.search.incumbent import Incumbent, from_artificial_bounds
-from pysmpec.search.plan import Plan, plan_for
+from pysmpec.search.plan import Plan, oracle_for, plan_for
 from pysmpec.search.protocol import Ability, Answer, Start
 from pysmpec.search.ranking import best, distinct
 from pysmpec.search.rescaling import ARTIFICIAL_BOUND
@@ -31,7 +31,7 @@ def run_plan(run: Run, plan: Plan, warm: Point | None, searches: bool) -> Answer
     if plan.objection:
         raise ModelError(plan.objection)
     if plan.decomposition:
-        oracle = Oracle(run, plan.structure, plan.assignments)
+        oracle = oracle_for(run, plan.structure, plan.assignments)
         solve = partial(solve_subproblem, run)
         return plan.decomposition(run, oracle, plan.search.name, solve).answer(warm, searches)
     answer = _run_steps(run, plan, warm, searches)
@@ -68,7 +68,10 @@ def _within_artificial_bounds(
 
 def _run_steps(run: Run, plan: Plan, warm: Point | None, searches: bool) -> Answer:
     instance, options, ending = plan.structure.instance, run.options, None
-    oracle, incumbent = Oracle(run, plan.structure, plan.assignments), Incumbent(instance, options)
+    oracle, incumbent = (
+        oracle_for(run, plan.structure, plan.assignments),
+        Incumbent(instance, options),
+    )
     solve = partial(solve_subproblem, run)
     run = replace(run, observers=(*run.observers, incumbent.notice))
     if plan.refusal and (options.engine == "implicit" or instance.data.size):

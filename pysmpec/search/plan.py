@@ -8,7 +8,8 @@ from typing import NamedTuple
 from pysmpec.core.holds import Chance
 from pysmpec.core.options import Options
 from pysmpec.core.risk import CVaR
-from pysmpec.equilibria.oracle import Assignment, assign, provided
+from pysmpec.core.settings import SETTINGS
+from pysmpec.equilibria.oracle import Assignment, Oracle, assign, provided
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.blocks import Block, Kind, Structure
 from pysmpec.program.instance import Instance
@@ -19,6 +20,8 @@ from pysmpec.program.reformulations.kinks import has_kinks
 from pysmpec.program.reformulations.pessimism import with_worst_ties
 from pysmpec.program.reformulations.rewrite import Rewritten
 from pysmpec.program.reformulations.scaling import scaled
+from pysmpec.program.reformulations.stages import in_one_scenario, with_stages_settled
+from pysmpec.program.run import Run
 from pysmpec.search import steps
 from pysmpec.search.active_set.large import DearScenarios, ManyDecisions
 from pysmpec.search.active_set.method import ActiveSet
@@ -42,6 +45,8 @@ from pysmpec.search.optimism import NEEDS_DEFAULTS, NEEDS_REGIONS, with_note_on_
 from pysmpec.search.protocol import Ability, Decomposition, Review, Search
 from pysmpec.search.rescaling import rescaled
 from pysmpec.search.smoothing.method import Smoothing
+from pysmpec.search.stages.coupled import BySmoothing, CoupledOracle
+from pysmpec.search.stages.in_turn import ActiveSetInTurn, InTurnOracle, NeighbourhoodsInTurn
 
 #: A problem goes to the first whose needs are met, and that does not refuse it.
 SEARCHES: tuple[type[Search], ...] = (
@@ -94,12 +99,15 @@ class Plan(NamedTuple):
         """The lines that ``problem.check()`` shows."""
         why = f", as {self.refusal}" if self.refusal else f", by {self.search.method}"
         lines = [("engine", self.search.name + why)]
-        if followers := self.structure.linear_followers:
+        is_staged = bool(self.structure.program.early)
+        if not is_staged and (followers := self.structure.linear_followers):
             lines.append(("structure", followers.relation.description))
         if self.decomposition:
             lines.append(("subproblems", self.decomposition.method))
         proof = "the same, until the gap is closed"
-        if Ability.PROOF not in self.search.takes:
+        if is_staged:
+            proof = "a bound on the deterministic equivalent"
+        elif Ability.PROOF not in self.search.takes:
             proof = next(provers_for(self.structure, self.provides)).method
         lines.append(('engine="global"', proof))
         kinds = Counter((_kind(each.block), each.solver.name) for each in self.assignments)
@@ -114,12 +122,25 @@ class Plan(NamedTuple):
 def planned(plain: Instance, options: Options) -> tuple[Rewritten, Plan]:
     """The rewrites of an instance in the user's units, and the plan for what they give."""
     # Pessimism changes the question, so even the paper's plan has that rewrite.
-    rewrites = rewritten(plain, REWRITES if options.schedule.polish else (with_worst_ties,))
+    listed = REWRITES if options.schedule.polish else (with_stages_settled, with_worst_ties)
+    rewrites = rewritten(plain, listed)
+    if options.engine in ("extensive", "global") or not options.schedule.polish:
+        rewrites = rewrites.then(rewritten(rewrites.instance, (in_one_scenario,)))
     instance = scaled(rewrites.instance) if options.schedule.scale else rewrites.instance
     return rewrites, plan_for(Structure(instance), options)
 
 
+def oracle_for(
+    run: Run, structure: Structure, assignments: Sequence[Assignment] | None = None
+) -> Oracle:
+    if not structure.program.early:
+        return Oracle(run, structure, assignments)
+    return (InTurnOracle if structure.is_in_turn else CoupledOracle)(run, structure)
+
+
 def plan_for(structure: Structure, options: Options) -> Plan:
+    if structure.program.early:
+        return _staged_plan(structure)
     is_paper, is_pessimist = not options.schedule.polish, structure.program.tie_break is not None
     assignments, candidates = assign(structure), _candidates(structure, options, is_paper)
     provides = provided(assignments)
@@ -141,6 +162,31 @@ def plan_for(structure: Structure, options: Options) -> Plan:
     elif decomposition is ByIntegers and options.local_solves > 1 and is_worth_bounding(structure):
         conclusions = [_MODEST_BOUND, _TIES]
     return plan(_steps(structure, options, search), True, _REPAIRS, conclusions)
+
+
+def _staged_plan(structure: Structure) -> Plan:
+    """Where the followers decide early. No step may give a scenario its own early variables."""
+    program, assignments = structure.program, assign(structure.later)
+    has_integers = program.integrality[: program.first_stage].any()
+    if not structure.is_in_turn:
+        decomposition = ByIntegers if has_integers else BySmoothing
+        return Plan(structure, assignments, Smoothing, None, None, decomposition, [])
+    is_cheap = (
+        Feature.BASES in provided(assignments) and program.first_stage <= SETTINGS.many_decisions
+    )
+    search = ActiveSetInTurn if is_cheap else NeighbourhoodsInTurn
+    listed = [steps.WarmStart(), steps.LocalSearch(), steps.Polish(has_extensive_form=False)]
+    assignments = assign(structure.first) + assignments
+    return Plan(
+        structure,
+        assignments,
+        search,
+        None,
+        None,
+        ByIntegers if has_integers else None,
+        listed,
+        True,
+    )
 
 
 def _candidates(structure: Structure, options: Options, is_paper: bool) -> tuple[type[Search], ...]:

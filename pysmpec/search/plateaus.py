@@ -16,6 +16,7 @@ from pysmpec.program.reformulations import rewritten
 from pysmpec.program.reformulations.rewrite import Rewritten
 from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.program.run import Evaluation, Run
+from pysmpec.search.plan import oracle_for
 from pysmpec.search.protocol import Answer
 
 _LEVEL = 1e-7
@@ -88,4 +89,4 @@ class _SampleCost:
         sample = self._plain.sample(_MOST_SCENARIOS, 0)
         rewrites = rewritten(sample, ()) if self._structure else rewritten(sample)
         structure = self._structure or Structure(scaled(rewrites.instance))
-        return sample, rewrites, Oracle(self._run, structure)
+        return sample, rewrites, oracle_for(self._run, structure)

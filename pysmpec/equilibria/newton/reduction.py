@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pysmpec.backends.algebra import column, constant, depends, incidence, pick
-from pysmpec.backends.ipopt.nlp import Pattern
+from pysmpec.backends.ipopt.nlp import Nlp, Pattern
 from pysmpec.backends.ipopt.parts import Symbolic
 from pysmpec.backends.kernel import system
 from pysmpec.backends.kernel.influence import Influence, influence
@@ -116,7 +116,7 @@ class Reduction:
         inequalities = plain.inequalities[~plain.varies(plain.inequalities)]
         rows = column([equalities.values, inequalities.values])
         #: The leader's own constraints, each between zero and its entry of ``common_upper``.
-        self.common = Symbolic(leader, column([]), np.zeros(0), 0, rows)
+        self.common: Nlp = Symbolic(leader, column([]), np.zeros(0), 0, rows)
         self.common_upper = np.repeat([0, np.inf], [len(equalities), len(inequalities)])
 
     def completed(self, per_scenario: np.ndarray) -> np.ndarray:
@@ -157,7 +157,7 @@ class Reduction:
     def held(self) -> tuple[Tabulator, System] | None:
         """The held rows, and the like of ``row_system`` for them."""
         rows, (unknowns, leader, _, data, *_) = self.original.held.values, self._equations
-        if not self.original.holds:
+        if not rows.numel():
             return None
         return Tabulator(unknowns, leader, data, rows, is_often_used=True), self._weighted(rows)
 

@@ -19,6 +19,7 @@ from pysmpec.equilibria.parametric.shard import (
     Costs,
     Detail,
     LocalModel,
+    ModelRequest,
     Shard,
     TrialCosts,
 )
@@ -57,7 +58,8 @@ def rank(trial: Trial) -> tuple[float, float]:
 
 class ParametricOracle:
     """``remote`` allows the use of Dask. ``tie_breaking`` breaks the ties for some held rows, and
-    ``priced`` does so at a decision, as a Pricing. ``picks`` stands in for the solvers."""
+    ``priced`` does so at a decision, as a Pricing. A ``stand_in`` has the methods of a Shard, and
+    takes the place of the solvers."""
 
     def __init__(
         self,
@@ -69,9 +71,9 @@ class ParametricOracle:
         remote: bool = False,
         tie_breaking: Callable[[tuple[int, ...]], ParametricOracle | None] = lambda _: None,
         priced: Callable[..., Choice] | None = None,
-        picks: Picks | None = None,
+        stand_in: object = None,
     ) -> None:
-        self.picks = picks
+        self.picks = stand_in if isinstance(stand_in, Picks) else None
         self.run, self.feasible_set, self.instance = run, feasible_set, instance
         self.holds, self._tie_breaking, self._priced = instance.program.holds, tie_breaking, priced
         units = instance.program.held.units.max(initial=1)
@@ -86,8 +88,8 @@ class ParametricOracle:
             return own, costs, instance.data[rows], instance.probabilities[rows], instance.risk
 
         self._ask: Callable[[Callable[[Shard, Any], Any], Any], list[Any]]
-        if picks is not None:
-            self._ask = lambda method, request: [getattr(picks, method.__name__)(request)]
+        if stand_in is not None:
+            self._ask = lambda method, request: [getattr(stand_in, method.__name__)(request)]
         elif remote and run.client is not None:
             self._ask = Cluster(Shard, arguments, len(instance), run.client, run.clock).ask
         else:
@@ -112,7 +114,7 @@ class ParametricOracle:
     ) -> tuple[list[Trial], np.ndarray]:
         """Each point, and how far back and on along ``direction`` its critical regions hold."""
         points = np.clip(points, self.feasible_set.lower, self.feasible_set.upper)
-        found = self._costs_at(CostRequest(points, direction))
+        found = self.costs_at(CostRequest(points, direction))
         return self._trials(points, found), found.ends - self.clearance
 
     def race(
@@ -127,7 +129,7 @@ class ParametricOracle:
         order, parts = random.permutation(self._heats.max() + 1), list[TrialCosts]()
         cuts = [k for k in (2, 4, 8) if k < len(order) and self.effort > CHEAP]
         for heats, end in zip(np.split(order, cuts), [*cuts, len(order)], strict=True):
-            parts.append(self._costs_at(CostRequest(points, heats=heats)))
+            parts.append(self.costs_at(CostRequest(points, heats=heats)))
             costs, is_run = (
                 np.sum([each.costs for each in parts], axis=0),
                 np.isin(self._heats, order[:end]),
@@ -149,9 +151,13 @@ class ParametricOracle:
             infeasibility = np.maximum(infeasibility, violation)
         return list(map(self.trial, points, costs, infeasibility.tolist()))
 
-    def local_model(self, x: np.ndarray, detail: Detail = Detail.HESSIAN) -> LocalModel:
+    def local_model(
+        self, x: np.ndarray, detail: Detail = Detail.HESSIAN, directions: np.ndarray | None = None
+    ) -> LocalModel:
         self.run.clock.spend((5e-4 + 1e-7 * len(self)) * (2 + len(x)))
-        parts = list(zip(*self._ask(Shard.local_model, (x, detail)), strict=True))
+        parts = list(
+            zip(*self._ask(Shard.local_model, ModelRequest(x, detail, directions)), strict=True)
+        )
         costs, gradients, _, facets, violations, is_feasibility_cut, held = map(
             np.concatenate, parts
         )
@@ -170,7 +176,10 @@ class ParametricOracle:
             costs, gradients, hessian, _distinct(facets), violations, is_feasibility_cut, held
         )
 
-    def _costs_at(self, request: CostRequest) -> TrialCosts:
+    def gradient(self, model: LocalModel) -> np.ndarray:
+        return tail_weights(self.instance.risk, model.costs, self.probabilities) @ model.gradients
+
+    def costs_at(self, request: CostRequest) -> TrialCosts:
         points = request.points
         self.run.clock.spend(3e-4 + 1.5e-7 * len(points) * len(self))
         costs, infeasibilities, ends, held = zip(
@@ -188,7 +197,7 @@ class ParametricOracle:
         for rows in dict.fromkeys(rows for each in wants for rows in each):
             if (oracle := self._tie_breaking(rows)) is not None:
                 which = [k for k, each in enumerate(wants) if rows in each]
-                priced = oracle._costs_at(CostRequest(points[which]))
+                priced = oracle.costs_at(CostRequest(points[which]))
                 for k, costs, table in zip(which, priced.costs, priced.held, strict=True):
                     found[k].append(Choice(costs, table))
         return found

@@ -7,7 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pysmpec.equilibria.parametric.shard import HEATS, CostRequest, Detail, LocalModel, TrialCosts
+from pysmpec.equilibria.parametric.shard import (
+    HEATS,
+    CostRequest,
+    LocalModel,
+    ModelRequest,
+    TrialCosts,
+)
 from pysmpec.program.blocks import Structure
 from pysmpec.program.instance import Instance
 from pysmpec.program.options import OptionCosts, choice_of, fixed_costs, option_refusal
@@ -62,9 +68,9 @@ class Picks:
             costs *= np.isin(np.arange(count) % HEATS, heats)
         return TrialCosts(costs, np.zeros(len(points)), ends, np.zeros((*costs.shape, 0)))
 
-    def local_model(self, request: tuple[np.ndarray, Detail]) -> LocalModel:
+    def local_model(self, request: ModelRequest) -> LocalModel:
         """A facet is where another option costs its follower as little."""
-        (options, count, followers), d = self._shape, len(x := request[0])
+        (options, count, followers), d = self._shape, len(x := request.x)
         own, ranks = self._ranked(x)
         picked = ranks.argmin(axis=0).ravel() * count * followers + np.arange(count * followers)
         sums = sparse.kron(sparse.eye_array(count), np.ones(followers)) @ self._leaders[picked]

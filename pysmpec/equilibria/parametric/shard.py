@@ -38,6 +38,13 @@ class Detail(IntEnum):
     HESSIAN = 2
 
 
+class ModelRequest(NamedTuple):
+    x: np.ndarray
+    detail: Detail
+    #: The Hessian is wanted in the span of these rows. By default they are the axes.
+    directions: np.ndarray | None = None
+
+
 class TrialCosts(NamedTuple):
     """With a row for each decision."""
 
@@ -72,9 +79,9 @@ class Costs:
         outputs = column([program.objective, program.held.values])
         held = np.flatnonzero(incidence(outputs, symbols).sum(axis=0))
         self.cared = [np.flatnonzero(np.isin(each.per_scenario, held)) for each in solvers]
-        places = np.concatenate(
-            [s.per_scenario[own] for s, own in zip(solvers, self.cared, strict=True)]
-        )
+        places = [
+            k for s, own in zip(solvers, self.cared, strict=True) for k in s.per_scenario[own]
+        ]
         inputs = column([program.variables[: program.first_stage].values, pick(symbols, places)])
         with_gradients = [
             column([each, ca.gradient(each, inputs)]) for each in ca.vertsplit(outputs)
@@ -108,7 +115,7 @@ class Shard:
         self._totals = np.bincount(self._buckets, weights)
         self._weights, self._shares = weights, weights / self._totals[self._buckets]
         self._hints = [np.full(len(data), -1, np.int32) for _ in solvers]
-        self._lanes = min(each.most_lanes for each in solvers)
+        self._lanes = min((each.most_lanes for each in solvers), default=len(data))
 
     def probabilities(self, _: None = None) -> np.ndarray:
         """Of the buckets."""
@@ -157,12 +164,13 @@ class Shard:
             self._add(costs, rows, each)
         return TrialCosts(costs.T, infeasibilities, ends, held)
 
-    def local_model(self, request: tuple[np.ndarray, Detail]) -> LocalModel:
-        x, detail = request
+    def local_model(self, request: ModelRequest) -> LocalModel:
+        x, detail, directions = request
         found = self.linearised(x, detail >= Detail.FACETS)
+        directions = np.eye(len(x)) if directions is None else directions
         if detail == Detail.HESSIAN and not len(found.violations):
-            return found._replace(hessian=self._hessian(x, found.costs))
-        return found
+            return found._replace(hessian=self._hessian(x, found.costs, directions))
+        return found._replace(hessian=np.zeros((len(directions),) * 2))
 
     def located(self, x: np.ndarray) -> Iterator[Located]:
         return ((rows, self._regions(x, rows)) for rows in slices(len(self._data), self._lanes))
@@ -181,9 +189,9 @@ class Shard:
             for solver, own in zip(self._solvers, regions, strict=True):
                 columns = np.r_[0, 1 + solver.form.seen]
                 if has_facets and len(solver.form.seen):
-                    facets.append(_widened(own.facets(), columns, 1 + len(x)))
+                    facets.append(widened(own.facets(), columns, 1 + len(x)))
                 if Grade.INFEASIBLE in own.grades:
-                    violations.append(_widened(own.violations(), np.r_[columns, -1], 2 + len(x)))
+                    violations.append(widened(own.violations(), np.r_[columns, -1], 2 + len(x)))
         hessian = np.zeros((len(x), len(x)))
         violated = np.vstack([np.zeros((0, 2 + len(x))), *violations])
         nearest = np.vstack([np.zeros((0, 1 + len(x))), *facets])
@@ -218,10 +226,11 @@ class Shard:
             table[:, 1 + solver.form.seen] += own.gradients(cared, gradients)
         return table[:, : 1 + len(x)]
 
-    def _hessian(self, x: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    def _hessian(self, x: np.ndarray, costs: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """By differences of the gradient, in some of the scenarios."""
+        flat = np.zeros((len(directions),) * 2)
         if self._costs.is_linear and all(s.form.is_linear_in_leader for s in self._solvers):
-            return np.zeros((len(x), len(x)))
+            return flat
         few = slice(None, None, -(-len(self._data) // min(_CURVED_LANES, self._lanes)))
         weights, regions = self._weights, self._regions(x, few)
         if is_averse(self._risk):
@@ -230,19 +239,22 @@ class Shard:
 
         def gradient(at: np.ndarray) -> np.ndarray:
             moved = [each.moved(at) for each in regions]
-            return weights @ self._with_gradient(at, few, moved)[:, 1:]
+            return weights @ self._with_gradient(at, few, moved)[:, 1:] @ directions.T
 
         here, step = gradient(x), 10 * STEP
         noise = 1e-7 * (1 + abs(here).max())
-        if abs(gradient(x + step * np.cos(np.arange(len(x)))) - here).max() < noise * step:
-            return np.zeros((len(x), len(x)))
-        hessian = np.array([gradient(x + move) - here for move in step * np.eye(len(x))]) / step
+        if (
+            abs(gradient(x + step * np.cos(np.arange(len(flat))) @ directions) - here).max()
+            < noise * step
+        ):
+            return flat
+        hessian = np.array([gradient(x + move) - here for move in step * directions]) / step
         return np.nan_to_num(
             np.where(abs(hessian) > noise, hessian + hessian.T, 0) / 2, posinf=0, neginf=0
         )
 
 
-def _widened(rows: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
+def widened(rows: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
     wide = np.zeros((len(rows), width))
     wide[:, columns] = rows
     return wide

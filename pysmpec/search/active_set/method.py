@@ -52,12 +52,13 @@ class ActiveSet(Search):
         super().__init__(run, oracle, incumbent)
         structure = self._structure = oracle.structure
         instance = structure.instance
-        solvers = oracle.region_solvers + oracle.row_solvers
+        solvers = oracle.later.region_solvers + oracle.later.row_solvers
         self._feasible_set = LeaderFeasibleSet(instance.program, run.options.tolerance)
         rare = extremes(instance.data) if any(each.form.has_limits for each in solvers) else None
         sizes = _SAMPLES if Feature.BASES in oracle.provides else _DEAR_SAMPLES
         self._samples = levels(instance, *sizes, run.options.seed, rare)
-        self._arguments = run, solvers, Costs(instance.program, solvers), self._feasible_set
+        costs = Costs(oracle.later.structure.program, solvers)
+        self._arguments = run, solvers, costs, self._feasible_set
         self._oracles: dict[int, ParametricOracle] = {}
         self._tie_breaking = cache(self._oracle_for)
         self._is_convex = by_regions.is_convex(structure)

@@ -52,18 +52,7 @@ class Smoothing(Search):
 
     @staticmethod
     def refusal(structure: Structure) -> str | None:
-        instance = structure.instance
-        if not instance.has_roles:
-            return "the model names no leader"
-        if structure.is_coupled:
-            return "a held constraint bears on a second stage, or on separate equilibria"
-        if why := structure.second_stage_obstacle:
-            return why
-        if structure.has_leaders_pair:
-            return "a pair holds no follower variable"
-        if not (instance.has_recourse or all(block.is_square for block in structure.blocks)):
-            return "the followers have more pairs and equalities than variables"
-        return None
+        return structure.smoothing_obstacle
 
     def solve(self, start: Start) -> None:
         mu, point = NEAR_MU if start.is_near else np.inf, start.point

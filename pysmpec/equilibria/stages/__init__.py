@@ -1,0 +1,1 @@
+"""The response of followers who decide before the scenario is known."""

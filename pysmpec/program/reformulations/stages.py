@@ -1,0 +1,101 @@
+"""Takes the followers' first stage out of a problem, wherever no decomposition is called for."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from pysmpec.backends.algebra import column, constant, depends, is_affine, pick
+from pysmpec.core.holds import Chance
+from pysmpec.core.settings import SETTINGS
+from pysmpec.program.blocks import Kind, Structure
+from pysmpec.program.extensive.one_scenario import OneScenario
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.reformulations.means import as_means
+from pysmpec.program.reformulations.rewrite import Rewritten, unchanged
+from pysmpec.program.reformulations.scaling import scaled
+from pysmpec.program.stages import Stages, among, without_stages
+
+_FEW_SCENARIOS, _FEW_CHANCES = 256, 24
+
+
+def with_stages_settled(instance: Instance) -> Rewritten | None:
+    if not instance.program.early:
+        return None
+    instance = _with_mean_data(instance)
+    stages = Stages(instance)
+    if len(instance) == 1 or (stages.is_closed and not stages.is_seen_later):
+        return _as_copies(stages)
+    structure = Structure(scaled(instance))
+    has_later_followers = stages.later.program.is_following.any()
+    if structure.is_in_turn and has_later_followers and not instance.is_pessimistic:
+        return unchanged(instance)
+    if _is_unique(structure):
+        return _as_copies(stages)
+    is_decomposed = structure.is_in_turn or not structure.later.smoothing_obstacle
+    if is_decomposed and len(instance) > most_in_one(stages) and not instance.is_pessimistic:
+        return unchanged(instance)
+    return in_one_scenario(instance)
+
+
+def in_one_scenario(instance: Instance) -> Rewritten | None:
+    if not instance.program.early or len(instance) == 1:
+        return None
+    means = as_means(instance)
+    flat = OneScenario(Stages(means.instance))
+    return means.then(Rewritten(flat.instance, flat.forth, flat.back))
+
+
+def most_in_one(stages: Stages) -> int:
+    """The most scenarios whose deterministic equivalent is as quick as its decomposition.
+
+    Few scenarios leave large jumps in the cost of affine followers, which smoothing would miss.
+    """
+    if any(isinstance(each.how, Chance) for each in stages.instance.program.holds):
+        return _FEW_CHANCES  # Each scenario adds a binary variable.
+    count = SETTINGS.flat_variables // (len(stages.late) + 1)
+    return max(count, min(8 * count, _FEW_SCENARIOS)) if stages.is_affine else count // 8
+
+
+def are_scenarios_apart(instance: Instance) -> bool:
+    """Whether each scenario may solve the first stage for itself, and gains nothing by that."""
+    if not instance.program.early:
+        return True
+    stages = Stages(instance)
+    return stages.is_closed and (
+        not stages.is_seen_later or _is_unique(Structure(scaled(instance)))
+    )
+
+
+def _is_unique(structure: Structure) -> bool:
+    return structure.stages.is_closed and all(b.kind == Kind.UNIQUE for b in structure.first.blocks)
+
+
+def _as_copies(stages: Stages) -> Rewritten:
+    """The copies may differ only where nobody cares, so the first serves for all."""
+
+    def back(point: Point) -> Point:
+        early = point.per_scenario[:, stages.early]
+        if not (abs(early - early[0]) > 1e-12 * (1 + abs(early[0]))).any():
+            return point
+        return stages.joined(*stages.split(point))
+
+    instance = replace(stages.instance, program=without_stages(stages.instance.program))
+    return Rewritten(instance, lambda point: point, back)
+
+
+def _with_mean_data(instance: Instance) -> Instance:
+    """An expected cost that is linear in the data, and holds no recourse, is that of their mean."""
+    program, late = instance.program, Stages(instance).later.program.per_scenario_symbols
+    own = program.rows[among(program.rows.names, program.averaged)].values
+    if depends(own, late).any() or not (
+        depends(own, program.data).any() and is_affine(own, program.data)
+    ):
+        return instance
+    means, changes = constant(instance.probabilities @ instance.data), {}
+    for name in ("g", "h", "equalities"):
+        rows = getattr(program, name)
+        both = column([rows.values, ca.substitute(rows.values, program.data, means)])
+        places = np.arange(len(rows)) + len(rows) * among(rows.names, program.averaged)
+        changes[name] = replace(rows, values=pick(both, places))
+    return replace(instance, program=replace(program, **changes))  # type: ignore[arg-type]
