@@ -37,7 +37,7 @@ class Stages:
         equalities = whole.equalities
         self.is_early_pair = ~(whole.varies(whole.g) | whole.varies(whole.h))
         self.is_early_pair |= among(whole.g.names, program.averaged)
-        self.is_early_equality = ~whole.varies(equalities) & self._holds_early(equalities)
+        self.is_early_equality = ~whole.varies(equalities) & self.holds_early(equalities)
         self.is_early_equality |= among(equalities.names, program.averaged)
         self.g, self.h = whole.g[self.is_early_pair], whole.h[self.is_early_pair]
         self.equalities = equalities[self.is_early_equality]
@@ -65,9 +65,7 @@ class Stages:
         slopes = column([ca.gradient(later.objective, self.symbols)])
         limits = later.inequalities[later.varies(later.inequalities)]
         rows = Vector.joined([later.g, later.h, later.equalities, limits, later.held])
-        return bool(
-            later.varies(Vector.numbered(slopes, "")).any() or self._holds_early(rows).any()
-        )
+        return bool(later.varies(Vector.numbered(slopes, "")).any() or self.holds_early(rows).any())
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -84,7 +82,7 @@ class Stages:
         program, later = self.instance.program, self.later.program
         first = _with_conditions(program, self.is_early_pair, self.is_early_equality)
         kept = np.r_[: program.first_stage, program.first_stage + self.early]
-        is_own = ~later.varies(later.inequalities) & self._holds_early(later.inequalities)
+        is_own = ~later.varies(later.inequalities) & self.holds_early(later.inequalities)
         costs = ca.SX.sym("cost", len(self.seen))
         first = replace(
             first.reordered(kept, program.first_stage),
@@ -112,7 +110,7 @@ class Stages:
             table[:, self.late] = np.asarray(late)[:, : len(self.late)]
         return Point(first_stage[:count], table)
 
-    def _holds_early(self, rows: Vector) -> np.ndarray:
+    def holds_early(self, rows: Vector) -> np.ndarray:
         return depends(rows.values, self.symbols)
 
 

@@ -11,6 +11,7 @@ from pysmpec.core.risk import CVaR
 from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Assignment, Oracle, assign, provided
 from pysmpec.equilibria.solver import Feature
+from pysmpec.equilibria.stages.coupled import CoupledOracle
 from pysmpec.program.blocks import Block, Kind, Structure
 from pysmpec.program.instance import Instance
 from pysmpec.program.jumps import has_jumps
@@ -45,7 +46,7 @@ from pysmpec.search.optimism import NEEDS_DEFAULTS, NEEDS_REGIONS, with_note_on_
 from pysmpec.search.protocol import Ability, Decomposition, Review, Search
 from pysmpec.search.rescaling import rescaled
 from pysmpec.search.smoothing.method import Smoothing
-from pysmpec.search.stages.coupled import BySmoothing, CoupledOracle
+from pysmpec.search.stages.coupled import BySmoothing
 from pysmpec.search.stages.in_turn import ActiveSetInTurn, InTurnOracle, NeighbourhoodsInTurn
 
 #: A problem goes to the first whose needs are met, and that does not refuse it.

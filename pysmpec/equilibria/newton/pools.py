@@ -68,6 +68,9 @@ class Remote:
     def adjoint(self, asked: AdjointRequest) -> tuple[Sums, np.ndarray]:
         return total_adjoint(self._cluster.ask(Shards.adjoint, asked))
 
+    def restart(self, beyond: float) -> None:
+        self._cluster.ask(Shards.restart, beyond)
+
 
 def request_at(
     reduction: Reduction, first_stage: np.ndarray, mu: float, eps: float = 0.0

@@ -83,6 +83,9 @@ class Pool(Protocol):
     def adjoint(self, asked: AdjointRequest) -> tuple[Sums, np.ndarray]:
         """The sums, and each scenario's own gradient."""
 
+    def restart(self, beyond: float) -> None:
+        """Forget the followers' values where they have diverged."""
+
 
 def solve_followers(
     system: System,
@@ -274,6 +277,10 @@ class Shards:
             return sums, each[:, 2:]
 
         return total_adjoint(self._map(one))
+
+    def restart(self, beyond: float) -> None:
+        self._per_scenario[~(abs(self._per_scenario) < beyond).all(axis=1)] = self._system.start
+        self._answered = dict.fromkeys(self._answered, b"")
 
     def _solve(self, shard: slice, request: Request) -> None:
         if not self._is_answered(shard, request):

@@ -23,7 +23,7 @@ class Master:
     """``is_near`` says that ``x`` is close to a solution."""
 
     def __init__(self, ipopt: Ipopt, reduction: Reduction, x: np.ndarray, is_near: bool) -> None:
-        self._ipopt, self._reduction = ipopt, reduction
+        self.ipopt, self._reduction = ipopt, reduction
         self.working_set = WorkingSet(reduction)
         self.lower, self.upper = (bound[: len(x)].copy() for bound in reduction.program.box)
         #: Which of the Reduction's rows must hold, and by how many times mu each may fail. A
@@ -32,6 +32,7 @@ class Master:
         self.room = np.full(len(reduction.rows) + 1, 0.1)
         #: Whether the scenarios are so many that the kinks of a margin are too fine to matter.
         self.has_smooth_margins = False
+        self.is_damped = True  #: Whether a warm start gets the term of Levenberg and Marquardt.
         self._iterate = Iterate(
             x, np.zeros(len(reduction.common_upper) + len(self.working_set)), 0 * x
         )
@@ -78,7 +79,7 @@ class Master:
             except Stuck:
                 return NlpOutcome(self._iterate._replace(x=nlp.accepted), Status.FAILED, iterations)
             iterations += outcome.iterations
-            self._ipopt.clock.check()
+            self.ipopt.clock.check()
             if outcome.status == Status.CONVERGED:
                 self._iterate, self._is_warm = outcome.iterate, True
             x, is_over = outcome.iterate.x, outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED)
@@ -123,12 +124,12 @@ class Master:
         if not self._reduction.recourse:
             if len(common) and (self._is_near or self._is_warm):
                 whole = Descending(whole, self._reduction.is_feasible)
-            whole = Damped(whole, bounds) if self._is_warm else whole
+            whole = Damped(whole, bounds) if self._is_warm and self.is_damped else whole
         broken = np.nanmax(bounds.row_lower - whole.constraints(start.x), initial=0)
         options = self._options(stage.mu, broken, nlp)
         if not soft:
-            return self._ipopt.minimise(whole, bounds, start, options)
-        outcome = bordered.minimise(self._ipopt, whole, soft.border, bounds, start, options)
+            return self.ipopt.minimise(whole, bounds, start, options)
+        outcome = bordered.minimise(self.ipopt, whole, soft.border, bounds, start, options)
         rows = np.append(outcome.iterate.rows, soft.multipliers(outcome.iterate.x))
         return outcome._replace(iterate=outcome.iterate._replace(rows=rows))
 

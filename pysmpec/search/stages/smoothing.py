@@ -1,133 +1,51 @@
-"""SIPP where the first stage depends on its recourse.
+"""SIPP where the first stage depends on its recourse. The early variables are implicit too."""
 
-The kernel solves each scenario's smoothed block for given early variables. Ipopt moves those with
-the leader's, and gets their smoothed conditions as equalities. Its Newton matrix thus holds the
-Schur complement of the scenarios' blocks.
-"""
+from collections.abc import Mapping
+from typing import Any
 
-from dataclasses import replace
-
-import casadi as ca
 import numpy as np
+from scipy import sparse
 
-from pysmpec.backends.algebra import column, pick
-from pysmpec.backends.ipopt.parts import Stacked, Symbolic
-from pysmpec.core.clock import Clock
+from pysmpec.backends.ipopt.adapter import Ipopt, NlpOutcome
+from pysmpec.backends.ipopt.nlp import Bounds, Iterate, Nlp, lagrangian_gradient
 from pysmpec.core.schedule import Stage
 from pysmpec.core.status import Status
-from pysmpec.equilibria.newton.reduction import Reduction
-from pysmpec.equilibria.newton.shards import AdjointRequest, Pool, Request
-from pysmpec.program.blocks import Structure
-from pysmpec.program.instance import Point
-from pysmpec.program.stages import Stages
-from pysmpec.program.vector import Vector
-from pysmpec.search.smoothing.leader import LeaderNlp
+from pysmpec.equilibria.stages.smoothed import (
+    EarlyConditions,
+    StagedReduction,
+    least_squares,
+    symmetric,
+)
+from pysmpec.program.instance import Instance, Point
+from pysmpec.program.run import Run
+from pysmpec.search.smoothing.leader import LeaderNlp, Stuck
 from pysmpec.search.smoothing.local_solve import ImplicitSolve
+from pysmpec.search.smoothing.safeguards import Damped
 
-
-class StagedReduction(Reduction):
-    """Each condition that holds in expectation gets a first-stage variable to equal its mean."""
-
-    def __init__(self, stages: Stages, structure: Structure, clock: Clock) -> None:
-        later, conditions = stages.later.program, stages.conditions
-        places = np.flatnonzero(later.varies(conditions))
-        means = Vector.numbered(ca.SX.sym("mean", len(places)), "mean")
-        misses = replace(means, values=pick(conditions.values, places) - means.values)
-        count = len(later.variables)
-        order = np.r_[: later.first_stage, count : count + len(means), later.first_stage : count]
-        program = later.with_per_scenario(means).reordered(order, later.first_stage + len(means))
-        self.instance = replace(
-            stages.later, program=replace(program, held=Vector.joined([later.held, misses]))
-        )
-        blocks = structure.later.blocks
-        is_monotone, is_unique = all(b.is_monotone for b in blocks), all(b.is_plain for b in blocks)
-        super().__init__(self.instance, clock, is_monotone, is_unique=is_unique)
-
-        values = ca.SX(conditions.values)
-        if len(places):
-            values[places.tolist()] = means.values
-        g, h, equalities = (
-            pick(values, part)
-            for part in np.split(np.arange(len(conditions)), [len(stages.g), 2 * len(stages.g)])
-        )
-        mu, symbols = (
-            ca.SX.sym("mu"),
-            pick(self.program.variables.values, slice(self.program.first_stage)),
-        )
-        h += mu**2 * g
-        rows = column([g + h - ca.sqrt(g**2 + h**2 + 2 * mu**2), equalities])
-        self.mu = np.ones(1)
-        self.means = Means(self, len(later.held) + np.arange(len(means)))
-        parts = [
-            (self.common, len(self.common_upper)),
-            (Symbolic(symbols, mu, self.mu, 0, rows), rows.numel()),
-        ]
-        self.common = Stacked(parts + [(self.means, len(means))] * bool(len(means)))
-        self.common_upper = np.pad(self.common_upper, (0, rows.numel() + len(means)))
-
-
-class Means:
-    """The means of some held rows, as the constraints of an NLP. Each takes an adjoint."""
-
-    pool: Pool
-    request: Request
-    probabilities: np.ndarray
-
-    def __init__(self, reduction: Reduction, rows: np.ndarray) -> None:
-        self._rows, self._shares = rows, np.eye(len(reduction.original.held))[rows]
-        width = reduction.program.first_stage
-        self.jacobian_pattern = (
-            np.repeat(np.arange(len(rows)), width),
-            np.tile(np.arange(width), len(rows)),
-        )
-        self.hessian_pattern = (
-            reduction.held[1].probes[:2] if reduction.held else self.jacobian_pattern
-        )
-
-    def objective(self, x: np.ndarray) -> float:
-        return 0.0
-
-    def gradient(self, x: np.ndarray) -> np.ndarray:
-        return 0 * x
-
-    def constraints(self, x: np.ndarray) -> np.ndarray:
-        return (
-            self.probabilities
-            @ self.pool.held(self.request._replace(leader=x.copy()))[:, self._rows]
-        )
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([self._sums(x, shares, False).gradient for shares in self._shares])
-
-    def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
-        return self._sums(x, multipliers @ self._shares, True).hessian
-
-    def _sums(self, x: np.ndarray, shares: np.ndarray, curved: bool):
-        count, request = (
-            len(self.probabilities),
-            self.request._replace(leader=x.copy(), curved=curved),
-        )
-        table = np.broadcast_to(shares, (count, len(shares)))
-        return self.pool.adjoint(
-            AdjointRequest(request, np.arange(count), table, self.probabilities)
-        )[0]
+_MOST_SWEEPS = 600  # In a stage. With more, its mu is too fine for the scenarios' kinks.
 
 
 class StagedSolve(ImplicitSolve):
     _reduction: StagedReduction
 
+    def __init__(
+        self,
+        run: Run,
+        reduction: StagedReduction,
+        instance: Instance,
+        start: np.ndarray,
+        remote: bool,
+    ) -> None:
+        super().__init__(run, reduction, instance, start, True, remote)
+        self._master.ipopt = self._ipopt = ImplicitIpopt(run.ipopt)
+        self._master.is_damped = False
+
     @property
     def is_converged(self) -> bool:
         return self._status == Status.CONVERGED
 
-    def fix(self, x: np.ndarray) -> None:
-        """Hold the leader's variables at these values."""
-        self._master.lower[: len(x)] = self._master.upper[: len(x)] = x
-        self._master.move(self._master.x)
-
     def advance(self, stage: Stage) -> int:
-        # The early conditions keep their variables inside, and cross their bounds on the way.
-        self._borrowed, self._reduction.mu[0] = None, stage.mu
+        self._borrowed = None  # Exact followers have no derivatives in the early variables.
         return super().advance(stage)
 
     def point(self) -> Point:
@@ -135,10 +53,101 @@ class StagedSolve(ImplicitSolve):
         return Point(self._master.x, self._pool.solutions(self._request).copy())
 
     def _leader_nlp(self) -> LeaderNlp:
-        means = self._reduction.means
-        means.pool, means.request, means.probabilities = (
-            self._pool,
-            self._request,
-            self._instance.probabilities,
+        weights = self._instance.probabilities
+        self._ipopt.conditions = EarlyConditions(
+            self._reduction, self._pool, weights, self._request
         )
         return super()._leader_nlp()
+
+
+class ImplicitIpopt(Ipopt):
+    """Takes an NLP that holds the early variables, and solves it in the others."""
+
+    conditions: EarlyConditions
+
+    def __init__(self, ipopt: Ipopt) -> None:
+        vars(self).update(vars(ipopt))
+
+    def minimise(
+        self, nlp: Nlp, bounds: Bounds, start: Iterate, options: Mapping[str, Any]
+    ) -> NlpOutcome:
+        reduced = _Reduced(nlp, self.conditions, start)
+        free = reduced.free
+        bounds = bounds._replace(lower=bounds.lower[free], upper=bounds.upper[free])
+        first = Iterate(start.x[free], start.rows, start.bounds[free])
+        outcome = super().minimise(Damped(reduced, bounds), bounds, first, options)
+        if (whole := reduced.whole(outcome.iterate.x)) is None:
+            raise Stuck
+        multipliers = np.zeros(len(whole))
+        multipliers[free] = outcome.iterate.bounds
+        return outcome._replace(iterate=Iterate(whole, outcome.iterate.rows, multipliers))
+
+
+class _Reduced:
+    """By the implicit function theorem. Variables that were added to the NLP come last."""
+
+    def __init__(self, nlp: Nlp, conditions: EarlyConditions, start: Iterate) -> None:
+        self._nlp, self._conditions, self._rows = nlp, conditions, len(start.rows)
+        self._accepted, self._rates = start.x, np.zeros((len(start.x), 0))
+        self.free = np.setdiff1d(np.arange(len(start.x)), conditions.early)
+        self._last: tuple[bytes, np.ndarray | None] = b"", None
+        self.jacobian_pattern = np.divmod(
+            np.arange(self._rows * len(self.free)), max(len(self.free), 1)
+        )
+        rows, columns = np.tril_indices(len(self.free))
+        self.hessian_pattern = rows, columns
+
+    def whole(self, x: np.ndarray) -> np.ndarray | None:
+        if self._last[0] != x.tobytes() or not len(x):
+            if self._conditions.sweeps > _MOST_SWEEPS:
+                raise Stuck
+            z, width = self._accepted.copy(), self._conditions.width
+            if self._rates.size:
+                z += (
+                    self._rates
+                    @ (x - z[self.free])
+                    / max(1, abs(self._rates @ (x - z[self.free])).max())
+                )
+            z[self.free] = x
+            z[:width], is_solved = self._conditions.solved(self._conditions.inside(z[:width], self._accepted))
+            self._last = x.tobytes(), z if is_solved else None
+        return self._last[1]
+
+    def objective(self, x: np.ndarray) -> float:
+        return np.nan if (z := self.whole(x)) is None else self._nlp.objective(z)
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        return (
+            np.full(self._rows, np.nan)
+            if (z := self.whole(x)) is None
+            else self._nlp.constraints(z)
+        )
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self._nlp.gradient(self._accept(x)) @ self._rates
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        entries, shape = self._nlp.jacobian(z := self._accept(x)), (self._rows, len(z))
+        return (
+            sparse.csr_array((entries, tuple(self._nlp.jacobian_pattern)), shape) @ self._rates
+        ).ravel()
+
+    def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
+        z, nlp, conditions = self._accept(x), self._nlp, self._conditions
+        early, width, rates = conditions.early, conditions.width, self._rates
+        slopes = lagrangian_gradient(nlp, z, multipliers) + (factor - 1) * nlp.gradient(z)
+        adjoint = least_squares(conditions.jacobian(z[:width])[:, early].T, -slopes[early])
+        own = symmetric(nlp.hessian_pattern, nlp.hessian(z, multipliers, factor), len(z))
+        curvature = rates[:width].T @ conditions.hessian(z[:width], adjoint) @ rates[:width]
+        return (rates.T @ (own @ rates) + curvature)[self.hessian_pattern]
+
+    def _accept(self, x: np.ndarray) -> np.ndarray:
+        """Ipopt asks for derivatives only at a point that it has accepted."""
+        if (z := self.whole(x)) is None:
+            raise Stuck
+        if z is not self._accepted:
+            early, width = self._conditions.early, self._conditions.width
+            self._accepted, self._rates = z, np.eye(len(z))[:, self.free]
+            matrix = self._conditions.jacobian(z[:width])
+            self._rates[early] = least_squares(matrix[:, early], -matrix @ self._rates[:width])
+        return z
