@@ -43,7 +43,7 @@ class Foresight(Mapping[str | int, Result]):
             for each in (problem.leader, problem.second_stage)
         )
         self._problem = replace(
-            problem, model=cloned(model), leader=self._first, second_stage=later
+            problem, model=cloned(model), leader=self._first, first_stage=(), second_stage=later
         )
         self._possible = np.flatnonzero(self._scenarios.probabilities)
         self._options = dict(options)

@@ -125,14 +125,12 @@ def _add_problem(own: argparse.ArgumentParser) -> None:
     )
     own.add_argument("--sheet", metavar="NAME", help="that workbook's sheet, if it has several")
     own.add_argument("--encoding", metavar="NAME", help="that file's, if it is not UTF-8")
-    for flag, when in (("--leader", "first"), ("--second-stage", "after seeing the scenario")):
-        own.add_argument(
-            flag,
-            nargs="+",
-            action="extend",
-            metavar="NAME",
-            help=f"the Vars that the leader decides {when}",
-        )
+    for flag, what in (
+        ("--leader", "the Vars that the leader decides first"),
+        ("--first-stage", "the Followers, or their Vars, that decide before the scenario is known"),
+        ("--second-stage", "the Vars that the leader decides after seeing the scenario"),
+    ):
+        own.add_argument(flag, nargs="+", action="extend", metavar="NAME", help=what)
     own.add_argument(
         "--hold",
         nargs="+",

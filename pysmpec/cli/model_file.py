@@ -27,7 +27,7 @@ def problem_of(flags: Namespace) -> Problem:
     problem = _defined_in(Path(flags.model))
     changes: dict[str, Any] = {
         name: tuple(getattr(flags, name))
-        for name in ("leader", "second_stage")
+        for name in ("leader", "first_stage", "second_stage")
         if getattr(flags, name)
     }
     if flags.hold:

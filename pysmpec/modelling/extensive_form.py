@@ -3,7 +3,7 @@
 Each component keeps its name and its Block. What may differ by scenario gains a first index.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -15,7 +15,7 @@ from pyomo.mpec import Complementarity, complements
 from pysmpec.core import memory
 from pysmpec.core.errors import DataError, ModelError, did_you_mean
 from pysmpec.core.risk import is_averse, share
-from pysmpec.modelling.expressions import Expr, is_variable, leaves
+from pysmpec.modelling.expressions import Expr, Scan, is_variable, leaves
 from pysmpec.modelling.followers.calculus import parts
 from pysmpec.modelling.held_form import write_held
 from pysmpec.modelling.mirror import Mirror, Scope
@@ -59,10 +59,9 @@ class _Builder:
         )
         self._mirror = Mirror(template.model)
         self._common = Scope(self._mirror, ())
+        self._varying = Scan(self._varies)
         self._scopes = [
-            self._common.scenario(
-                source.name_of(k), template.uncertain, row, source.structure.varies
-            )
+            self._common.scenario(source.name_of(k), template.uncertain, row, self._varies)
             for k, row in enumerate(source.data[source.support].tolist())
         ]
         if not source.structure.has_roles:
@@ -73,16 +72,14 @@ class _Builder:
         for variable in (leaf for leaf in leaves(self._expressions) if is_variable(leaf)):
             self._add_variable(variable)
         for row in template.rows:
-            for scope in self._scopes_of(row.expressions):
-                self._add(_in(scope, row), scope)
+            self._add_each(row)
         for held, rows in template.held:
             block = self._mirror.add(pyo.Block, rows[0].source, (), "_held", None)
             write_held(block, held.how, rows, self._scopes, self._weights)
         costs = [template.sense * scope(template.goal) for scope in self._scopes]
         if structure.recourse_cost is None:
             for pair in structure.pairs:
-                for scope in self._scopes_of(pair.expressions):
-                    self._add(_in(scope, pair), scope)
+                self._add_each(pair)
         else:
             copies = self._with_own_followers() if form == "scenario" else None
             for pair, price in zip(structure.pairs, structure.recourse_cost.tolist(), strict=True):
@@ -93,7 +90,24 @@ class _Builder:
         return Built(self._mirror.model, self._scopes)
 
     def _scopes_of(self, expressions: Iterable[Expr]) -> list[Scope]:
-        return self._scopes if self._structure.varying.any(expressions) else [self._common]
+        return self._scopes if self._varying.any(expressions) else [self._common]
+
+    def _varies(self, leaf: Any) -> bool:
+        return self._structure.varies(leaf) and id(leaf) not in self._structure.first_stage.early
+
+    def _add_each(self, condition: Condition) -> None:
+        """In every scenario, or once if it is the partner of a first-stage variable."""
+        if self._template.name(condition.source) in self._structure.first_stage.averaged:
+            self._add(_in(self._expected, condition), self._common)
+            return
+        for scope in self._scopes_of(condition.expressions):
+            self._add(_in(scope, condition), scope)
+
+    def _expected(self, expression: Expr) -> Expr:
+        if not self._varying.any([expression]):
+            return self._common(expression)
+        terms = zip(self._weights, self._scopes, strict=True)
+        return pyo.quicksum(weight * scope(expression) for weight, scope in terms)
 
     def _add_variable(self, variable: Any) -> None:
         own = self._scopes_of([variable])
@@ -175,7 +189,7 @@ class _Builder:
             model.add_component(unique_component_name(model, "cost"), pyo.Objective(expr=total))
 
 
-def _in(scope: Scope, condition: Condition) -> Condition:
+def _in(scope: Callable[[Expr], Expr], condition: Condition) -> Condition:
     values = [None if each is None else scope(each) for each in condition.expressions]
     if isinstance(condition, Pair):
         return Pair(condition.source, *map(Side, values))

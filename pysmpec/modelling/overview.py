@@ -38,6 +38,7 @@ def overview(model: StochasticModel) -> Section:
         return f"{count:,}: {', '.join(names[:5])}{', ...' * (len(names) > 5)}" if count else ""
 
     objective = structure.template.objective
+    early = [v for v in structure.followers if id(v) in structure.first_stage.early]
     sense = "minimise" if structure.template.sense > 0 else "maximise"
     rows = [
         ("objective", "none" if objective is None else f"{sense} {objective.name}"),
@@ -51,6 +52,7 @@ def overview(model: StochasticModel) -> Section:
         ),
         ("uncertain Params", described(sizes["uncertain"], structure.template.uncertain)),
         ("leader", described(sizes["leader"], structure.leader)),
+        ("first stage", described(len(early), early)),
         ("second stage", described(sizes["second_stage"], structure.second_stage)),
         ("followers", described(sizes["followers"], structure.followers)),
         ("pairs", described(sizes["pairs"], [pair.source for pair in structure.pairs])),

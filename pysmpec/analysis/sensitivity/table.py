@@ -1,6 +1,7 @@
 """What a Param is worth: the derivatives of the optimum, without solving again."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pysmpec.program.reformulations.pessimism import with_worst_ties
 from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.program.residuals import ResidualCheck
 from pysmpec.program.run import Run
+from pysmpec.program.stages import without_stages
 from pysmpec.results.decisions import point_of
 from pysmpec.results.result import Result
 
@@ -54,6 +56,11 @@ def sensitivity(problem: Problem, result: Result, params: Iterable[Any]) -> pd.D
         raise DataError(f"Only a converged result has sensitivities; this is {result.status}.")
     if not isinstance(problem, Problem):
         raise DataError(f"problem must come first; got this {type(problem).__name__}.")
+    if problem.first_stage and len(result.scenario_names) > 1:
+        raise ModelError(
+            "sensitivity solves each scenario apart, but first_stage ties them together. "
+            "Change the Param, and solve again with warm_start=result."
+        )
     members = _members(problem.model, params)
     model = read(problem, tuple(members))
     lowering = Lowering(model)
@@ -62,7 +69,8 @@ def sensitivity(problem: Problem, result: Result, params: Iterable[Any]) -> pd.D
         raise DataError(_STALE)
     used = [name for name in members if name in uncertain]
     columns = {n: k for k, n in enumerate(uncertain)}
-    base, forth, _ = rewritten(lowering.instance, (without_kinks, with_worst_ties))
+    plain = replace(lowering.instance, program=without_stages(lowering.program))
+    base, forth, _ = rewritten(plain, (without_kinks, with_worst_ties))
     instance, run = scaled(base), Run(Options(tolerance=result.options["tolerance"]), Clock())
     program = instance.program
     point = instance.converted(forth(point_of(lowering, result, True)), base)

@@ -45,7 +45,9 @@ class StagedReduction(Reduction):
         self.instance, self._program = replace(stages.later, program=program), structure.program
         free = np.full(len(later.variables), np.inf)
         #: The bounds that the early variables' own pairs set.
-        self.box = np.array(replace(later, lower=-free, upper=free, g=stages.g, h=stages.h).box)[:, self.early]
+        self.box = np.array(replace(later, lower=-free, upper=free, g=stages.g, h=stages.h).box)[
+            :, self.early
+        ]
         is_monotone, is_unique = all(b.is_monotone for b in blocks), all(b.is_plain for b in blocks)
         super().__init__(self.instance, clock, is_monotone, is_unique=is_unique)
 

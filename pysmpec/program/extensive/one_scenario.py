@@ -18,7 +18,7 @@ from pysmpec.program.instance import Point
 from pysmpec.program.origins import ComponentOrigin
 from pysmpec.program.program import Program
 from pysmpec.program.residuals import with_risk_variables
-from pysmpec.program.stages import Stages
+from pysmpec.program.stages import Stages, among
 from pysmpec.program.vector import Vector
 
 _BYTES_PER_ROW = 20_000
@@ -78,13 +78,10 @@ class OneScenario:
     def _program(self) -> Program:
         stages, source, later = self._stages, self._source, self._stages.later.program
         count, program = self._count, source.program
+        is_stated = among(program.rows.names, frozenset(later.origins))
         # A hand-written pair's second side acts as a marginal cost.
-        is_dual_row = [
-            name in later.origins for name in program.rows.names
-        ] & ~program.is_primal_row
-        is_dual_row[len(program.g) : 2 * len(program.g)] |= [
-            name not in later.origins for name in program.h.names
-        ]
+        is_second = np.arange(len(program.rows)) // max(len(program.g), 1) == 1
+        is_dual_row = np.where(is_stated, ~program.is_primal_row, is_second & bool(len(program.g)))
         ends = np.cumsum([len(program.g), len(program.h), len(program.equalities)])
         limits = ~later.varies(program.inequalities)
         g, h, equalities, inequalities = map(

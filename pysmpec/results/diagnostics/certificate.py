@@ -16,6 +16,7 @@ from pysmpec.core.risk import is_averse
 from pysmpec.core.threads import on_threads, slices
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.program.instance import Instance, Point
+from pysmpec.program.reformulations.stages import are_scenarios_apart
 from pysmpec.program.residuals import ResidualCheck
 from pysmpec.results.findings import Findings
 from pysmpec.results.sources import Chunk, ScenarioSource
@@ -131,6 +132,8 @@ def certify(subject: Subject, source: ScenarioSource, regret: bool) -> Certifica
 def _feasibility(subject: Subject) -> Certificate:
     lowering, (first_stage, per_scenario), worst = subject.lowering, subject.point, subject.worst
     there = lowering.instance.subset([worst]), Point(first_stage, per_scenario[worst][None])
+    if lowering.program.early:  # Some conditions hold only over all the scenarios.
+        there = lowering.instance, subject.point
     where = ResidualCheck(lowering.program).worst(*there)[0], lowering.model.name_of(worst)
     return Certificate(subject.findings.violations.residual, where, [], None, "none", {})
 
@@ -139,7 +142,8 @@ def _is_undecidable(subject: Subject) -> bool:
     program, margins = subject.scaled.program, subject.findings.margins
     binds = any(m < 1e-6 * program.held.units[[*hold.rows]].max() for hold, m in margins.items())
     has_integers = program.integrality[program.first_stage :].any()
-    return bool(subject.lowering.instance.is_pessimistic or has_integers or binds)
+    plain = subject.lowering.instance
+    return bool(plain.is_pessimistic or has_integers or binds) or not are_scenarios_apart(plain)
 
 
 def _with_stationarity(found: Certificate, subject: Subject, source: ScenarioSource) -> Certificate:

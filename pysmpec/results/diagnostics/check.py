@@ -69,7 +69,8 @@ def check(model: StochasticModel) -> Check:
         verdict = uniqueness.Verdict("holds", None, "the followers are monotone", True)
 
     warnings = []
-    linear = plan.structure.linear_followers  # If its objective is theirs, ties change nothing.
+    # If its objective is theirs, ties change nothing.
+    linear = None if plan.structure.program.early else plan.structure.linear_followers
     if verdict.is_unique is False and not (linear and linear.relation in _INDIFFERENT):
         warnings.append(
             f"The followers' equilibrium may not be unique: {verdict.reason}. {_OPTIMISTIC}"

@@ -13,6 +13,8 @@ from pysmpec.core.status import Status
 from pysmpec.modelling.followers import Statement
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.program.instance import Instance, Point
+from pysmpec.program.stages import Stages
+from pysmpec.program.vector import Vector
 from pysmpec.results.diagnostics.convexity import tests_for
 
 _SCREENED, _STARTS = 64, 4  # For a follower that may not be convex.
@@ -50,6 +52,14 @@ class OwnProblem:
             mapping = column(translate(each, follower) for each in follower.mapping)
             loss = ca.dot(mapping, other - now) + ca.sumsqr(other - now) / 2
 
+        later = Stages(lowering.instance).later.program if program.early else None
+        self._needs_all_scenarios = (
+            later is not None
+            and not program.early.isdisjoint(program.variables[own].names)
+            and later.varies(
+                Vector.numbered(column([ca.gradient(loss, other), rows.values]), "")
+            ).any()
+        )
         self._rows, self._names = ca.substitute(rows.values, now, other), rows.names
         self._upper = np.where(is_equality, 0, np.inf)
         self._other, self._inputs = other, column([program.variables.values, program.data])
@@ -59,6 +69,8 @@ class OwnProblem:
 
     def regret(self, point: Point, scenario: int) -> float:
         """What it could gain, or NaN if that is unknown."""
+        if self._needs_all_scenarios:
+            return np.nan
         starts = self._starts(point, scenario)
         losses = np.nan_to_num(list(map(self._nlp.objective, starts)), nan=np.inf)
         order = [0, *(1 + np.argsort(losses[1:], kind="stable")[:_STARTS])]

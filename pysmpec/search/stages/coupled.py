@@ -68,7 +68,8 @@ class BySmoothing(Decomposition):
         may_jump = any(
             b.kind == Kind.LINEAR and b.part.is_primal[b.part.first_stage :].any() for b in blocks
         )
-        mus = blending(instance, 0.1)[1:] if may_jump and len(instance) >= _MANY else list(MU[3:])
+        mus = blending(instance, 0.1) if may_jump and len(instance) >= _MANY else list(MU)
+        mus = mus[1 if may_jump else 3 :]
         landed = self._offer(oracle.evaluate(*start, radius=_LANDING * may_jump).unfinished())
         smooth, mu, is_converged = self._smoothed(
             landed.point if landed.is_feasible else start, mus
@@ -77,7 +78,11 @@ class BySmoothing(Decomposition):
         if is_converged and found.is_feasible and landed.is_feasible:
             # Either is the best on its branch, unless smoothing went to another hill.
             gain = found.measure.objective - landed.measure.objective
-            found = replace(landed, status=found.status) if gain > 0 and (may_jump or gain < mu) else found
+            found = (
+                replace(landed, status=found.status)
+                if gain > 0 and (may_jump or gain < mu)
+                else found
+            )
         self._offer(found if is_converged else found.unfinished())
 
     def _smoothed(self, start: Point, mus: list[float]) -> tuple[Point, float, bool]:

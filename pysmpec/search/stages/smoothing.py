@@ -109,7 +109,9 @@ class _Reduced:
                     / max(1, abs(self._rates @ (x - z[self.free])).max())
                 )
             z[self.free] = x
-            z[:width], is_solved = self._conditions.solved(self._conditions.inside(z[:width], self._accepted))
+            z[:width], is_solved = self._conditions.solved(
+                self._conditions.inside(z[:width], self._accepted)
+            )
             self._last = x.tobytes(), z if is_solved else None
         return self._last[1]
 
