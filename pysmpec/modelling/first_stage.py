@@ -102,16 +102,20 @@ def _varies(template: Template, known: set[int], leaf: Any) -> bool:
     return template.is_uncertain(leaf) or (is_free(leaf) and id(leaf) not in known)
 
 
+def _follower(statement: Statement) -> Any:
+    return owner_of(statement.variables[0])
+
+
 def _priced(statement: Statement) -> Iterator[tuple[Any, Any]]:
     """Each constraint that binds the follower, with its dual."""
-    follower = owner_of(statement.variables[0])
+    follower = _follower(statement)
     for constraint in statement.constraints:
         if not (dual := duals_of(follower)[dual_key(constraint, follower)]).fixed:
             yield constraint, dual
 
 
 def _whole(statement: Statement) -> _Group:
-    variables, duals = statement.variables, duals_of(owner_of(statement.variables[0]))
+    variables, duals = statement.variables, duals_of(_follower(statement))
     bounds = [end for v in variables for end in (v.lower, v.upper)]
     rows = [constraint.expr for constraint, _ in _priced(statement)]
     return _Group([*variables, *duals.values()], [*statement.slopes, *bounds, *rows])
@@ -119,7 +123,7 @@ def _whole(statement: Statement) -> _Group:
 
 def _with_duals(statement: Statement, chosen: set[int]) -> list[_Group]:
     """The duals of its rows, and of the bounds of its first-stage variables."""
-    follower = owner_of(statement.variables[0])
+    follower = _follower(statement)
     keys = (key_of(v, follower) for v in statement.variables if id(v) in chosen)
     of_bounds = [duals_of(follower)[key] for key in keys if key in duals_of(follower)]
     return [_Group(of_bounds, []), *(_Group([d], [row.expr]) for row, d in _priced(statement))]

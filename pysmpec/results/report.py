@@ -185,7 +185,8 @@ def _in_memory(
         if found.is_feasible:
             per_scenario[impossible] = _responses(run, plain, model.data[impossible], point)
         elif plain.program.early:
-            per_scenario[np.ix_(impossible, early := Stages(plain).early)] = known[:1][:, early]
+            early = Stages(plain).early
+            per_scenario[np.ix_(impossible, early)] = known[:1][:, early]
         if found.is_feasible:
             every = with_whole_integers(plain.program, every)
     if is_unanswered(found):

@@ -10,10 +10,10 @@ from pysmpec.core.clock import Stop
 from pysmpec.core.factored import means_of
 from pysmpec.core.options import Options
 from pysmpec.program.blocks import Structure
-from pysmpec.program.extensive.one_scenario import original
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.reformulations import rewritten
 from pysmpec.program.reformulations.fixing import within_box
+from pysmpec.program.reformulations.one_scenario import original
 from pysmpec.program.reformulations.rewrite import Rewritten
 from pysmpec.program.reformulations.scaling import FAR, scaled
 from pysmpec.program.run import Evaluation, Fault, Run, Snapshot
@@ -125,13 +125,13 @@ def _by_scenario(found: Evaluation, rewrites: Rewritten, plain: Instance) -> Eva
         x, own = np.split(
             np.array([known[name] for name in program.variables.names]), [program.first_stage]
         )
-        x, own = rewrites.back(Point(x, own[None]))
+        x, table = rewrites.back(Point(x, own[None]))
         measure = measure._replace(
             objective=measure.objective * abs(instance.program.objective_unit)
         )
         history.append(
             record._replace(
-                snapshot=Snapshot(measure, np.r_[x, means_of(own, plain.probabilities)], plain)
+                snapshot=Snapshot(measure, np.r_[x, means_of(table, plain.probabilities)], plain)
             )
         )
     if (fault := found.fault) is not None:

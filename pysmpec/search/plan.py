@@ -176,7 +176,7 @@ def _staged_plan(structure: Structure) -> Plan:
         Feature.BASES in provided(assignments) and program.first_stage <= SETTINGS.many_decisions
     )
     search = ActiveSetInTurn if is_cheap else NeighbourhoodsInTurn
-    listed = [steps.WarmStart(), steps.LocalSearch(), steps.Polish(has_extensive_form=False)]
+    listed: list[steps.Step] = [steps.WarmStart(), steps.LocalSearch(), steps.Polish(False)]
     assignments = assign(structure.first) + assignments
     return Plan(
         structure,

@@ -154,7 +154,7 @@ def test_a_pessimist_gets_the_smaller_order():
 
 
 def test_whole_prices(size):
-    orders = [DEMAND[PRICES >= price].max() for price in range(2, 11)]
+    orders = [DEMAND[price <= PRICES].max() for price in range(2, 11)]
     result = solve(newsvendor(DEMAND, WEIGHTS, whole=True))
     assert result.objective == pytest.approx(max(np.arange(9) * orders))
 

@@ -69,9 +69,9 @@ class Composed:
         def chained(table: np.ndarray) -> np.ndarray:
             return np.concatenate([table[..., :1], table[..., 1:] @ rates.T], axis=-1)
 
-        facets = chained(model.facets)
-        lengths = np.linalg.norm(facets[:, 1:], axis=1)
-        facets = [facets[lengths > 1e-8] / lengths[lengths > 1e-8, None]]
+        later = chained(model.facets)
+        lengths = np.linalg.norm(later[:, 1:], axis=1)
+        facets = [later[lengths > 1e-8] / lengths[lengths > 1e-8, None]]
         facets += [widened(r.facets(), np.r_[0, 1 + s], width) for s, r in image.regions if len(s)]
         return LocalModel(
             model.costs,

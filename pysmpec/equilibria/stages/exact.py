@@ -77,7 +77,7 @@ class ExactSolver:
                 break
             found = self._on_branch(unknowns + step)
             if found is None or not (new := self._merit(found)) < merit:
-                reach = abs(step).max() / 4
+                reach = float(abs(step).max()) / 4
                 continue
             is_exact = not new[0] and abs(merit[1] - new[1] - gain) <= 1e-3 * gain
             unknowns, merit = found, new

@@ -9,9 +9,9 @@ from pysmpec.backends.algebra import column, constant, depends, is_affine, pick
 from pysmpec.core.holds import Chance
 from pysmpec.core.settings import SETTINGS
 from pysmpec.program.blocks import Kind, Structure
-from pysmpec.program.extensive.one_scenario import OneScenario
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.reformulations.means import as_means
+from pysmpec.program.reformulations.one_scenario import OneScenario
 from pysmpec.program.reformulations.rewrite import Rewritten, unchanged
 from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.program.stages import Stages, among, without_stages

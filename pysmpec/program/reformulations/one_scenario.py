@@ -4,6 +4,7 @@ Each follower then states its deterministic equivalent, so one that is a linear 
 """
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 
 import casadi as ca
@@ -182,7 +183,9 @@ class OneScenario:
     def _tiled(self, values: np.ndarray, is_shared: np.ndarray) -> np.ndarray:
         return np.r_[values[is_shared], np.tile(values[~is_shared], self._count)]
 
-    def _origins(self, origins: dict, names: tuple[str, ...]) -> dict[str, ComponentOrigin]:
+    def _origins(
+        self, origins: Mapping[str, ComponentOrigin], names: tuple[str, ...]
+    ) -> dict[str, ComponentOrigin]:
         return dict(origins) | {
             _copied(name, k): origins[name]._replace(component=_copied(origins[name].component, k))
             for name in names
