@@ -14,6 +14,7 @@ from benchmarks import (
     questions,
     sampling,
     speed,
+    stages,
 )
 
 PARTS = {
@@ -27,6 +28,7 @@ PARTS = {
     "offers": offers.races,
     "clearing": offers.evaluations,
     "integers": integers.run,
+    "stages": stages.run,
     "proofs": proofs.run,
     "networks": networks.run,
     "sampling": sampling.errors,

@@ -12,6 +12,7 @@ from pyomo.mpec import Complementarity
 from scipy import optimize, sparse, stats
 
 import pysmpec
+from benchmarks.stages import Settlements
 from pysmpec.gallery import (
     battery,
     capacity_investment,
@@ -27,6 +28,7 @@ from pysmpec.gallery import (
     strategic_bidding,
     supply_plan,
     two_leaders,
+    two_settlement,
 )
 
 FILES = sorted(Path(picnic.__file__).parent.glob("[a-z]*.py"))
@@ -424,3 +426,12 @@ def test_no_rival_producer_gains_by_another_offer():
         offers[:, k] = np.r_[offers[0, k] + [0, -1, 1], np.linspace(0, size[k], 21)]
         earned = profits(offers)[:, k]
         assert (earned[0], earned.max()) == pytest.approx([result.objective] * 2, rel=1e-6)
+
+
+def test_no_other_amount_earns_the_wind_company_more():
+    data = two_settlement
+    revenue = Settlements(100, data.UNITS, data.LINES, data.LOAD, data.FARMS).revenue
+    result = solved(data.problem)
+    near = max(revenue(result["amount"] + step) for step in (-1e-5, 1e-5))
+    assert result.objective == pytest.approx(near, rel=1e-6)
+    assert max(map(revenue, np.linspace(0.1, 250, 26)[:, None])) < result.objective
