@@ -126,7 +126,7 @@ def newsvendor(count):
 
 
 def newsvendor_bound(count):
-    """Each price is on a step of the retailer's marginal revenue, and the shelf gets a multiplier."""
+    """Each price is on a step of the retailer's marginal revenue, and the shelf gets a rent."""
     retail, cost, demand, shelf = goods(count)
     orders, margins = (
         np.sort(demand, axis=0),
