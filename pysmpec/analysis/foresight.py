@@ -56,12 +56,14 @@ class Foresight(Mapping[str | int, Result]):
 
     def costs(self) -> np.ndarray:
         """The least cost in each scenario that can happen."""
-        problem, sense = self._problem, read(self._problem).structure.template.sense
+        model = read(problem := self._problem)
+        sense = model.structure.template.sense
         # With foresight the whole decision is a second stage, which shared bases may solve.
         if (
             problem.recourse_cost is None
             and problem.ties == "best"
             and "schedule" not in self._options
+            and not any(each.integer_costs for each in model.followers)
         ):
             later = (*self._first, *problem.second_stage)
             waiting = replace(problem, leader=(), second_stage=later, risk=None)

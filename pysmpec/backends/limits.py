@@ -14,6 +14,9 @@ class Limits(NamedTuple):
     absolute_gap: float = 1e-9
     report: Callable[[float], None] = lambda _: None  #: Is given the bound as it rises.
     tolerance: float = 1e-8  #: On the rows.
+    #: Whether it is one of very many, for which HiGHS's dearer heuristics and restarts do not pay.
+    is_repeated: bool = False
+    spend: Callable[[float], None] = lambda _: None  #: Is given the effort that HiGHS took.
 
 
 class Outcome(NamedTuple):

@@ -43,9 +43,9 @@ class Mixed(NamedTuple):
         integrality = np.where(sizes > FAR, 0, self.integrality)
         if not self.is_linear:
             rest = self.pairs, self.curved, clock, limits, start
-            return scip.minimise(self._linear, integrality, sizes, *rest)
+            return scip.minimise(self.linear, integrality, sizes, *rest)
         units = np.where(integrality > 0, integrality, sizes)
-        program, back = self._linear.scaled(units, sizes)[0].substituted(integrality > 0)
+        program, back = self.linear.scaled(units, sizes)[0].substituted(integrality > 0)
         start = None if start is None else np.clip(start / units, *program.bounds)
         outcome = highs.minimise_mixed(program, integrality > 0, clock, limits, start)
         return outcome._replace(x=units * back(outcome.x))
@@ -121,7 +121,7 @@ class Mixed(NamedTuple):
         return status, vertex if status == Status.CONVERGED else x
 
     @property
-    def _linear(self) -> Linear:
+    def linear(self) -> Linear:
         return Linear(self.cost, sparse.csr_array(self.matrix), self.rows, self.bounds)
 
     @property
@@ -131,5 +131,5 @@ class Mixed(NamedTuple):
     def _relaxation(self) -> tuple[Status, np.ndarray]:
         """Solve the linear part alone."""
         sizes = self._sizes
-        found = highs.minimise_near(self._linear.scaled(sizes, sizes)[0])
+        found = highs.minimise_near(self.linear.scaled(sizes, sizes)[0])
         return found.status, sizes * found.x

@@ -18,6 +18,7 @@ class Code(Enum):
     OPTIMISTIC = auto()
     TIES_SHARED = auto()
     EARLY_TIE = auto()
+    TIES_UNLISTED = auto()
     # From a search.
     NO_IMPLICIT_ENGINE = auto()
     UNCONFIRMED = auto()
@@ -25,6 +26,7 @@ class Code(Enum):
     SEARCH_BUDGET = auto()
     STOPPED_EARLY = auto()
     BEST_NOT_ATTAINED = auto()
+    ONLY_APPROACHED = auto()
     FAILS_FOR_PESSIMIST = auto()
     CHANCE_SEARCHED = auto()
     INTEGERS_SEARCHED = auto()
@@ -60,6 +62,7 @@ INEXACT = (
     Code.OPTIMISTIC,
     Code.TIES_SHARED,
     Code.EARLY_TIE,
+    Code.TIES_UNLISTED,
 )
 #: What a search says of its own limits, which a proof makes moot.
 LOCAL = Code.SEARCH_BUDGET, Code.INTEGERS_SEARCHED, Code.INTEGERS_BUDGET

@@ -1,6 +1,7 @@
 """The lower level: a solver for each kind of block, and the oracle that joins them."""
 
 from pysmpec.equilibria.breakpoints import Breakpoints
+from pysmpec.equilibria.integer.solver import IntegerFollowers
 from pysmpec.equilibria.mip import MixedIntegerRecourse
 from pysmpec.equilibria.newton.solver import Newton
 from pysmpec.equilibria.nlp.solver import LocalNlp
@@ -11,6 +12,7 @@ from pysmpec.equilibria.solver import EquilibriumSolver
 
 #: A block goes to the first that does not refuse it.
 SOLVERS: tuple[type[EquilibriumSolver], ...] = (
+    IntegerFollowers,
     OwnBases,
     Bases,
     Branches,

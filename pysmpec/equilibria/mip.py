@@ -15,7 +15,7 @@ from pysmpec.core.notes import Code, note
 from pysmpec.core.status import Status
 from pysmpec.equilibria.simplex.solver import OwnBases
 from pysmpec.equilibria.solver import BlockResponse, Feature, Grade
-from pysmpec.program.blocks import Block, Structure
+from pysmpec.program.blocks import Block, Kind, Structure
 from pysmpec.program.extensive.formulation import Formulation
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program
@@ -49,7 +49,7 @@ class MixedIntegerRecourse:
     @staticmethod
     def refusal(structure: Structure, block: Block) -> str | None:
         if block.has_integers:
-            return None
+            return "its followers have integer variables" if block.kind == Kind.INTEGER else None
         if not block.reacts_to_second_stage or block.form is None:
             return "it has no integer variables, and no affine followers behind a second stage"
         return None if _formulation(structure, block).is_cost_linear else "its cost is curved"

@@ -20,6 +20,7 @@ from pysmpec.core.notes import INEXACT, Code, Notes, has, merged, note
 from pysmpec.core.options import Options
 from pysmpec.core.status import Status
 from pysmpec.equilibria import SOLVERS
+from pysmpec.equilibria.integer.solver import IntegerFollowers
 from pysmpec.equilibria.nlp.solver import TieBreaker
 from pysmpec.equilibria.parametric.cache import BasisCache
 from pysmpec.equilibria.parametric.solver import Bases
@@ -137,7 +138,8 @@ class Oracle:
         if found.is_feasible or found.is_proven or not instance.program.holds or self._is_forced:
             return found
         # The best equilibria of the scenarios, each on its own, may not meet the held constraints.
-        others = [(Point(first_stage, guess), ())] if isinstance(guess, np.ndarray) else []
+        is_checkable = isinstance(guess, np.ndarray) and not self.structure.integer_followers
+        others = [(Point(first_stage, guess), ())] if guess is not None and is_checkable else []
         splits, is_refuted = self._with_ties_shared(found.point, guess, instance)
         found = replace(found, is_proven=is_refuted and found.status == Status.INFEASIBLE)
         for point, notes in [*others, *((each, note(Code.TIES_SHARED)) for each in splits)]:
@@ -176,7 +178,7 @@ class Oracle:
     @property
     def has_convex_ties(self) -> bool:
         """Whether any mix of two equilibria is one, wherever a held row bears."""
-        return all(each.kind != Kind.GENERAL for each in self.structure.held_blocks)
+        return not {Kind.GENERAL, Kind.INTEGER} & {b.kind for b in self.structure.held_blocks}
 
     def _choice(self, instance: Instance, point: Point) -> Choice:
         checker = self._checker
@@ -238,7 +240,8 @@ class Oracle:
         )
         notes = merged(each.notes for each in found)
         # A decision from an outside solver may miss by rounding the tie that its guess is on.
-        is_own = self.structure.program.tie_break is None
+        # But no residual shows whether a guess is an integer follower's best.
+        is_own = self.structure.program.tie_break is None and not self.structure.integer_followers
         has_exact = any(Feature.EXACT in each.provides for each in self._assignments)
         if guess is not None and guess.size and is_own and has_exact:
             tie_break = TieBreaker(self._run, instance, first_stage, np.array(per_scenario))
@@ -365,6 +368,9 @@ class Oracle:
                 inequalities=program.inequalities[own(program.inequalities)],
             )
         )
+
+
+IntegerFollowers.nested = Oracle
 
 
 @turn()

@@ -40,6 +40,7 @@ def build(source: StochasticModel, form: str = "aggregated") -> Built:
             "In a Pyomo model the leader picks among the equilibria, so it cannot state "
             'ties="worst". Use pysmpec.solve, or declare the problem without ties.'
         )
+    source.refuse_integer_followers("A single Pyomo model (to_pyomo)", "Use pysmpec.solve.")
     return _Builder(source).build(form)
 
 

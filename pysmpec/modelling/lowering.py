@@ -151,6 +151,11 @@ class Lowering:
             origins=origins,
             early=self._early(),
             averaged=self._structure.first_stage.averaged,
+            follower_costs=Vector.of(
+                (template.name(variable), self.translate(cost, each))
+                for each in self.model.followers
+                for variable, cost in zip(each.variables, each.integer_costs, strict=False)
+            ),
             given_units={name: unit for name, unit in self._units() if not math.isnan(unit)},
         )
 

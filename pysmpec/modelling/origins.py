@@ -60,6 +60,11 @@ def traced(model: StochasticModel) -> tuple[dict[str, ComponentOrigin], dict[str
         else:  # Slackness is written with its multiplier first, but the sides may have swapped.
             is_primal = (table == "slackness") == (id(each) in as_written)
         conditions[name] = ComponentOrigin(owner, component, is_primal)
+    for follower in (each for each in model.followers if each.integer_costs):
+        # What limits its integers alone is in no pair, and stays a row for each end.
+        for name in map(name_of, (*follower.constraints, *follower.variables)):
+            for end in ("", " (lower bound)", " (upper bound)"):
+                conditions[name + end] = ComponentOrigin(owners[follower.name], name, True)
     return variables, conditions
 
 

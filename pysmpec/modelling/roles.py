@@ -15,7 +15,7 @@ from pysmpec.core.errors import DataError, ModelError, did_you_mean, listing
 from pysmpec.modelling.expressions import Scan, is_free, is_variable, leaves
 from pysmpec.modelling.first_stage import FirstStage
 from pysmpec.modelling.followers.block import owner_of
-from pysmpec.modelling.followers.kkt import derived_from
+from pysmpec.modelling.followers.kkt import derived_from, integer_objectives
 from pysmpec.modelling.held import REMEDY
 from pysmpec.modelling.pairs import Box, Condition, Limit, Pair, Side
 from pysmpec.modelling.rivals import refuse_leaders
@@ -102,14 +102,16 @@ def declared(
     later = (
         "" if recourse_cost is not None else ", or in second_stage= if it waits for the scenario"
     )
-    if integers := [v.name for v in followers if v.is_integer()]:
+    chosen = set(map(id, integer_objectives(template.model)))
+    if integers := [v.name for v in followers if v.is_integer() and id(v) not in chosen]:
         raise ModelError(
             f"The followers' {listing(integers)} must not be integer, since pairs and equalities "
             "describe continuous choices only. If the leader decides it, list it in "
-            f"leader={later}. Otherwise fix it, or relax it."
+            f"leader={later}. If a follower does, declare it in a pysmpec.Follower that uses it. "
+            "Otherwise fix it, or relax it."
         )
     pairs = _oriented(template.pairs, leading)
-    _refuse_surplus(template, followers, pairs, later)
+    _refuse_surplus(template, [v for v in followers if not v.is_integer()], pairs, later)
     costs = None
     if recourse_cost is not None:
         _refuse_meaningless_recourse(template, pairs, leading)

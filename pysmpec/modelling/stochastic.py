@@ -38,6 +38,14 @@ class StochasticModel:
     warnings: list[str]
     ties: str
 
+    def refuse_integer_followers(self, what: str, remedy: str) -> None:
+        """``what`` rests on optimality conditions."""
+        if names := [each.name for each in self.followers if each.integer_costs]:
+            raise ModelError(
+                f"{what} rests on optimality (KKT) conditions, and {listing(names, 3)} has none, "
+                f"as it has integer variables. {remedy}"
+            )
+
     @property
     def support(self) -> slice | np.ndarray:
         """Selects the scenarios that can happen. The others must constrain nothing."""
@@ -93,7 +101,8 @@ def read(
             p.name: (c.min(), c.max()) for p, c in columns if not isinstance(p, UnstoredParam)
         }
         # A recourse cost may name a derived pair, which must then be on the model.
-        warnings = derive(model, ranges=ranges, is_private=recourse_cost is None)
+        decision = None if leader is None or recourse_cost is not None else first
+        warnings = derive(model, ranges=ranges, is_private=recourse_cost is None, decision=decision)
     template = Template(model, params, recourse_cost is not None, held_in(model, hold))
     if (
         more := [p for p in template.params if p.name in symbolic and not template.is_uncertain(p)]

@@ -19,7 +19,7 @@ from pysmpec.modelling.followers.components import (
     rewritten_pairs,
     unfinished,
 )
-from pysmpec.modelling.followers.kkt import bare_pairs
+from pysmpec.modelling.followers.kkt import bare_pairs, integer_objectives
 from pysmpec.modelling.followers.reading import bounded
 from pysmpec.modelling.held import Held
 from pysmpec.modelling.pairs import Box, Limit, Pair, Row, arguments, finite, read_pair, simplified
@@ -171,6 +171,7 @@ class Template:
         """Every Var and mutable Param that the model depends on, checked."""
         sides = [side for source in sources for side in arguments(source)]
         expressions = [*sides, *(each.expr for each in constraints), self.goal]
+        expressions += integer_objectives(self.model)
         for component in unfinished(self.model, expressions):
             raise refusal(component)
         used = list(leaves(expressions))

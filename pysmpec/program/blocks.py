@@ -21,6 +21,7 @@ from pysmpec.program import monotone, second_stage, uniqueness
 from pysmpec.program.affine import Affine, affine
 from pysmpec.program.gap import probed_weights, unit_weights
 from pysmpec.program.instance import Instance
+from pysmpec.program.integer_followers import IntegerFollower, integer_followers
 from pysmpec.program.program import Program
 from pysmpec.program.single_level.followers import LinearFollowers
 from pysmpec.program.single_level.reduction import as_two_stage
@@ -41,6 +42,7 @@ class Kind(StrEnum):
     CONVEX = "convex"  #: Monotone, so that the equilibria form one convex set.
     UNIQUE = "unique"  #: There is just one equilibrium.
     GENERAL = "general"  #: There may be separate equilibria.
+    INTEGER = "integer"  #: Some solve a mixed-integer program, and so have no KKT conditions.
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,6 +228,10 @@ class Structure:
         return None
 
     @cached_property
+    def integer_followers(self) -> list[IntegerFollower]:
+        return integer_followers(self.program)
+
+    @cached_property
     def linear_followers(self) -> LinearFollowers | None:
         return LinearFollowers.of(self.instance)
 
@@ -302,7 +308,9 @@ class Structure:
         hessian = incidence(self._gradient, program.per_scenario_symbols) + sparse.eye_array(
             program.per_scenario
         )
-        links = sparse.vstack([pairs, program.incidence[rest:], hessian])
+        sums = column(ca.sum1(each.symbols) for each in self.integer_followers)
+        owners = incidence(sums, program.per_scenario_symbols)
+        links = sparse.vstack([pairs, program.incidence[rest:], hessian, owners])
         graph = sparse.block_array([[None, links.T], [links, None]])
         labels = connected_components(graph, directed=False)[1][: program.per_scenario]
         order = np.argsort(labels, kind="stable")
@@ -336,6 +344,8 @@ class Structure:
         )
         data -= program.first_stage
         part = program.within(per_scenario, 0, first_stage, data)
+        if part.integrality[part.is_following].any():
+            return Block(per_scenario, part, first_stage, data, Kind.INTEGER, None)
         sample = self._sample[:, data]
         form = affine(part, pick(self._gradient, per_scenario), sample)
         block = Block(

@@ -80,6 +80,9 @@ class Program:
     variable_origins: Mapping[str, ComponentOrigin] = field(default_factory=dict)
     #: For each row and pair of a Follower, by name.
     origins: Mapping[str, ComponentOrigin] = field(default_factory=dict)
+    #: The marginal cost, in the user's units, of each variable of a Follower that has integers.
+    #: It minimises that cost. The rows say only that it is feasible, and what its duals are.
+    follower_costs: Vector = field(default_factory=lambda: Vector.of([]))
     #: The units that the user chose, by name. The objective's name is empty.
     given_units: Mapping[str, float] = field(default_factory=dict)
     #: The followers' variables that are decided before the scenario is known, by name.
@@ -211,7 +214,8 @@ class Program:
         There may be some to spare, as when a numeraire is fixed. Then a Follower's own count
         first, those that hold a second-stage variable count last, and none that adds nothing.
         """
-        unknowns, rows = pick(self.variables.values, self.is_following), self.equalities
+        is_unknown = self.is_following & (self.integrality == 0)
+        unknowns, rows = pick(self.variables.values, is_unknown), self.equalities
         own, wanted = depends(rows.values, unknowns), unknowns.numel() - len(self.g)
         if own.sum() <= wanted or self.hinges.numel():
             return own
@@ -222,7 +226,7 @@ class Program:
         mixed = self.g.values + constant(1 + random.random(len(self.g))) * self.h.values
         point = self.inside(self.start + random.random(len(self.start)), 0.1)
         slopes = jacobian(column([mixed, rows.values]), self.variables.values, self.data)
-        matrix = slopes(point, 1 + random.random(self.data.numel()))[:, self.is_following]
+        matrix = slopes(point, 1 + random.random(self.data.numel()))[:, is_unknown]
         chosen = pick(self.per_scenario_symbols, ~self.is_following[self.first_stage :])
         order = np.flatnonzero(own)
         order = order[
@@ -325,7 +329,7 @@ class Program:
 
     def substituted(self, old: ca.SX, new: ca.SX) -> Program:
         """The program with ``new`` for the symbols ``old`` in every expression."""
-        names = ("equalities", "inequalities", "g", "h", "held")
+        names = ("equalities", "inequalities", "g", "h", "held", "follower_costs")
         vectors = [getattr(self, name) for name in names]
         wholes = self.objective, self.preference, self.hinges
         objective, preference, hinges, *values = ca.substitute(

@@ -37,6 +37,10 @@ _SENTENCES = {
         "The followers' first stage has several equilibria. One counts for all the scenarios: the "
         "best for the leader that a local search found."
     ),
+    Code.TIES_UNLISTED: (
+        "An integer follower has more best answers than were tried, as with identical units. "
+        "Another may suit the leader more, or less."
+    ),
     Code.NO_IMPLICIT_ENGINE: "The implicit engine cannot work here, as {}.",
     Code.UNCONFIRMED: (
         "The implicit engine could not confirm this point, as happens where the followers are "
@@ -56,6 +60,10 @@ _SENTENCES = {
     Code.BEST_NOT_ATTAINED: (
         "The best value is approached, but not attained, at a tie that the followers may break "
         "against the leader. So {!r} stops {:.2g} short of it."
+    ),
+    Code.ONLY_APPROACHED: (
+        "The best value is approached, but not attained, since an integer follower changes its "
+        "answer there. So {!r} stops about {:.0e} short of it."
     ),
     Code.FAILS_FOR_PESSIMIST: "{!r} fails in some equilibrium of the followers.",
     Code.CHANCE_SEARCHED: (

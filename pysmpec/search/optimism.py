@@ -54,7 +54,11 @@ def _could_be_worse(run: Run, structure: Structure, found: Evaluation) -> bool:
     """In a few scenarios. Newton's method tells of a nonlinear monotone block's ties by itself."""
     instance, program, x = structure.instance, structure.program, found.point.first_stage
     blocks = [b for b in structure.blocks if b.may_tie and not b.has_second_stage]
-    blocks = [b for b in blocks if b.kind == Kind.GENERAL or (b.form and not b.is_too_varied)]
+    blocks = [
+        b
+        for b in blocks
+        if b.kind in (Kind.GENERAL, Kind.INTEGER) or (b.form and not b.is_too_varied)
+    ]
     if not (blocks and instance.has_roles):
         return False
     which = np.arange(len(instance))[:: -(-len(instance) // _SCANNED)]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+from pysmpec.core.errors import listing
 from pysmpec.core.holds import Chance
 from pysmpec.core.options import Options
 from pysmpec.core.risk import CVaR
@@ -35,6 +36,7 @@ from pysmpec.search.bounds import (
 from pysmpec.search.bounds.infeasibility import with_feasibility_decided
 from pysmpec.search.branch_and_cut.benders import Benders
 from pysmpec.search.branch_and_cut.extensive import SingleLevelMip
+from pysmpec.search.branch_and_cut.integer_followers import ValueFunctionCuts
 from pysmpec.search.branch_generation import BranchGeneration
 from pysmpec.search.breakpoints import BreakpointSearch
 from pysmpec.search.chances import AsMeans, ByKeptSets
@@ -51,6 +53,7 @@ from pysmpec.search.stages.in_turn import ActiveSetInTurn, InTurnOracle, Neighbo
 
 #: A problem goes to the first whose needs are met, and that does not refuse it.
 SEARCHES: tuple[type[Search], ...] = (
+    ValueFunctionCuts,
     Benders,
     SingleLevelMip,
     ManyDecisions,
@@ -143,6 +146,8 @@ def plan_for(structure: Structure, options: Options) -> Plan:
     if structure.program.early:
         return _staged_plan(structure)
     is_paper, is_pessimist = not options.schedule.polish, structure.program.tie_break is not None
+    if structure.integer_followers:
+        return _for_integer_followers(structure, options)
     assignments, candidates = assign(structure), _candidates(structure, options, is_paper)
     provides = provided(assignments)
     search = next(s for s in candidates if s.needs in provides and not s.refusal(structure))
@@ -188,6 +193,21 @@ def _staged_plan(structure: Structure) -> Plan:
         listed,
         True,
     )
+
+
+def _for_integer_followers(structure: Structure, options: Options) -> Plan:
+    """Every other search, step and review would take their KKT conditions for their problem."""
+    every: list[steps.Step] = [steps.WarmStart(), steps.LocalSearch(is_single=True)]
+    objection = None
+    if options.engine == "extensive" or not options.schedule.polish:
+        objection = (
+            f"{listing(each.name for each in structure.integer_followers)} has integer variables, "
+            'and so no optimality (KKT) conditions for smoothing or engine="extensive" to work on. '
+            "Leave engine and schedule at their defaults."
+        )
+    conclusions = [_GLOBAL_BOUND] * (options.engine == "global") + [_TIES]
+    rest = ValueFunctionCuts, None, objection, None, every, False, (), conclusions
+    return Plan(structure, assign(structure), *rest)
 
 
 def _candidates(structure: Structure, options: Options, is_paper: bool) -> tuple[type[Search], ...]:
@@ -237,6 +257,7 @@ def _kind(block: Block) -> str:
     shapes = {
         Kind.LINEAR: "linear program",
         Kind.CONVEX: "monotone and affine" if block.form else "monotone",
+        Kind.INTEGER: "mixed-integer program",
         Kind.UNIQUE: "one equilibrium",
         Kind.GENERAL: "may have separate equilibria",
     }

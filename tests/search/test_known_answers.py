@@ -125,6 +125,18 @@ def complementary_leader():
     return Known(problem, {"x": 2.25, "z": 0}, 7 / 16)
 
 
+def whole_tickets():
+    # A buyer takes one ticket that it values at 6 or 10, if the price is no higher.
+    m = pyo.ConcreteModel()
+    m.worth, m.price = pyo.Param(initialize=1, mutable=True), pyo.Var(bounds=(0, 20))
+    m.buyer = f = pysmpec.Follower()
+    f.buys = pyo.Var(within=pyo.Binary)
+    f.loss = pyo.Objective(expr=(m.price - m.worth) * f.buys)
+    m.cost = pyo.Objective(expr=-m.price * f.buys)
+    problem = wait_and_see(m, Scenarios({"worth": [6, 10]}), leader=[m.price])
+    return Known(problem, {"price": 6}, -6)
+
+
 CASES = {
     "kink": lambda: Known(kink_problem(), {"x": 2.25}, -9 / 16),
     "duel": lambda: Known(duel([50, 150]), {"offer": 30}, 2000),
@@ -134,6 +146,7 @@ CASES = {
     for each in (
         *(two_equilibria, cubic, distance, smooth_second_stage),
         *(crates, pallets, service, withholding, numeraire, complementary_leader),
+        whole_tickets,
     )
 }
 

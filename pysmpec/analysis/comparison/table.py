@@ -13,7 +13,7 @@ import pandas as pd
 from pysmpec.analysis.comparison import isolation, programs
 from pysmpec.analysis.comparison.worker import Job, Reply
 from pysmpec.core.display import wrapped
-from pysmpec.core.errors import DataError, logger
+from pysmpec.core.errors import DataError, ModelError, logger
 from pysmpec.core.files import PathLike
 from pysmpec.core.options import require_positive
 from pysmpec.core.status import Status
@@ -120,6 +120,10 @@ def _ours(problem: Problem, _: Lowering, each: SetUp, time_limit: float, toleran
 def _baseline(
     _: Problem, lowering: Lowering, each: SetUp, time_limit: float, tolerance: float
 ) -> _Row:
+    try:
+        lowering.model.refuse_integer_followers(each.solver, "Only sipp applies.")
+    except ModelError as error:
+        return _Row("not_applicable", message=str(error))
     if each.solver == "mpec_path" and not _is_square(lowering):
         return _Row(
             "not_applicable", message="PATH needs a square system, with nothing to optimise."

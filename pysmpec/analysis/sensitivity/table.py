@@ -63,6 +63,7 @@ def sensitivity(problem: Problem, result: Result, params: Iterable[Any]) -> pd.D
         )
     members = _members(problem.model, params)
     model = read(problem, tuple(members))
+    model.refuse_integer_followers("sensitivity", "Change the Param, and solve again.")
     lowering = Lowering(model)
     uncertain = [each.name for each in model.structure.template.uncertain]
     if len(result.scenario_names) != len(model.data):

@@ -14,6 +14,13 @@ from pysmpec.core.clock import Clock
 from pysmpec.core.status import Status
 
 _LARGEST_COUNT = 1e8  # HiGHS counts an integer's range in 32 bits, and hangs if that overflows.
+_DEAR = (
+    "mip_allow_restart",
+    "mip_heuristic_run_feasibility_jump",
+    "mip_heuristic_run_rens",
+    "mip_heuristic_run_rins",
+    "mip_heuristic_run_root_reduced_cost",
+)
 
 
 def minimise_mixed(
@@ -110,6 +117,7 @@ def _search(
         **dict.fromkeys(TOLERANCES, 1e-9),
         "time_limit": max(clock.remaining, 1e-3),
     }
+    options |= dict.fromkeys(_DEAR if limits.is_repeated else (), False)
     highs, bound = loaded(program.matrix, program.bounds, options), -np.inf
     integers = np.flatnonzero(is_integer).astype(np.int32)
     highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8))
@@ -125,7 +133,9 @@ def _search(
 
     highs.cbMipInterrupt.subscribe(note)
     status, x, _ = run(highs, program.cost, program.rows, is_due, start)
-    info = highs.getInfo()
+    info, entries = highs.getInfo(), program.matrix.nnz
+    steps = max(info.simplex_iteration_count, 0) + 5 * max(info.mip_node_count, 0)
+    limits.spend(3e-3 + 1e-5 * entries + steps * (4e-5 + 2e-8 * entries))
     if info.primal_solution_status != highspy.kSolutionStatusFeasible:
         x[:] = np.nan
     if status == Status.INFEASIBLE:

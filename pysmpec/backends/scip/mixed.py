@@ -12,7 +12,7 @@ from pysmpec.backends.supervision import supervised
 from pysmpec.core.clock import Clock
 from pysmpec.core.status import Status
 
-_SETTINGS = {
+NONLINEAR = {
     # These would ask the LP solver for more digits than it has, and it would complain on stderr.
     "constraints/nonlinear/tightenlpfeastol": False,
     "propagating/obbt/dualfeastol": 1e-7,
@@ -141,7 +141,7 @@ def minimise(
     events = SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.LPSOLVED, SCIP_EVENTTYPE.PRESOLVEROUND
     model.attachEventHandlerCallback(watch, list(events))
     model.setParams(
-        _SETTINGS
+        NONLINEAR
         | {"numerics/feastol": limits.tolerance}
         | {"limits/gap": limits.relative_gap, "limits/absgap": limits.absolute_gap}
         | {

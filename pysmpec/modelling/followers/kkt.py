@@ -1,7 +1,7 @@
 """Replace each follower's problem by its Karush-Kuhn-Tucker conditions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,6 +24,7 @@ from pysmpec.modelling.followers.block import (
 )
 from pysmpec.modelling.followers.calculus import Expr, is_number, parts
 from pysmpec.modelling.followers.convexity import check_convexity
+from pysmpec.modelling.followers.integers import check_integers
 from pysmpec.modelling.followers.reading import FollowerProblem, FollowerRow, Ranges, limit, read
 from pysmpec.modelling.followers.sides import is_order_lost, unknown_sign
 
@@ -75,6 +76,9 @@ class Statement:
     is_monotone: bool  #: By the user's word.
     sees_own_duals: bool  #: Whether its objective's gradient, or its mapping, holds any.
     bound_duals: dict[str, Expr]  #: By key, those that have no Var, since none was asked for.
+    #: If it has integers, its marginal costs, aligned with ``variables``. Its conditions are then
+    #: those with the integers fixed, which its answer meets, but other points do too.
+    integer_costs: tuple[Expr, ...] = ()
     #: Whether the user has had the derived conditions in hand, and so may have edited them.
     may_be_edited: bool = False
 
@@ -84,6 +88,7 @@ def derive(
     *,
     ranges: Mapping[str, tuple[float, float]] | None = None,
     is_private: bool = False,
+    decision: Sequence[Any] | None = None,
 ) -> list[str]:
     """Replace the problem of each active follower by its optimality conditions, in place.
 
@@ -101,6 +106,9 @@ def derive(
         ``"slope[2]"``. Convexity is checked over these, with other Params at their values.
     is_private
         Whether only a ``Template`` will read the model. Its pairs are then no Pyomo components.
+    decision
+        The variables that a wait-and-see leader decides first. Only with these may a follower
+        have integer variables.
 
     Returns
     -------
@@ -127,6 +135,8 @@ def derive(
     """
     known = _by_id(model, ranges or {})
     problems = [read(each, known) for each in followers_in(model) if not _is_derived(each)]
+    for problem in problems:
+        check_integers(problem, decision)
     _check_duals(model, problems)
     doubts = check_convexity(problems, known)
     conditions = [_conditions(problem, known) for problem in problems]
@@ -157,6 +167,14 @@ def statements(model: BlockData, original: BlockData | None = None) -> list[Stat
 def bare_pairs(model: BlockData) -> list[BarePair]:
     derived = (each._statement.conditions for each in followers_in(model) if _is_derived(each))
     return [each for conditions in derived for each in conditions if type(each) is BarePair]
+
+
+def integer_objectives(model: BlockData) -> list[Expr]:
+    """What the integer followers' objectives hold, which their conditions may not."""
+    derived = (each._statement for each in followers_in(model) if _is_derived(each))
+    return [
+        e for each in derived if each.integer_costs for e in each.variables + each.integer_costs
+    ]
 
 
 def derived_from(condition: Any) -> str:
@@ -242,7 +260,7 @@ def _conditions(
 
     terms = {key: [problem.marginal_costs.get(key, 0)] for key in problem.variables}
     for row in problem.rows:
-        if row.binds:
+        if row.has_multiplier:
             dual = duals[row.key]
             if dual.fixed:
                 raise ModelError(
@@ -258,9 +276,11 @@ def _conditions(
     unasked, slopes = {}, tuple(map(sum, terms.values()))
     for (key, var), slope in zip(problem.variables.items(), slopes, strict=True):
         name = problem.keys[key]
-        condition = _stationarity(var, slope, ranges)
-        is_bounded = isinstance(condition, tuple)
-        conditions["stationarity" if is_bounded else "free_stationarity"][name] = condition
+        is_bounded = True  # An integer is fixed at its value.
+        if var.is_continuous():
+            condition = _stationarity(var, slope, ranges)
+            is_bounded = isinstance(condition, tuple)
+            conditions["stationarity" if is_bounded else "free_stationarity"][name] = condition
         dual = problem.sense * slope if is_bounded else 0
         if name in duals:
             definition = EqualityExpression((duals[name], dual))
@@ -324,13 +344,13 @@ def _install(
 
     for row in problem.rows:
         dual = duals[row.key]
-        if not row.binds:
+        if not row.has_multiplier:
             dual.fix(0)
         elif dual.value is None:
             dual.set_value(0)
         # A constraint with none of the follower's free variables stays, and binds the leader.
         limitless = row.lower is None and row.upper is None
-        if limitless or (row.binds and not row.constraint.equality):
+        if limitless or (row.has_multiplier and not row.constraint.equality):
             row.constraint.deactivate()
 
     if objective is None:
@@ -338,7 +358,7 @@ def _install(
     else:
         cost, mapping = problem.sense * objective.expr, None
         objective.deactivate()
-    own = set(map(id, duals.values()))
+    own, has_integers = set(map(id, duals.values())), bool(problem.integers)
     follower._statement = Statement(
         name=follower.name,
         variables=tuple(problem.variables.values()),
@@ -351,4 +371,7 @@ def _install(
         is_monotone=is_declared_monotone(follower),
         sees_own_duals=any(id(part) in own for part in parts(problem.marginal_costs.values())),
         bound_duals=bound_duals,
+        integer_costs=tuple(
+            problem.marginal_costs.get(key, 0) for key in problem.variables if has_integers
+        ),
     )

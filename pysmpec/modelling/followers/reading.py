@@ -43,11 +43,16 @@ class FollowerRow:
     body: Expr
     upper: Expr
     slopes: dict[int, Expr]  #: Derivatives of the body, by the id of a free variable.
+    is_whole: bool = False  #: Whether all those variables are integers.
 
     @property
     def binds(self) -> bool:
-        """Whether it can restrict the follower's choice, and so needs a multiplier."""
+        """Whether it can restrict the follower's choice."""
         return bool(self.slopes) and not (self.lower is None and self.upper is None)
+
+    @property
+    def has_multiplier(self) -> bool:
+        return self.binds and not self.is_whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,10 @@ class FollowerProblem:
     sense: int  #: 1 to minimise, -1 to maximise.
     marginal_costs: dict[int, Expr]  #: The mapping, or the gradient of what is minimised.
     rows: list[FollowerRow]
+
+    @property
+    def integers(self) -> list[str]:
+        return [var.name for var in self.variables.values() if not var.is_continuous()]
 
 
 def read(follower: FollowerData, ranges: Ranges) -> FollowerProblem:
@@ -91,11 +100,6 @@ def read(follower: FollowerData, ranges: Ranges) -> FollowerProblem:
         sense = int(objective.sense)
         costs = {key: sense * slope for key, slope in _slopes(objective, objective.expr, free)}
     variables = {key: var for key, var in free.items() if key in used or key in costs}
-    if discrete := [var.name for var in variables.values() if not var.is_continuous()]:
-        raise ModelError(
-            f"Follower {follower.name!r} has integer or discrete variables: {listing(discrete)}. "
-            "Optimality conditions describe continuous choices only, so fix or relax them."
-        )
     keys = {key: key_of(var, follower) for key, var in variables.items()}
     return FollowerProblem(follower, variables, keys, objective, sense, costs, rows)
 
@@ -143,9 +147,9 @@ def _check_components(follower: FollowerData) -> None:
         if (kind := component.ctype.__name__) not in DISCRETE:
             raise refusal(component)
         raise ModelError(
-            f"Follower {follower.name!r} holds the {kind} {component.name!r}, but optimality "
-            "conditions describe continuous choices only. Deactivate it, and state the follower's "
-            "limits as Constraints."
+            f"Follower {follower.name!r} holds the {kind} {component.name!r}, but only "
+            "Constraints can restrict a follower. Deactivate it, and state the follower's limits "
+            "as linear Constraints on binary variables."
         )
 
 
@@ -203,7 +207,8 @@ def _row(constraint: Any, key: str, free: dict[int, Any], ranges: Ranges) -> Fol
         (lower, body), upper = relation.args, relation.arg(0)
     slopes = dict(_slopes(constraint, body, free))
     lower, upper = limit(lower, -math.inf, ranges), limit(upper, math.inf, ranges)
-    return FollowerRow(constraint, key, lower, body, upper, slopes)
+    is_whole = not any(free[each].is_continuous() for each in slopes)
+    return FollowerRow(constraint, key, lower, body, upper, slopes, is_whole)
 
 
 def _slopes(component: Any, expr: Expr, free: dict[int, Any]) -> list[tuple[int, Expr]]:

@@ -103,9 +103,14 @@ def _with_limits_held(program: Program, per_scenario: np.ndarray) -> Program:
         np.zeros(len(program.variables), bool),
     )
     is_own[program.first_stage + per_scenario] = True
-    is_equality = depends(program.equalities.values, symbols) & ~program.is_follower_equality
-    is_limit = depends(program.inequalities.values, symbols)
+    is_own &= program.integrality == 0  # An integer's bounds and rows are its Follower's.
+    is_equality, is_limit = (
+        depends(rows.values, symbols) & ~np.isin(rows.names, list(program.origins))
+        for rows in (program.equalities, program.inequalities)
+    )
+    is_equality &= ~program.is_follower_equality
     halves, bounds = program.equalities[is_equality], program.bound_rows
+    symbols = pick(program.variables.values, is_own)
     rows = Vector.joined(
         [
             program.inequalities[is_limit],
@@ -140,13 +145,22 @@ def _with_copy(program: Program, part: Program, copies: ca.SX, suffix: str) -> P
         names = (name for name in vector.names if name in origins)
         return {**origins, **{name + suffix: origins[name].copied(suffix) for name in names}}
 
+    later, costs = slice(part.first_stage, None), part.follower_costs
+    costs = costs[np.isin(costs.names, part.variables.names)]
     return replace(
-        program.with_per_scenario(renamed(part.variables[part.first_stage :])),
-        start=np.r_[program.start, part.start[part.first_stage :]],
+        program.with_per_scenario(renamed(part.variables[later])).with_inequalities(
+            renamed(part.inequalities)
+        ),
+        **{
+            name: np.r_[getattr(program, name), getattr(part, name)[later]]
+            for name in ("start", "lower", "upper")
+        },
+        integers=program.integers | {name + suffix for name in part.integers},
+        follower_costs=Vector.joined([program.follower_costs, renamed(costs)]),
         g=Vector.joined([program.g, renamed(part.g)]),
         h=Vector.joined([program.h, renamed(part.h)]),
         equalities=Vector.joined([program.equalities, renamed(part.equalities)]),
         box_tops=(*program.box_tops, *(len(program.g) + k for k in part.box_tops)),
-        variable_origins=copied(program.variable_origins, part.variables[part.first_stage :]),
+        variable_origins=copied(program.variable_origins, part.variables[later]),
         origins=copied(program.origins, part.rows),
     )

@@ -66,6 +66,8 @@ class LinearFollowers:
         program = instance.program
         if instance.has_recourse or program.holds or program.tie_break is not None:
             return None
+        if len(program.follower_costs):
+            return None
         if len(program.g) and not instance.has_roles:  # All its variables are first-stage.
             return None
         if not is_affine(program.objective, program.per_scenario_symbols):

@@ -46,6 +46,13 @@ class TwoStage:
     indicators: Indicators
     has_products: bool  #: Whether any were linearised.
 
+    @classmethod
+    def unreduced(cls, instance: Instance) -> "TwoStage":
+        """For a search that reads no ``terms``, and so needs nothing to be linear."""
+        count, nothing = instance.program.first_stage, np.zeros(0, dtype=int)
+        digits = Digits(np.zeros(count), np.arange(count), np.ones(count), np.zeros(count, bool))
+        return cls(instance, digits, Indicators(nothing, nothing, nothing), False)
+
     @property
     def box(self) -> Range:
         program = self.instance.program

@@ -115,6 +115,8 @@ class Certificate(Summarised):
 
 @turn()
 def certify(subject: Subject, source: ScenarioSource, regret: bool) -> Certificate:
+    remedy = "Its answers are solved exactly; see the result's residual, bound and gap."
+    subject.lowering.model.refuse_integer_followers("A certificate", remedy)
     if not subject.findings.is_checked:
         return Certificate(np.inf, (None, source.names[0]), [], None, "unknown", {})
     found = _feasibility(subject)

@@ -68,6 +68,9 @@ def check(model: StochasticModel) -> Check:
     if verdict.p0 != "holds" and blocks and all(each.is_monotone for each in blocks):
         verdict = uniqueness.Verdict("holds", None, "the followers are monotone", True)
 
+    if plan.structure.integer_followers:
+        verdict = uniqueness.Verdict("unknown", None, "an integer follower has no KKT conditions")
+
     warnings = []
     # If its objective is theirs, ties change nothing.
     linear = None if plan.structure.program.early else plan.structure.linear_followers

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from pysmpec.core.clock import Stop
 from pysmpec.core.errors import ModelError
-from pysmpec.core.status import Status
+from pysmpec.core.status import STOPS, Status
 from pysmpec.equilibria.solver import Feature
 from pysmpec.program.blocks import Kind, Structure
 from pysmpec.program.extensive.formulation import Formulation
@@ -29,21 +29,24 @@ _MODEST_VARIABLES, _MODEST_WORK = 3000, 3e6  # The second is in nodes times vari
 
 def provers_for(structure: Structure, provides: Feature) -> Iterator[type[Prover]]:
     """One by one, since a refusal can take a while."""
-    return (each for each in PROVERS if each.needs in provides and not each.refusal(structure))
+    every = () if structure.integer_followers else PROVERS  # They rest on KKT conditions.
+    return (each for each in every if each.needs in provides and not each.refusal(structure))
 
 
 def with_global_bound(run: Run, base: Instance, solve: Solve, answer: Answer) -> Answer:
     found = answer.best
     if not (found.is_proven or found.status == Status.INTERRUPTED):
-        if base.program.tie_break is not None:
+        if base.program.tie_break is not None and not len(base.program.follower_costs):
             raise ModelError(NEEDS_DEFAULTS)
         oracle, incumbent = answer.oracle(run), Incumbent(answer.instance, run.options)
-        incumbent.best, ending = found, None
+        ending: Status | None = None
+        incumbent.best = found
         incumbent.raise_bound(found.bound)
         try:
             run.clock.check()
             provers = provers_for(oracle.structure, oracle.provides)
-            any(prover(run, oracle, incumbent, solve).prove() for prover in provers)
+            if not any(prover(run, oracle, incumbent, solve).prove() for prover in provers):
+                ending = found.status if found.status in STOPS else None
         except Stop as stop:
             ending = stop.status
         announce_bound(run, incumbent)

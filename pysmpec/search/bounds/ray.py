@@ -9,6 +9,7 @@ from pysmpec.backends import highs
 from pysmpec.backends.algebra import column, depends, derivative, incidence, nonzeros, pick
 from pysmpec.program.extensive.formulation import Formulation
 from pysmpec.program.instance import Instance, Point
+from pysmpec.program.integer_followers import integer_followers
 from pysmpec.program.program import Program
 from pysmpec.program.reformulations.means import as_means
 from pysmpec.program.residuals import tabulator
@@ -61,6 +62,9 @@ def _with_still_variables_as_data(
     is_first_stage = np.arange(values.shape[1]) < program.first_stage
     is_curved = incidence(_derivatives(program), program.variables.values).sum(axis=0) > 0
     is_still = (is_curved & (abs(values).max(axis=0) < _FAR)) | (is_first_stage & is_decided)
+    for each in integer_followers(program):  # Their answers hold only while nothing they see moves.
+        own = column([each.cost, ca.sum1(each.symbols), pick(program.rows.values, each.rows)])
+        is_still |= incidence(own, program.variables.values).sum(axis=0) > 0
     program = replace(
         program.reordered(np.flatnonzero(~is_still), int((is_first_stage & ~is_still).sum())),
         data=column([program.data, pick(program.variables.values, is_still)]),

@@ -80,7 +80,3 @@ class Benders(BranchAndCut):
     @cached_property
     def _l_shaped(self) -> LShaped:
         return LShaped(self._master, self._candidates.relaxed, self._run.clock)
-
-    def _cutoff(self) -> float:
-        cost = self._candidates.cost
-        return cost - self._slack(self._gap) * (self._gap > 1e-6) if cost < np.inf else cost

@@ -57,6 +57,10 @@ class Candidates:
             self.u, self.cost = u, cost
             self.announce()
 
+    def is_within(self, bound: float) -> bool:
+        """Whether the best costs no more than this, but for the solvers' tolerances."""
+        return self.cost <= bound + 1e-6 * max(abs(bound), self._incumbent.cost_floor)
+
     def raise_bound(self, bound: float) -> None:
         if max(abs(bound), self._incumbent.cost_floor) < _SMALL:
             bound -= _RESOLUTION
@@ -83,7 +87,10 @@ class Candidates:
         if (key := u.tobytes()) not in self._responses:
             began, x = clock.seconds, instance.program.rounded(self._problem.digits.decision(u))
             found = self._oracle.evaluate(x)
-            self._history += (record_of(found, instance, 1, clock.seconds - began),)
+            if not self._history or (
+                found.is_feasible and not is_lower(self.cost, found.measure.objective)
+            ):
+                self._history += (record_of(found, instance, 1, clock.seconds - began),)
             kept = [] if self.u is None else [self.u.tobytes()]
             self._responses = {k: v for k, v in self._responses.items() if k in kept} | {key: found}
         return replace(self._responses[key], method="pieces", history=self._history)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pysmpec.equilibria.oracle import Oracle
 from pysmpec.program.blocks import Structure
 from pysmpec.program.integer_domain import Choice, IntegerDomain
 from pysmpec.program.run import Run, Unfinished
+from pysmpec.program.single_level.two_stage import TwoStage
 from pysmpec.search.branch_and_cut.candidates import Candidates
 from pysmpec.search.branch_and_cut.heuristics import Heuristics
 from pysmpec.search.incumbent import Incumbent
@@ -34,17 +36,13 @@ class BranchAndCut(Search):
 
     def __init__(self, run: Run, oracle: Oracle, incumbent: Incumbent) -> None:
         super().__init__(run, oracle, incumbent)
-        assert oracle.structure.two_stage is not None
-        self._problem = oracle.structure.two_stage
+        self._problem = self._reduced(oracle.structure)
         self._candidates = Candidates(run, oracle, incumbent, self._problem)
         self._domain = IntegerDomain(self._instance.program, run.options.tolerance)
         self._is_global = run.options.engine == "global"
         # By default it aims at the very optimum, as closing the last of a gap costs little.
         is_asked = self._is_global or run.options.gap != Options.gap
         self._gap = run.options.gap / 2 if is_asked else Limits().relative_gap
-        self._heuristics = Heuristics(
-            run, self._problem, self._domain, self._candidates, self._optimum_with
-        )
         self._has_ray = False
 
     @staticmethod
@@ -75,7 +73,7 @@ class BranchAndCut(Search):
             candidates.offer(known, self._incumbent.cost)
         try:
             starts = self._domain.starts(x, clock) if len(self._domain.places) else []
-            self._heuristics.descend(starts if self._heuristics.is_quick else [])
+            self._begin(u, starts)
             self._branch()
             self._conclude(u, self._is_closed or self._is_local_optimum(starts))
         except Stop as stop:
@@ -84,6 +82,20 @@ class BranchAndCut(Search):
             raise Unfinished(
                 stop.status, x, lambda: candidates.response(best).unfinished()
             ) from None
+
+    @staticmethod
+    def _reduced(structure: Structure) -> TwoStage:
+        assert structure.two_stage is not None
+        return structure.two_stage
+
+    @cached_property
+    def _heuristics(self) -> Heuristics:
+        optimum = self._optimum_with
+        return Heuristics(self._run, self._problem, self._domain, self._candidates, optimum)
+
+    def _begin(self, u: np.ndarray, starts: list[Choice]) -> None:
+        """Find a first candidate."""
+        self._heuristics.descend(starts if self._heuristics.is_quick else [])
 
     @abstractmethod
     def _branch(self) -> None:
@@ -136,6 +148,10 @@ class BranchAndCut(Search):
         if is_settled and is_borne_out and not has(found.notes, *INEXACT):
             notes = note(Code.INTEGERS_SEARCHED, when=self._has_neighbours)
             incumbent.offer(replace(found, notes=found.notes + notes))
+
+    def _cutoff(self) -> float:
+        cost = self._candidates.cost
+        return cost - self._slack(self._gap) * (self._gap > 1e-6) if cost < np.inf else cost
 
     def _slack(self, gap: float) -> float:
         return gap * max(abs(self._candidates.cost), self._incumbent.cost_floor)
