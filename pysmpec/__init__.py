@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from pysmpec.analysis.information import value_of_information
     from pysmpec.analysis.sensitivity.table import sensitivity
     from pysmpec.analysis.study import convergence_study
+    from pysmpec.bilevel_files import read_bilevel
     from pysmpec.presets import preset
     from pysmpec.results.result import Result, load_result
     from pysmpec.solving import evaluate, solve
@@ -44,6 +45,7 @@ _LAZY = {
     "load_result": "results.result",
     "plot": "plot",
     "preset": "presets",
+    "read_bilevel": "bilevel_files",
     "risk_frontier": "analysis.frontier",
     "sensitivity": "analysis.sensitivity.table",
     "solve": "solving",
@@ -76,6 +78,7 @@ __all__ = [
     "load_result",
     "plot",
     "preset",
+    "read_bilevel",
     "read_scenarios",
     "risk_frontier",
     "sample",

@@ -106,7 +106,15 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_problem(own: argparse.ArgumentParser) -> None:
-    own.add_argument("model", metavar="MODEL.py", help="a file that defines `model` or `problem`")
+    own.add_argument(
+        "model", metavar="MODEL.py", help="a file that defines `model` or `problem`; or an MPS file"
+    )
+    own.add_argument(
+        "aux",
+        nargs="?",
+        metavar="AUX",
+        help="an MPS file's auxiliary file; by default its .aux or .txt",
+    )
     own.add_argument(
         "--scenarios", metavar="FILE", help="a CSV, TSV, xlsx or Parquet file, a row a scenario"
     )

@@ -13,6 +13,7 @@ from typing import Any
 
 from pyomo.core.base.block import BlockData
 
+from pysmpec.bilevel_files import read_bilevel
 from pysmpec.cli.wording import in_flags
 from pysmpec.core.errors import DataError, ModelError, logger
 from pysmpec.core.holds import Chance, How, Mean
@@ -21,10 +22,12 @@ from pysmpec.problem import Problem, declared
 from pysmpec.scenarios import read_scenarios
 from pysmpec.solving import with_scenarios
 
+_BILEVEL = re.compile(r"\.(mps|lp)(\.gz)?$", re.IGNORECASE)
+
 
 def problem_of(flags: Namespace) -> Problem:
     """Each flag that is given replaces that part of the file's own ``problem``."""
-    problem = _defined_in(Path(flags.model))
+    problem = _read(Path(flags.model), flags.aux)
     changes: dict[str, Any] = {
         name: tuple(getattr(flags, name))
         for name in ("leader", "first_stage", "second_stage")
@@ -48,7 +51,11 @@ def problem_of(flags: Namespace) -> Problem:
     if flags.scenarios is None:
         if reading:
             raise DataError(f"--{next(iter(reading))} needs --scenarios FILE.")
-        if problem.scenarios is None and problem.leader is not None:
+        if (
+            problem.scenarios is None
+            and problem.leader is not None
+            and not _BILEVEL.search(flags.model)
+        ):
             logger.warning("There is no --scenarios, so the Params keep the model's own values.")
         return declared(problem)
     with in_flags():
@@ -90,6 +97,15 @@ def _recourse_cost(flags: Namespace, problem: Problem) -> Any:
             f"--recourse-cost takes a number, or PAIR=NUMBER for each; got {flags.recourse_cost}."
         )
     return costs.get("", costs)
+
+
+def _read(path: Path, aux: str | None) -> Problem:
+    if not _BILEVEL.search(path.name):
+        if aux:
+            raise DataError(f"{aux} is one file too many. Only an MPS file takes a second.")
+        return _defined_in(path)
+    beside = [path.with_name(_BILEVEL.sub(end, path.name)) for end in (".aux", ".txt")]
+    return read_bilevel(path, aux or next(filter(Path.is_file, beside), beside[0]))
 
 
 def _defined_in(path: Path) -> Problem:

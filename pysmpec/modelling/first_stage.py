@@ -67,6 +67,13 @@ def first_stage_of(
     """``followers`` are all their variables, and ``listed`` those in ``first_stage``."""
     if not (listed or (statements and template.uncertain)):
         return FirstStage()
+    if whole := [each.name for each in statements if each.integer_costs]:
+        if not listed:  # Every follower then answers in each scenario.
+            return FirstStage()
+        raise ModelError(
+            f"first_stage rests on optimality (KKT) conditions, and {listing(whole, 3)} has none, "
+            "as it has integer variables. Write its scenarios out in one model instead."
+        )
     if duals := [v.name for v in listed if _is_dual(v)]:
         raise ModelError(
             f"first_stage lists the dual {listing(duals)}. Leave it out: a row that holds nothing "

@@ -1,0 +1,62 @@
+"""Reads a mixed-integer linear program from a file."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pysmpec.backends.linear import Linear
+from pysmpec.core.errors import DataError
+
+
+class NamedProgram(NamedTuple):
+    program: Linear  #: With its cost as written, whatever the sense.
+    is_integer: np.ndarray
+    columns: list[str]
+    rows: list[str]
+    sense: int
+    offset: float
+
+
+def read_program(path: Path) -> NamedProgram:
+    """HiGHS only warns where it leaves something out, so its warnings are errors here."""
+    highs, complaints = highspy.Highs(), list[str]()
+
+    def hear(event: highspy.HighsCallbackEvent) -> None:
+        if event.message.startswith(("WARNING", "ERROR")):
+            complaints.append(" ".join(event.message.partition(":")[2].split()))
+
+    highs.setOptionValue("log_to_console", False)
+    highs.setOptionValue("small_matrix_value", 1e-12)
+    highs.cbLogging.subscribe(hear)
+    name = path.name.lower()
+    try:
+        text = gzip.decompress(path.read_bytes()) if name.endswith(".gz") else path.read_bytes()
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"{path} cannot be read: {error}.") from None
+    with TemporaryDirectory() as folder:  # HiGHS goes by the name, and its wheels lack zlib.
+        copy = Path(folder, "model.lp" if name.removesuffix(".gz").endswith(".lp") else "model.mps")
+        copy.write_bytes(text.removeprefix(codecs.BOM_UTF8))
+        status, lp = highs.readModel(str(copy)), highs.getLp()
+    kinds = np.array([int(each) for each in lp.integrality_] or [0] * lp.num_col_)
+    if status != highspy.HighsStatus.kOk or complaints or not lp.num_col_:
+        why = "; ".join(complaints[:3]).replace(str(copy), path.name) or "it has no variables"
+        raise DataError(f"{path} is no sound MPS or LP file. HiGHS says: {why}")
+    if highs.getHessianNumNz() or (kinds > 1).any():
+        raise DataError(f"{path} has quadratic terms or semi-continuous variables. Make it linear.")
+    entries = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
+    program = Linear(
+        np.array(lp.col_cost_),
+        sparse.csc_array(entries, (lp.num_row_, lp.num_col_)).tocsr(),
+        (np.array(lp.row_lower_), np.array(lp.row_upper_)),
+        (np.array(lp.col_lower_), np.array(lp.col_upper_)),
+    )
+    return NamedProgram(
+        program, kinds > 0, lp.col_names_, lp.row_names_, int(lp.sense_), lp.offset_
+    )
