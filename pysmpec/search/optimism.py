@@ -29,6 +29,7 @@ NEEDS_REGIONS = (
     'with evaluate(problem, result, ties="worst").'
 )
 _SCANNED, _TESTED, _BUDGET = 4096, 16, 1.0
+_MOST_INTEGERS = 200  # A larger follower would take far more than that budget to solve again.
 
 
 def with_note_on_ties(run: Run, answer: Answer) -> Answer:
@@ -59,6 +60,7 @@ def _could_be_worse(run: Run, structure: Structure, found: Evaluation) -> bool:
         for b in blocks
         if b.kind in (Kind.GENERAL, Kind.INTEGER) or (b.form and not b.is_too_varied)
     ]
+    blocks = [b for b in blocks if np.count_nonzero(b.part.integrality) <= _MOST_INTEGERS]
     if not (blocks and instance.has_roles):
         return False
     which = np.arange(len(instance))[:: -(-len(instance) // _SCANNED)]

@@ -135,7 +135,7 @@ def _search(
     status, x, _ = run(highs, program.cost, program.rows, is_due, start)
     info, entries = highs.getInfo(), program.matrix.nnz
     steps = max(info.simplex_iteration_count, 0) + 5 * max(info.mip_node_count, 0)
-    limits.spend(3e-3 + 1e-5 * entries + steps * (4e-5 + 2e-8 * entries))
+    limits.spend(3e-3 + 4e-6 * entries + steps * (4e-5 + 2e-8 * entries))
     if info.primal_solution_status != highspy.kSolutionStatusFeasible:
         x[:] = np.nan
     if status == Status.INFEASIBLE:

@@ -34,10 +34,9 @@ from pysmpec.program.run import Fault, Run
 from pysmpec.program.vector import Vector
 
 _TIE = 1e-11  # Relative to the terms of the follower's cost.
-_LISTED_INTEGERS, _LISTED = (
-    1000,
-    (3, 64),
-)  # In all the answers listed; the fewest and most of those.
+#: Where ties are listed, their answers hold about so many integers in all, within a range.
+_LISTED_INTEGERS, _LISTED = 1000, (2, 64)
+_GUIDANCE = 1e-6  # The weight of the leader's cost beside the followers'.
 _ENTRIES = 2**21
 _GRADES = {
     Status.CONVERGED: Grade.FEASIBLE,
@@ -100,10 +99,8 @@ class IntegerFollowers:
         _, firsts, places = np.unique(
             instance.data[:, self._seen], axis=0, return_index=True, return_inverse=True
         )
-        chunks = [
-            firsts[k]
-            for k in slices(len(firsts), 1 + _ENTRIES // len(self._program.rows.names * 8 or [0]))
-        ]
+        size = 1 + _ENTRIES // (8 * len(self._program.rows) + len(self._per_scenario))
+        chunks = [firsts[each] for each in slices(len(firsts), size)]
         part = instance.with_program(self._program)
         found = [self._response(part.subset(each), first_stage) for each in chunks]
         faults = [
@@ -126,10 +123,12 @@ class IntegerFollowers:
         count, decision, faults = len(part), np.tile(x, (len(part), 1)), list[Fault]()
         data, values = np.c_[part.data, decision], np.full((count, len(self._per_scenario)), np.nan)
         grades, most = np.full(count, Grade.FEASIBLE), np.empty((count, len(self._own)))
+        costs = np.zeros(values.shape)
         for k, (follower, mip) in enumerate(zip(self._followers, self._own, strict=True)):
             own, statuses = mip.solve(data)
             own[statuses != Status.CONVERGED] = np.nan
-            values[:, follower.columns], terms = own, own * (costs := mip.costs(data))
+            values[:, follower.columns], costs[:, follower.columns] = own, mip.costs(data)
+            terms = own * costs[:, follower.columns]
             most[:, k] = terms.sum(axis=1) + _TIE * abs(terms).sum(axis=1)
             grades[(statuses != Status.CONVERGED) & (grades == Grade.FEASIBLE)] = Grade.FAILED
             for status, why in (
@@ -147,15 +146,14 @@ class IntegerFollowers:
         if not len(rows := np.flatnonzero(grades == Grade.FEASIBLE)):
             return response
         part, data = part.subset(rows), np.c_[part.data, most, decision][rows]
+        costs = costs[np.ix_(rows, self._columns)]
         if not self._is_linear:
-            ends = self._by_listing(part, x, data, values[rows])
+            ends = self._by_listing(part, x, data, values[rows], costs)
         else:
             own, marks = values[rows], grades[rows]
             is_open = np.full(len(rows), True)
             if self._is_plain:  # An ally or an opponent does not care how a tie is broken.
-                is_open = np.isnan(
-                    ratios(self._slopes(np.zeros(own.shape), x, part.data), costs[rows])
-                )
+                is_open = np.isnan(ratios(self._slopes(np.zeros(own.shape), x, part.data), costs))
             if is_open.any():
                 places = np.ix_(is_open, self._tied_columns)
                 best, statuses = self._ties.solve(data[is_open], own[places])
@@ -171,7 +169,7 @@ class IntegerFollowers:
         )
 
     def _by_listing(
-        self, part: Instance, x: np.ndarray, data: np.ndarray, values: np.ndarray
+        self, part: Instance, x: np.ndarray, data: np.ndarray, values: np.ndarray, costs: np.ndarray
     ) -> BlockResponse:
         """Where the leader's part is not linear, as with prices, the ties are tried in turn.
         Each is the one that it likes best to first order, among those that are left."""
@@ -183,11 +181,13 @@ class IntegerFollowers:
             ends[0].grades.copy(),
         )
         for _ in range(int(np.clip(_LISTED_INTEGERS // len(self._integers), *_LISTED))):
-            slopes = np.nan_to_num(
-                self._slopes(breaker.per_scenario[rows], x, part.data[rows]), posinf=0, neginf=0
-            )
-            width = part.data.shape[1]
-            found = self._ties.others(np.c_[part.data[rows], slopes, data[rows, width:]], listed)
+            slopes = self._slopes(breaker.per_scenario[rows], x, part.data[rows])
+            slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+            # The followers' cost is the same at every tie, and guides HiGHS's branching far better.
+            sizes = [abs(each).max(axis=1, keepdims=True) for each in (costs[rows], slopes)]
+            weights = np.where(sizes[0] > 0, _GUIDANCE * sizes[0], 1) / np.maximum(sizes[1], 1e-300)
+            given, rest = np.split(data[rows], [part.data.shape[1]], axis=1)
+            found = self._ties.others(np.c_[given, costs[rows] + weights * slopes, rest], listed)
             grades[rows[[each.status not in _GRADES for each in found]]] = Grade.FAILED
             others = np.array([each.x for each in found])
             is_tied = np.isfinite(others).all(axis=1)
@@ -217,7 +217,7 @@ class IntegerFollowers:
 
     def _completed(self, part: Instance, x: np.ndarray, values: np.ndarray) -> BlockResponse:
         """With the best continuous variables, duals and second stage for these integers."""
-        values, grades = values.copy(), np.full(len(part), Grade.FEASIBLE)
+        given, values, grades = values, values.copy(), np.full(len(part), Grade.FEASIBLE)
         response = BlockResponse(Factor(self._per_scenario, values), grades)
         if len(self._integers) == len(self._per_scenario):
             return response
@@ -227,6 +227,9 @@ class IntegerFollowers:
         values[:, np.delete(np.arange(values.shape[1]), self._integers)] = solved.per_scenario
         if others := solved.grades - {Grade.FEASIBLE}:
             is_feasible = TieBreaker(self._run, part, x, values).is_feasible
+            # The followers' answers stand, whatever the leader's rows make of them.
+            places = np.ix_(~is_feasible, self._columns)
+            values[places] = given[places]
             is_sure = max(others) == Grade.INFEASIBLE and Grade.INFEASIBLE in solved.proven
             grades[:] = np.where(
                 is_feasible,
@@ -263,4 +266,9 @@ class IntegerFollowers:
         kept = with_rows(program, is_kept, has_pairs=False).reordered(
             np.r_[:n, n + self._columns], n
         )
-        return replace(kept, objective=ca.dot(costs, own), data=column([program.data, costs]))
+        return replace(
+            kept,
+            objective=ca.dot(costs, own),
+            objective_unit=1.0,
+            data=column([program.data, costs]),
+        )

@@ -18,7 +18,7 @@ from pysmpec.backends.linear import Range
 from pysmpec.core.status import Status
 from pysmpec.program.instance import Instance
 from pysmpec.program.integer_followers import IntegerFollower
-from pysmpec.program.single_level.terms import Terms
+from pysmpec.program.single_level.terms import Terms, sums
 
 _FEASIBLE = 1e-10
 _POOLED_ENTRIES, _MOST_POOLED = 2**21, 2000
@@ -43,6 +43,7 @@ class ValueFunction:
         self._is_moved = (terms.decisions >= 0) & (terms.rows > 0)
         #: The decisions that its rows hold.
         self.linking = np.unique(terms.decisions[self._is_moved])
+        self.seen = np.unique(terms.decisions[terms.decisions >= 0])  #: Those, and its cost's.
         self._pool = np.zeros((0, self._width + 1))
 
     @classmethod
@@ -56,36 +57,30 @@ class ValueFunction:
 
     @cached_property
     def has_cuts(self) -> bool:
-        """Whether each row that the decision moves is a ceiling on one variable, which may fall to
-        zero at no harm to any other row."""
+        """Whether each row that the decision moves is a ceiling on some variables, which may fall
+        to zero at no harm to any other row."""
         terms, (low, high), columns = self.terms, self.terms.ranges, self._columns
-        if not len(self.linking):
-            return True
-        is_entry, is_moved = (
+        is_entry, is_equality = (
             (terms.columns >= 0) & (terms.rows > 0),
-            np.isin(terms.rows, terms.rows[self._is_moved]),
+            self._is_equality[terms.rows],
         )
-        sizes, entries = (
-            np.bincount(terms.rows, each, terms.height)[terms.rows] for each in (None, is_entry)
-        )
-        is_sign = is_entry & (sizes == 1) & (low > 0) & ~self._is_equality[terms.rows]
-        is_harmed = is_entry & ~is_sign & ((high > 0) | self._is_equality[terms.rows])
+        is_sign = is_entry & (np.bincount(terms.rows)[terms.rows] == 1) & (low > 0) & ~is_equality
         floors = terms.instance.program.lower[self._count + self.follower.columns]
         floors = np.where(self._steps > 0, floors, -np.inf)
         np.maximum.at(floors, columns[is_sign], 0)
-        capped = columns[is_entry & is_moved]
-        return bool(
+        is_harmed = is_entry & ~is_sign & ((high > 0) | is_equality)
+        return not len(self.linking) or bool(
             not terms.is_product.any()
-            and (entries[is_moved] == 1).all()
-            and (high[is_entry & is_moved] < 0).all()
-            and not (floors[capped].any() or np.isin(capped, columns[is_harmed]).any())
+            and (high[entries := self._capping[1]] < 0).all()
+            and not floors[columns[entries]].any()
+            and not np.isin(columns[entries], columns[is_harmed]).any()
             and self._spacing[self.linking].all()
             and np.isfinite(np.array(self._box)[:, self.linking]).all()
         )
 
     def remember(self, answers: np.ndarray) -> None:
         new = np.unique(np.c_[answers, np.ones(len(answers))], axis=0)
-        most = min(_POOLED_ENTRIES // len(self.terms.rows), _MOST_POOLED)
+        most = min(_POOLED_ENTRIES // (1 + len(self.terms.rows)), _MOST_POOLED)
         self._pool = np.r_[new[np.isfinite(new).all(axis=1)], self._pool][:most]
 
     def best_known(self, scenario: int, x: np.ndarray) -> np.ndarray:
@@ -109,7 +104,7 @@ class ValueFunction:
         """An affine form that its least cost never exceeds, if it ``has_cuts``."""
         answer = self._filled(scenario, answer) if len(self.linking) else answer
         losses = self._losses(scenario, answer[None])[0]
-        form = self._forms(scenario, answer, self.terms.rows == 0)[0]
+        form = self._forms(scenario, answer, np.zeros(1))[0]
         np.add.at(form, self.terms.decisions[self._is_moved], losses)
         form[-1] -= losses @ self._corner(scenario)
         return form
@@ -123,24 +118,19 @@ class ValueFunction:
         follows = not (
             self._spacing[self.linking].all() or self._steps.all() or terms.is_product.any()
         )
-        wanted = follows | np.isin(terms.rows, np.append(terms.rows[self._is_moved], 0))
-        forms, is_equality = (
-            self._forms(scenario, answer, wanted),
-            self._is_equality[np.unique(np.append(terms.rows[wanted], 0))],
-        )
+        listed = np.arange(terms.height) if follows else np.union1d(terms.rows[self._is_moved], 0)
+        forms, is_equality = self._forms(scenario, answer, listed), self._is_equality[listed]
         if follows:
             forms += self._along_basis(scenario, forms, x)
             forms[:, :-1][abs(forms[:, :-1]) < 1e-11] = 0
         rows = np.r_[forms[1:], -forms[is_equality]]
         return forms[0], rows[rows[:, :-1].any(axis=1)]
 
-    def _forms(self, scenario: int, answer: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Of the cost, and of the rows that these terms make up."""
-        terms, width = self.terms, self._count + 1
-        listed, rows = np.unique(np.append(terms.rows[wanted], 0), return_inverse=True)
+    def _forms(self, scenario: int, answer: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        terms, width, wanted = self.terms, self._count + 1, np.isin(self.terms.rows, rows)
         values = (self._table[scenario] * np.append(answer, 1)[self._columns])[wanted]
-        places = rows[:-1] * width + terms.decisions[wanted] % width
-        return np.bincount(places, values, len(listed) * width).reshape(-1, width)
+        places = np.searchsorted(rows, terms.rows[wanted]) * width + terms.decisions[wanted] % width
+        return np.bincount(places, values, len(rows) * width).reshape(-1, width).astype(float)
 
     def _matrix(self, values: np.ndarray) -> sparse.csr_array:
         shape = self.terms.height, self._width + 1
@@ -168,20 +158,24 @@ class ValueFunction:
 
     def _losses(self, scenario: int, answers: np.ndarray) -> np.ndarray:
         """For each answer and each such term, the most that the cost rises with its decision."""
-        terms, coefficients, entries = self.terms, self._table[scenario], self._capping
-        columns, slopes = self._columns[entries], coefficients[self._is_moved]
+        terms, coefficients, (moving, entries) = self.terms, self._table[scenario], self._capping
+        columns, slopes = self._columns[entries], coefficients[self._is_moved][moving]
         gains = np.bincount(self._columns, -coefficients * (terms.rows == 0))[columns].clip(0)
-        spacing, steps = self._spacing[terms.decisions[self._is_moved]], self._steps[columns]
-        falls = abs(slopes / coefficients[entries]) * spacing
-        falls = _whole(np.ceil, falls - 1e-9 * steps, steps)
-        return np.minimum(answers[:, columns], falls) * (-np.sign(slopes) * gains / spacing)
+        spacing, steps = (
+            self._spacing[terms.decisions[self._is_moved][moving]],
+            self._steps[columns],
+        )
+        falls = _whole(np.ceil, abs(slopes / coefficients[entries]) * spacing - 1e-9 * steps, steps)
+        losses = np.minimum(answers[:, columns], falls) * (-np.sign(slopes) * gains / spacing)
+        return losses @ sums(moving, int(self._is_moved.sum())).T
 
     @cached_property
-    def _capping(self) -> np.ndarray:
-        """For each term that moves a row, the term of that row's variable."""
-        terms, places = self.terms, np.zeros(self.terms.height, dtype=int)
-        places[terms.rows[terms.columns >= 0]] = np.flatnonzero(terms.columns >= 0)
-        return places[terms.rows[self._is_moved]]
+    def _capping(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a term that moves a row, by its place among those, and an entry of that row."""
+        terms, entries = self.terms, np.flatnonzero(self.terms.columns >= 0)
+        moving, own = (sums(terms.rows[each], terms.height) for each in (self._is_moved, entries))
+        first, second = (moving.T @ own).nonzero()
+        return first, entries[second]
 
     def _filled(self, scenario: int, answer: np.ndarray) -> np.ndarray:
         """With what the decision took away put back, while there is room. Its cut is stronger."""
@@ -190,7 +184,7 @@ class ValueFunction:
         y, steps = np.append(answer, 1), np.append(self._steps, 0)
         upper = np.append(self.terms.instance.program.upper[self._count + self.follower.columns], 1)
         gains = np.bincount(columns, -values * (rows == 0), len(y)).clip(0)
-        gains *= np.isin(np.arange(len(y)), columns[self._capping])
+        gains *= np.isin(np.arange(len(y)), columns[self._capping[1]])
         takes = np.flatnonzero((rows > 0) & (values < 0) & (gains[columns] > 0))
         while True:
             room, slacks = (

@@ -1,11 +1,14 @@
 """The high-point relaxation: the extensive form, with integer followers who need not be optimal."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from pysmpec.backends.algebra import column, depends, is_affine
+from pysmpec.backends.linear import Range
+from pysmpec.backends.mip import Mixed
 from pysmpec.program.extensive.formulation import Formulation
 from pysmpec.program.extensive.fritz_john import with_fritz_john
 from pysmpec.program.instance import Instance
@@ -20,8 +23,8 @@ from pysmpec.program.vector import Vector
 class HighPoint:
     """Each scenario has a column for each follower's cost, which the cuts hold down."""
 
-    def __init__(self, instance: Instance, functions: list[ValueFunction]) -> None:
-        self.functions = functions
+    def __init__(self, instance: Instance, functions: list[ValueFunction], box: Range) -> None:
+        self.functions, self._box, self._original = functions, box, instance.program
         program = high_point(instance.program) or instance.program
         costs = Vector.numbered(ca.SX.sym("cost", len(functions)), "follower's cost")
         stated = column(each.follower.cost / each.unit for each in functions)
@@ -44,12 +47,35 @@ class HighPoint:
         )
         self.instance = means.then(with_fritz_john(means.instance)).instance
         self.form = Formulation(self.instance.program, instance.data[0])
-        self._costs = costs.names
+        self.cost_columns = self._columns(costs.names)  #: With a row for each scenario.
 
-    def columns(self, names: tuple[str, ...] | None = None) -> np.ndarray:
-        """Of some per-scenario variables, by default the costs, with a row for each scenario."""
+    @classmethod
+    def of(cls, instance: Instance, box: Range) -> "HighPoint | None":
+        """None if a follower is not linear in the decision, or SCIP lacks a function."""
+        found = [ValueFunction.of(instance, f, box) for f in integer_followers(instance.program)]
+        relaxation = cls(instance, list(filter(None, found)), box) if all(found) else None
+        return None if relaxation is None or relaxation.form.unknown_function else relaxation
+
+    @cached_property
+    def mixed(self) -> Mixed:
+        mixed = self.form.extensive(self.instance)
+        for end, own in zip(mixed.bounds, self._box, strict=True):
+            end[: len(own)] = own
+        return mixed
+
+    def holding(self, answers: np.ndarray) -> Mixed:
+        """With the followers' answers fixed. Just the integers are, if the decision moves rows."""
+        program, (lower, upper) = self._original, map(np.array, self.mixed.bounds)
+        own = np.concatenate([each.follower.columns for each in self.functions])
+        if any(len(each.linking) for each in self.functions):
+            own = own[program.integrality[program.first_stage + own] > 0]
+        places = self._columns(program.variables[program.first_stage + own].names)
+        lower[places] = upper[places] = answers[:, own]
+        return self.mixed._replace(bounds=(lower, upper))
+
+    def _columns(self, names: tuple[str, ...]) -> np.ndarray:
         places = {name: j for j, name in enumerate(self.form.program.variables.names)}
-        own = np.array([places[name] for name in names or self._costs])
+        own = np.array([places[name] for name in names])
         return own + self.form.width * np.arange(len(self.instance))[:, None]
 
 

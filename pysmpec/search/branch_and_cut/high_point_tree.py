@@ -33,7 +33,7 @@ class HighPointTree:
     def __init__(self, clock: Clock, relaxation: HighPoint, candidates: Candidates) -> None:
         self._clock, self._candidates = clock, candidates
         self._is_projected = relaxation.is_projected
-        self._functions, self._costs = relaxation.functions, relaxation.columns()
+        self._functions, self._costs = relaxation.functions, relaxation.cost_columns
         self._program = program = self._functions[0].terms.instance.program
         self._spacing, self._margins = program.integrality[: program.first_stage], margins(program)
         self._is_pure = bool(self._spacing.all())
@@ -107,10 +107,12 @@ class HighPointTree:
         known = (_Answer(s, k, functions[k].best_known(s, x)) for s, k in places)
         if not is_leaf and (found := self._separated(point, x, box, known)):
             return found
-        is_leaf &= candidates.by_oracle(x).is_known
+        is_leaf &= (is_known := candidates.by_oracle(x).is_known)
         response = np.asarray(candidates.response(x).point.per_scenario)
         for each in functions:
-            each.remember(response[:, each.follower.columns])
+            each.remember(answers := response[:, each.follower.columns])
+            if is_known and np.isnan(answers).any() and not node.is_open[each.seen].any():
+                return self._nothing  # It has no optimum, whatever the other decisions are.
         own = (_Answer(s, k, response[s, functions[k].follower.columns]) for s, k in places)
         if (not is_leaf or self._is_projected) and (found := self._separated(point, x, box, own)):
             return found
