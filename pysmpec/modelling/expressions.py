@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from pysmpec.core.clock import check_grace
@@ -44,6 +45,12 @@ def leaves(
             yield node
         elif enters is None or enters(node):
             stack.extend(node.args[::-1])
+
+
+def without_slices(given: Iterable[Any]) -> Iterator[Any]:
+    """With each slice, such as ``m.firm[:].size``, replaced by the components that it picks."""
+    for entry in given:
+        yield from entry if isinstance(entry, IndexedComponent_slice) else [entry]
 
 
 def is_variable(node: Expr) -> bool:

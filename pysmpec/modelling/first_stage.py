@@ -8,7 +8,7 @@ from pyomo.core.base.component_namer import index_repr
 from pyomo.mpec import Complementarity
 
 from pysmpec.core.errors import ModelError, listing
-from pysmpec.modelling.expressions import Expr, Scan, is_free, leaves, unwrapped
+from pysmpec.modelling.expressions import Expr, Scan, is_free, leaves, unwrapped, without_slices
 from pysmpec.modelling.followers import Statement
 from pysmpec.modelling.followers.block import (
     FollowerData,
@@ -45,7 +45,7 @@ def with_followers_expanded(model: Any, given: Iterable[Any]) -> Iterator[Any]:
     """The entries of ``first_stage``, with each Follower replaced by its Vars."""
     followers = list(followers_in(model, active=None))
     named = {each.name: each for f in followers for each in (f, f.parent_component())}
-    for entry in given:
+    for entry in without_slices(given):
         entry = named.get(entry, entry) if isinstance(entry, str) else entry
         is_indexed = getattr(entry, "is_indexed", bool)()
         members = list(entry.values()) if is_indexed else [entry]

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pysmpec.core.errors import AS_A_GAME, ModelError, did_you_mean, listing
 from pysmpec.core.holds import How
@@ -15,6 +14,7 @@ from pysmpec.modelling import roles
 from pysmpec.modelling.binding.directory import UnstoredParam
 from pysmpec.modelling.binding.matching import bind, matched
 from pysmpec.modelling.cloning import cloned
+from pysmpec.modelling.expressions import without_slices
 from pysmpec.modelling.first_stage import first_stage_of, with_followers_expanded
 from pysmpec.modelling.followers import Statement, derive, has_followers, statements
 from pysmpec.modelling.followers.block import owner_of
@@ -148,10 +148,8 @@ def variables_in(
     ``known`` carries the model's names from call to call.
     """
     found, known = {}, {} if known is None else known
-    for entry in given:
+    for entry in without_slices(given):
         component = _named(model, entry, argument, known) if isinstance(entry, str) else entry
-        if isinstance(component, IndexedComponent_slice):
-            component = pyo.Reference(component)
         if getattr(component, "ctype", None) is not pyo.Var:
             kind = getattr(component, "ctype", type(component)).__name__
             raise ModelError(
