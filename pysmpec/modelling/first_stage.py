@@ -67,13 +67,6 @@ def first_stage_of(
     """``followers`` are all their variables, and ``listed`` those in ``first_stage``."""
     if not (listed or (statements and template.uncertain)):
         return FirstStage()
-    if whole := [each.name for each in statements if each.integer_costs]:
-        if not listed:  # Every follower then answers in each scenario.
-            return FirstStage()
-        raise ModelError(
-            f"first_stage rests on optimality (KKT) conditions, and {listing(whole, 3)} has none, "
-            "as it has integer variables. Write its scenarios out in one model instead."
-        )
     if duals := [v.name for v in listed if _is_dual(v)]:
         raise ModelError(
             f"first_stage lists the dual {listing(duals)}. Leave it out: a row that holds nothing "
@@ -114,7 +107,7 @@ def _follower(statement: Statement) -> Any:
 
 
 def _priced(statement: Statement) -> Iterator[tuple[Any, Any]]:
-    """Each constraint that binds the follower, with its dual."""
+    """Each constraint that has a multiplier, with that."""
     follower = _follower(statement)
     for constraint in statement.constraints:
         if not (dual := duals_of(follower)[dual_key(constraint, follower)]).fixed:
@@ -124,7 +117,9 @@ def _priced(statement: Statement) -> Iterator[tuple[Any, Any]]:
 def _whole(statement: Statement) -> _Group:
     variables, duals = statement.variables, duals_of(_follower(statement))
     bounds = [end for v in variables for end in (v.lower, v.upper)]
-    rows = [constraint.expr for constraint, _ in _priced(statement)]
+    own = set(map(id, variables))
+    holds = Scan(lambda leaf: id(leaf) in own)
+    rows = [each.expr for each in statement.constraints if holds.any([each.expr])]
     return _Group([*variables, *duals.values()], [*statement.slopes, *bounds, *rows])
 
 

@@ -51,7 +51,9 @@ class Stages:
     @cached_property
     def is_closed(self) -> bool:
         """Whether the early conditions hold nothing that differs by scenario."""
-        return not self.later.program.varies(self.conditions).any()
+        later, early = self.later.program, self.instance.program.early
+        costs = later.follower_costs[among(later.follower_costs.names, early)]
+        return not later.varies(Vector.joined([self.conditions, costs])).any()
 
     @cached_property
     def is_affine(self) -> bool:

@@ -394,3 +394,41 @@ def test_what_has_no_meaning_is_refused_by_name():
         pysmpec.sensitivity(problem, solve(problem), [m.demand])
     f.exact = pyo.Constraint(expr=f.order == m.demand)
     refuses("'retailer.exact' is an equality", f.order)
+
+
+@pytest.mark.parametrize("risk", [None, pysmpec.CVaR(0.5, 0.5)])
+def test_an_integer_follower_has_no_foresight_either(risk):
+    m = pyo.ConcreteModel()
+    m.worth, m.f = pyo.Param([0, 1], initialize=0, mutable=True), Follower()
+    m.allow, m.f.take = pyo.Var(within=pyo.Binary), pyo.Var([0, 1], within=pyo.Binary)
+    m.f.one = pyo.Constraint(expr=sum(m.f.take.values()) <= m.allow)
+    m.f.gain = pyo.Objective(expr=sum(m.f.take.values()), sense=pyo.maximize)
+    m.gain = pyo.Objective(expr=sum(m.worth[j] * m.f.take[j] for j in (0, 1)), sense=pyo.maximize)
+    problem = wait_and_see(m, Scenarios({"worth": [[8, 0], [2, 9]]}), leader=[m.allow], risk=risk)
+    assert solve(problem).objective == pytest.approx(3.5 if risk else 5)
+
+
+def test_a_unit_is_committed_before_the_load_is_known():
+    """It saves 20 on an expected 50 MW, so it is committed for a fee of up to 1,000."""
+    m = pyo.ConcreteModel()
+    m.load_, m.fee, m.f = (
+        pyo.Param(initialize=1, mutable=True),
+        pyo.Var(bounds=(0, 2000)),
+        Follower(),
+    )
+    f = m.f
+    f.on, f.cheap, f.dear = (
+        pyo.Var(within=pyo.Binary),
+        pyo.Var(bounds=(0, None)),
+        pyo.Var(bounds=(0, None)),
+    )
+    f.room, f.balance = (
+        pyo.Constraint(expr=f.cheap <= 80 * f.on),
+        pyo.Constraint(expr=f.cheap + f.dear == m.load_),
+    )
+    f.cost = pyo.Objective(expr=m.fee * f.on + 10 * f.cheap + 30 * f.dear)
+    m.gain = pyo.Objective(expr=m.fee * f.on, sense=pyo.maximize)
+    scenarios = Scenarios({"load_": [40, 120]}, probabilities=[0.75, 0.25])
+    result = solve(wait_and_see(m, scenarios, leader=[m.fee], first_stage=[f.on]))
+    assert (result.objective, result[f.on]) == pytest.approx((1000, 1))
+    assert result[f.dual(f.balance)] == pytest.approx([10, 30])

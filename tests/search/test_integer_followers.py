@@ -400,7 +400,6 @@ def transformed(name):
         transformed("pysmpec.smooth"),
         lambda m, _: pyo.SolverFactory("sipp").solve(m),
         lambda m, p: pysmpec.here_and_now(m, p.scenarios, leader=[m.price], recourse_cost=1),
-        lambda m, p: wait_and_see(m, p.scenarios, leader=[m.price], first_stage=[m.f.y[0]]),
         lambda _, p: p.to_pyomo(),
         lambda _, p: solve(p, engine="extensive"),
         lambda _, p: solve(p, **pysmpec.preset("paper")),

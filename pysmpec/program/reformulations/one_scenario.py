@@ -78,7 +78,7 @@ class OneScenario:
 
     def _program(self) -> Program:
         stages, source, later = self._stages, self._source, self._stages.later.program
-        count, program = self._count, source.program
+        count, program, marginal = self._count, source.program, later.follower_costs
         is_stated = among(program.rows.names, frozenset(later.origins))
         # A hand-written pair's second side acts as a marginal cost.
         is_second = np.arange(len(program.rows)) // max(len(program.g), 1) == 1
@@ -119,6 +119,9 @@ class OneScenario:
             held=later.held[:0],
             holds=(),
             given_units={},
+            follower_costs=self._rows(
+                marginal, among(marginal.names, program.early), np.ones(len(marginal), bool)
+            ),
             box_tops=tuple(np.flatnonzero(self._tiled(is_top, stages.is_early_pair)).tolist()),
             second_stage=frozenset(_copied(n, k) for n in later.second_stage for k in range(count)),
             integers=later.integers.union(

@@ -26,6 +26,8 @@ def with_stages_settled(instance: Instance) -> Rewritten | None:
     stages = Stages(instance)
     if len(instance) == 1 or (stages.is_closed and not stages.is_seen_later):
         return _as_copies(stages)
+    if len(instance.program.follower_costs):  # Integer followers have no conditions to decompose.
+        return in_one_scenario(instance)
     structure = Structure(scaled(instance))
     has_later_followers = stages.later.program.is_following.any()
     if structure.is_in_turn and has_later_followers and not instance.is_pessimistic:
@@ -68,6 +70,8 @@ def are_scenarios_apart(instance: Instance) -> bool:
 
 
 def _is_unique(structure: Structure) -> bool:
+    if len(structure.program.follower_costs):
+        return False
     return structure.stages.is_closed and all(b.kind == Kind.UNIQUE for b in structure.first.blocks)
 
 
