@@ -26,6 +26,8 @@ class Settings:
     tree_effort: float = 30.0  #: That a default solve gives to branch-and-cut.
     extensive_variables: int = 2000  #: A larger two-stage program is decomposed.
     flat_variables: int = 12_000  #: With more, followers who decide early are decomposed.
+    #: An integer follower's points are all tried, up to so many times its coefficients.
+    listed_entries: int = 200_000
     many_scenarios: int = 5000  #: From so many on, its cuts come from shared bases if they can.
     portion_nodes: int = 40_000  #: In the expressions that are differentiated at once.
     part_scenarios: int = 2**17  #: A Dask cluster gets a spare part for each so many.

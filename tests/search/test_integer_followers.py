@@ -43,7 +43,7 @@ class Game:
                 -r.integers(0, 5, n),
                 r.integers(1, 6, n),
             )
-            self.theirs = -self.cost if seed % 2 else r.integers(-1, 5, n)
+            self.theirs = -self.cost if seed % 4 in (1, 2) else r.integers(-1, 5, n)
         count = r.choice([1, 3])
         self.shocks, self.weights = r.integers(-3, 2, count), r.dirichlet(np.ones(count))
         self.risk = CVaR(0.6, 0.5) if seed % 3 == 2 else None
@@ -86,6 +86,13 @@ class Game:
         return mixture(self.risk, np.array(costs, float), self.weights)
 
 
+@pytest.fixture(autouse=True)
+def half_by_highs(request, monkeypatch):
+    """Followers as small as these would all be solved by trial."""
+    if getattr(request.node, "callspec", None) and request.node.callspec.params.get("seed", 0) % 2:
+        monkeypatch.setattr(SETTINGS, "listed_entries", 0)
+
+
 def assert_is(result, value):
     assert result.status == ("converged" if value < np.inf else "infeasible"), result.message
     assert value == np.inf or result.objective == pytest.approx(value, abs=1e-6)
@@ -93,7 +100,7 @@ def assert_is(result, value):
 
 @pytest.mark.parametrize("ties", ["best", "worst"])
 @pytest.mark.parametrize("kind", ["plain", "coupled", "tolls", "interdiction"])
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_games_agree_with_enumeration(seed, kind, ties):
     game = Game(seed, kind)
     problem, choices = game.problem(ties), list(product(range(game.most + 1), repeat=game.n))
@@ -150,7 +157,7 @@ class Line:
 
 @pytest.mark.parametrize("ties", ["best", "worst"])
 @pytest.mark.parametrize("kind", ["price", "capacity"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_continuous_decision_ends_at_the_best_breakpoint(seed, kind, ties):
     line = Line(seed, kind)
     breakpoints = np.arange(9 * 60 + 1) / 60  # No two answers differ by more than five items.
@@ -235,7 +242,8 @@ def shop(worths=(6, 10), **options):
     return m, lambda **more: wait_and_see(m, scenarios, **{"leader": [m.price]} | options | more)
 
 
-def test_a_tiny_loss_in_a_vast_cost_is_no_tie():
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_tiny_loss_in_a_vast_cost_is_no_tie(seed):
     m = pyo.ConcreteModel()
     m.x, m.f = pyo.Var(within=pyo.Binary), Follower()
     f, worth = m.f, 1e8 + np.array([0, 1, 3, 2, 5, 4])

@@ -1,6 +1,8 @@
 """One mixed-integer linear program, solved to a gap of zero for many rows of data."""
 
 from functools import partial
+from itertools import product
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from pysmpec.backends.algebra import Evaluator, column, depends, derivative, non
 from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.backends.limits import Limits, Outcome
 from pysmpec.backends.linear import Linear, largest_by_row
+from pysmpec.core.settings import SETTINGS
 from pysmpec.core.status import Status
 from pysmpec.core.threads import on_threads, slices
 from pysmpec.program.program import Program
@@ -71,6 +74,14 @@ class ParametricMip:
         self._units = np.r_[abs(program.objective_unit), program.rows.units]
         self._is_equality = np.arange(len(program.rows)) < len(program.equalities)
         self._known: dict[bytes, _Known] = {}
+        low, high = np.ceil(program.lower / self._steps - 1e-9), program.upper / self._steps + 1e-9
+        self._points: np.ndarray | None = None  #: All that its bounds allow, if they are few.
+        counts = (np.floor(high) - low + 1).tolist()
+        if (
+            self._is_integer.all()
+            and 0 < min(counts) <= prod(counts) * (1 + slopes.nnz()) < SETTINGS.listed_entries
+        ):
+            self._points = np.array(list(product(*map(np.arange, low, high)))) + 0.0
 
     def costs(self, data: np.ndarray) -> np.ndarray:
         """Of each variable, with a row for each row of data."""
@@ -83,6 +94,12 @@ class ParametricMip:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values, which are NaN where there are none, and the statuses."""
         constants, entries = self._numbers(data)
+        self._run.clock.spend(1e-3 + 2e-7 * entries.size)
+        if (points := self._points) is not None:
+            chunks = slices(len(data), 1 + _KEPT_ENTRIES // len(points))
+            values = np.vstack([self._by_trial(points, constants[k], entries[k]) for k in chunks])
+            ends = np.array([Status.CONVERGED, Status.INFEASIBLE], object)
+            return values, ends[1 * np.isnan(values[:, 0])]
         values, statuses = np.empty((len(data), self._shape[1])), np.empty(len(data), object)
         keys, groups = (
             [each.tobytes() for each in entries[:, self._varies[self._shape[0] :]]],
@@ -127,6 +144,22 @@ class ParametricMip:
             ]
         )
 
+    def _by_trial(
+        self, points: np.ndarray, constants: np.ndarray, entries: np.ndarray
+    ) -> np.ndarray:
+        """For all the rows of data at once. Each call of HiGHS would take longer than this does."""
+        (rows, columns), clock = self._places, self._run.clock
+        clock.check()
+        clock.spend(3e-5 * self._shape[0] + 2e-9 * entries.size * len(points))
+        costs = entries[:, rows == 0] @ points[:, columns[rows == 0]].T
+        for i, is_equality in enumerate(self._is_equality):
+            own = entries[:, rows == 1 + i]
+            slacks = own @ points[:, columns[rows == 1 + i]].T + constants[:, [i]]
+            allowed = _TOLERANCE / _factors(abs(own).max(axis=1, initial=0), _LARGEST_ENTRY)
+            costs[(abs(slacks) if is_equality else -slacks) > allowed[:, None]] = np.inf
+        best = points[costs.argmin(axis=1)] * self._steps
+        return np.where(costs.min(axis=1, keepdims=True) < np.inf, best, np.nan)
+
     def _numbers(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The constants of the rows, and the entries of the cost and the rows."""
         (rows, columns), height, table = (
@@ -140,10 +173,8 @@ class ParametricMip:
 
     def _linear(self, constants: np.ndarray, entries: np.ndarray) -> Linear:
         whole = sparse.csr_array((entries, self._places), self._shape)
-        sizes = largest_by_row(whole, abs(whole.data))
-        sizes[sizes == 0] = 1
         most = np.r_[_LARGEST_COST, np.full(len(constants), _LARGEST_ENTRY)]
-        factors = 2 ** np.ceil(np.log2(np.clip(sizes, 1, most) / sizes))
+        factors = _factors(largest_by_row(whole, abs(whole.data)), most)
         whole.data *= np.repeat(factors, np.diff(whole.indptr))
         floors, program = -constants * factors[1:], self._program
         rows = floors, np.where(self._is_equality, floors, np.inf)
@@ -187,6 +218,12 @@ class ParametricMip:
         found = on_threads(solved, tasks, min(self._run.options.workers, _AT_ONCE))
         clock.spend(sum(sorted(efforts)))
         return found
+
+
+def _factors(sizes: np.ndarray, most: np.ndarray | float) -> np.ndarray:
+    """The powers of two that bring each row's largest entry to between one and about the most."""
+    sizes = np.where(sizes > 0, sizes, 1)
+    return 2 ** np.ceil(np.log2(np.clip(sizes, 1, most) / sizes))
 
 
 def _without_leaks(minimise: partial[Outcome], program: Linear, is_integer: np.ndarray) -> Outcome:
