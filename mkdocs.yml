@@ -14,6 +14,7 @@ nav:
       - markets.md
       - networks.md
       - integers.md
+      - integer-followers.md
       - stages.md
       - games.md
   - Solving it:

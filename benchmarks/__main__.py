@@ -5,6 +5,7 @@ import sys
 
 from benchmarks import (
     first_solve,
+    integer_followers,
     integers,
     lazy,
     markets,
@@ -28,6 +29,7 @@ PARTS = {
     "offers": offers.races,
     "clearing": offers.evaluations,
     "integers": integers.run,
+    "integer-followers": integer_followers.run,
     "stages": stages.run,
     "proofs": proofs.run,
     "networks": networks.run,

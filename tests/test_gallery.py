@@ -29,6 +29,7 @@ from pysmpec.gallery import (
     supply_plan,
     two_leaders,
     two_settlement,
+    unit_commitment,
 )
 
 FILES = sorted(Path(picnic.__file__).parent.glob("[a-z]*.py"))
@@ -435,3 +436,34 @@ def test_no_other_amount_earns_the_wind_company_more():
     near = max(revenue(result["amount"] + step) for step in (-1e-5, 1e-5))
     assert result.objective == pytest.approx(near, rel=1e-6)
     assert max(map(revenue, np.linspace(0.1, 250, 26)[:, None])) < result.objective
+
+
+def test_no_offer_of_a_scan_beats_that_against_unit_commitment():
+    size, fuel, start_up = np.array(list(unit_commitment.UNITS.values()), float).T
+    on = np.array(list(product([0, 1], repeat=6)))
+    starts, least = (on > on[:, None]) @ start_up, 0.3 * size * on
+
+    def profit(offer, demand):
+        """By the merit order for each commitment, and dynamic programming around the day."""
+        offers = np.r_[offer, fuel[1:]]
+        order, extra = np.argsort(offers), np.zeros((4, *on.shape))
+        room, rest = (size * on - least)[:, order], demand[:, None] - least.sum(axis=1)
+        extra[..., order] = np.clip(rest[..., None] - (room.cumsum(axis=1) - room), 0, room)
+        costs = np.where(np.isclose(extra.sum(axis=2), rest), 6 * (least + extra) @ offers, np.inf)
+        forth, back = (
+            starts[:, :, None] + costs[t][:, None] + starts for t in (1, 3)
+        )  # From period 0 to 2, and on to 0.
+        total = costs[0][:, None] + forth.min(axis=1) + costs[2] + back.min(axis=1).T
+        a, c = np.unravel_index(total.argmin(), total.shape)
+        day = [a, forth[a, :, c].argmin(), c, back[c, :, a].argmin()]
+        extra, is_on = extra[range(4), day], on[day, 0]
+        prices = np.where(extra > 0, offers, 0).max(axis=1)
+        started = (is_on > np.roll(is_on, 1)).sum()
+        return 6 * (prices - fuel[0]) @ (least[day] + extra)[:, 0] - start_up[0] * started
+
+    def mean(offer):
+        return np.mean([profit(offer, each) for each in unit_commitment.scenarios.values["demand"]])
+
+    result = solved(unit_commitment.problem)
+    assert result.objective == pytest.approx(mean(result["offer"] - 1e-7))
+    assert result.objective >= max(map(mean, np.arange(22.1, 80, 0.5)))
