@@ -92,8 +92,9 @@ class AlongBreakpoints:
             best, idle = found, int(is_whole) if _gains(found.cost, best.cost) else idle + 1
         return best.x
 
-    def stopping_short(self, x: np.ndarray) -> int | None:
-        """A decision that gains by a step within its margin, until an answer changes."""
+    def stopping_short(self, x: np.ndarray) -> tuple[int, np.ndarray] | None:
+        """A decision that gains by a step within its margin, until an answer changes; and a point
+        that keeps that margin, so that another solver's tolerance does not see the other answer."""
         here = self._knot(0.0, x)
         for direction in np.r_[self.approaching, -self.approaching]:
             step = self._margins[j := int(abs(direction).argmax())] * direction
@@ -101,7 +102,9 @@ class AlongBreakpoints:
                 beyond = self._knot(0.0, x + 10 * step)
                 is_changed = (beyond.values != here.values)[:, self._is_whole].any()
                 if beyond.cost > here.cost and is_changed:
-                    return j
+                    is_near = self._knot(0.0, x + 0.9 * step).cost > here.cost
+                    back = self._knot(0.0, x - is_near * step)
+                    return j, back.x if back.cost < min(beyond.cost, here.cost + 1e-4) else x
         return None
 
     def _knot(self, t: float, x: np.ndarray) -> _Knot:

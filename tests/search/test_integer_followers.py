@@ -441,3 +441,14 @@ def test_only_a_linear_follower_of_the_decision_alone_is_taken():
     m.rival.cost.expr = m.rival.z**2
     with pytest.raises(pysmpec.ModelError, match=r"'rival.cost' is not linear in 'rival.z'"):
         declared()
+
+
+@pytest.mark.parametrize("worth", [0.7, 6.1, 13.3, 4.9e7 / 3])
+def test_rounding_does_not_break_a_tie_at_a_price(worth):
+    m, declared = shop([worth])
+    m.price.setub(3.3 * worth)
+    m.f.y[1].fix(0), m.f.y[2].fix(0)
+    for ties, revenue in (("best", worth), ("worst", 0)):
+        for price in np.nextafter(worth, [0, np.inf]):
+            result = evaluate(declared(ties=ties), {"price": price})
+            assert result.objective == pytest.approx(revenue)

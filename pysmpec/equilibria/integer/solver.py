@@ -9,7 +9,15 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from pysmpec.backends.algebra import column, depends, incidence, is_affine, pick
+from pysmpec.backends.algebra import (
+    column,
+    constant,
+    depends,
+    derivative,
+    incidence,
+    is_affine,
+    pick,
+)
 from pysmpec.core.factored import Factor
 from pysmpec.core.notes import Code, merged, note
 from pysmpec.core.status import Status
@@ -21,6 +29,7 @@ from pysmpec.program.blocks import Block, Kind, Structure
 from pysmpec.program.curvature import has_varying_gradient
 from pysmpec.program.instance import Instance
 from pysmpec.program.integer_followers import (
+    IntegerFollower,
     alone,
     as_data,
     high_point,
@@ -33,7 +42,8 @@ from pysmpec.program.residuals import tabulator
 from pysmpec.program.run import Fault, Run
 from pysmpec.program.vector import Vector
 
-_TIE = 1e-11  # Relative to the terms of the follower's cost.
+#: Relative to the terms of a follower's cost; and to the decision's part in them, which may cancel.
+_TIE, _ROUNDING = 1e-11, 1e-13
 #: Where ties are listed, their answers hold about so many integers in all, within a range.
 _LISTED_INTEGERS, _LISTED = 1000, (2, 64)
 _GUIDANCE = 1e-6  # The weight of the leader's cost beside the followers'.
@@ -61,6 +71,8 @@ class IntegerFollowers:
         self._seen = np.flatnonzero(incidence(outputs, program.data).sum(axis=0))
         slopes = column([ca.gradient(program.objective, program.per_scenario_symbols)])
         self._slopes = tabulator(program, pick(slopes, self._columns))
+
+        self._allowances = tabulator(program, column(_allowance(program, f) for f in followers))
 
         relaxed = high_point(program)
         self._is_linear = (
@@ -122,14 +134,13 @@ class IntegerFollowers:
     def _response(self, part: Instance, x: np.ndarray) -> BlockResponse:
         count, decision, faults = len(part), np.tile(x, (len(part), 1)), list[Fault]()
         data, values = np.c_[part.data, decision], np.full((count, len(self._per_scenario)), np.nan)
-        grades, most = np.full(count, Grade.FEASIBLE), np.empty((count, len(self._own)))
+        grades, least = np.full(count, Grade.FEASIBLE), np.empty((count, len(self._own)))
         costs = np.zeros(values.shape)
         for k, (follower, mip) in enumerate(zip(self._followers, self._own, strict=True)):
             own, statuses = mip.solve(data)
             own[statuses != Status.CONVERGED] = np.nan
             values[:, follower.columns], costs[:, follower.columns] = own, mip.costs(data)
-            terms = own * costs[:, follower.columns]
-            most[:, k] = terms.sum(axis=1) + _TIE * abs(terms).sum(axis=1)
+            least[:, k] = (own * costs[:, follower.columns]).sum(axis=1)
             grades[(statuses != Status.CONVERGED) & (grades == Grade.FEASIBLE)] = Grade.FAILED
             for status, why in (
                 (Status.INFEASIBLE, f"no whole values meet the constraints of {follower.name!r}"),
@@ -145,7 +156,8 @@ class IntegerFollowers:
         )
         if not len(rows := np.flatnonzero(grades == Grade.FEASIBLE)):
             return response
-        part, data = part.subset(rows), np.c_[part.data, most, decision][rows]
+        allowances = self._allowances(values, x, part.data)
+        part, data = part.subset(rows), np.c_[part.data, least + allowances, decision][rows]
         costs = costs[np.ix_(rows, self._columns)]
         if not self._is_linear:
             ends = self._by_listing(part, x, data, values[rows], costs)
@@ -153,7 +165,8 @@ class IntegerFollowers:
             own, marks = values[rows], grades[rows]
             is_open = np.full(len(rows), True)
             if self._is_plain:  # An ally or an opponent does not care how a tie is broken.
-                is_open = np.isnan(ratios(self._slopes(np.zeros(own.shape), x, part.data), costs))
+                multiples = ratios(self._slopes(np.zeros(own.shape), x, part.data), costs)
+                is_open = ~(abs(multiples) * allowances[rows, 0] < 1e-9)
             if is_open.any():
                 places = np.ix_(is_open, self._tied_columns)
                 best, statuses = self._ties.solve(data[is_open], own[places])
@@ -272,3 +285,12 @@ class IntegerFollowers:
             objective_unit=1.0,
             data=column([program.data, costs]),
         )
+
+
+def _allowance(program: Program, follower: IntegerFollower) -> ca.SX:
+    """How much more than an answer another may cost, and still tie with it."""
+    x, y = program.variables[: program.first_stage].values, follower.symbols
+    costs = column([ca.gradient(follower.cost, y)])
+    sizes = ca.fabs(y) + constant(program.integrality[program.first_stage + follower.columns])
+    rounding = ca.dot(sizes, column([ca.mtimes(ca.fabs(derivative(costs, x)), ca.fabs(x))]))
+    return _TIE * ca.dot(ca.fabs(costs), ca.fabs(y)) + _ROUNDING * rounding

@@ -140,8 +140,10 @@ class ValueFunction:
         """What the forms gain as the rows that an optimal basis holds stay at zero."""
         matrix = self._matrix(self._table[scenario])[:, np.flatnonzero(self._steps == 0)]
         simplex, floors = highs.Simplex(matrix[1:]), -np.maximum(forms[1:] @ np.append(x, 1), 0)
+        # A slight cost on the slacks leads to a vertex, without which regions can be mere points.
+        weights = np.r_[1, 1e-8 * (2 + np.cos(np.arange(len(floors))))]
         found = simplex.minimise(
-            matrix[:1].toarray()[0], (floors, np.where(self._is_equality[1:], floors, np.inf))
+            weights @ matrix, (floors, np.where(self._is_equality[1:], floors, np.inf))
         )
         rows, idle = simplex.nonbasic()
         if found.status != Status.CONVERGED or not len(rows):

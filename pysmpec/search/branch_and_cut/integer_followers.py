@@ -8,7 +8,6 @@ import numpy as np
 
 from pysmpec.core.errors import ModelError, listing
 from pysmpec.core.notes import Code, note
-from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.program.blocks import Structure
 from pysmpec.program.feasible_set import LeaderFeasibleSet
@@ -41,7 +40,8 @@ class ValueFunctionCuts(BranchAndCut):
         self._program = self._instance.program
         self._is_pure = len(self._domain.places) == self._program.first_stage
         self._swaps: dict[bytes, SwapSearch] = {}  # By the continuous decisions.
-        self._is_listed, self._settled, self._dearness = False, np.nan, 1.0
+        self._is_listed, self._settled = False, np.nan
+        self._dearest = 0.0  # The effort of an evaluation.
 
     @staticmethod
     def refusal(structure: Structure) -> str | None:
@@ -53,10 +53,8 @@ class ValueFunctionCuts(BranchAndCut):
 
     def _begin(self, u: np.ndarray, starts: list[Choice]) -> None:
         self._start = LeaderFeasibleSet(self._program, self._run.options.tolerance).projected(u)
-        choices, before = starts or [self._domain.nearest(self._start)], self._run.clock.effort
+        choices = starts or [self._domain.nearest(self._start)]
         self._start = self._with(self._start, min(choices, key=self._optimum_with))
-        effort = (self._run.clock.effort - before) / len(choices)
-        self._dearness = max(_FEWEST_EVALUATIONS * effort / SETTINGS.tree_effort, 1)
 
     def _optimum_with(self, choice: Choice) -> float:
         """But for the continuous decisions, which the line search moves later."""
@@ -78,7 +76,9 @@ class ValueFunctionCuts(BranchAndCut):
         # With many scenarios, or with curves, the relaxation is too weak to point the way.
         if not (is_projected or (is_linear and len(self._instance) == 1)):
             self._descend(
-                self._best, self._due(2.5, 0.1), self._due(0.5 if is_linear else 1.5, 0.4)
+                self._best,
+                self._due(2.5 if self._is_pure else 5, 0.1),
+                self._due(0.5 if is_linear else 1.5, 0.4),
             )
         most = np.inf if self._is_global else _MOST_COLUMNS if is_linear else _MOST_CURVED_COLUMNS
         if relaxation is None or len(self._instance) * relaxation.form.width > most:
@@ -179,7 +179,9 @@ class ValueFunctionCuts(BranchAndCut):
 
     def _conclude(self, start: np.ndarray, is_settled: bool) -> None:
         x, program = self._candidates.u, self._program
-        if x is not None and (j := self._lines.stopping_short(x)) is not None:
+        if x is not None and (short := self._lines.stopping_short(x)):
+            j, x = short
+            self._candidates.u, self._candidates.cost = x, self._response(x).measure.objective
             margin = margins(program)[j] * program.variables.units[j]
             self._incumbent.notes += note(Code.ONLY_APPROACHED, program.variables.names[j], margin)
         super()._conclude(self._start, is_settled)
@@ -188,7 +190,7 @@ class ValueFunctionCuts(BranchAndCut):
         """The tree leaves out the margins. A share of the gap stands for what they could gain."""
         if len(self._lines.approaching) and bound < np.inf:
             bound -= self._run.options.gap / 4 * max(abs(bound), self._incumbent.cost_floor)
-        self._candidates.raise_bound(bound)
+        self._candidates.raise_bound(float(bound))
 
     def _is_endless(self) -> bool:
         if (u := self._candidates.u) is not None:
@@ -196,14 +198,20 @@ class ValueFunctionCuts(BranchAndCut):
         return self._has_ray
 
     def _due(self, share: float, reserve: float = 0.25) -> Due:
-        return due(self._run, self._problem, self._dearness * share, reserve)
+        clock, is_spent = self._run.clock, due(self._run, self._problem, share, 0)
+        began, left, count = clock.effort, reserve * clock.remaining, share * _FEWEST_EVALUATIONS
+        return lambda: (
+            clock.remaining < left or (is_spent() and clock.effort - began > count * self._dearest)
+        )
 
     def _with(self, x: np.ndarray, choice: Choice) -> np.ndarray:
         return np.clip(x, *self._domain.box(choice, choice))
 
     def _response(self, x: np.ndarray) -> Evaluation:
         self._run.clock.check()
+        before = self._run.clock.effort
         self._candidates.by_oracle(x)
+        self._dearest = max(self._dearest, self._run.clock.effort - before)
         return self._candidates.response(x)
 
     @property
