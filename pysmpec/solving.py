@@ -11,6 +11,7 @@ from pysmpec.backends.dask.executor import require_client
 from pysmpec.backends.ipopt import log
 from pysmpec.core.clock import Clock, Stop
 from pysmpec.core.errors import DataError
+from pysmpec.core.notes import Code, note
 from pysmpec.core.options import Options
 from pysmpec.core.schedule import Schedule
 from pysmpec.core.threads import UNCOLLECTED
@@ -18,13 +19,13 @@ from pysmpec.lazy_solving import LazyWork, Work, evaluate_lazily, lazily, solve_
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import Problem, declared, previewed, read
 from pysmpec.program.run import Run
-from pysmpec.results.decisions import point_of
+from pysmpec.results.decisions import point_of, with_first_stage_of
 from pysmpec.results.progress import Progress, last_line, teed, watching
 from pysmpec.results.report import report
 from pysmpec.results.result import Result
 from pysmpec.results.unread import unread
 from pysmpec.scenarios import Scenarios
-from pysmpec.scenarios.table import source_of
+from pysmpec.scenarios.table import gathered, source_of
 from pysmpec.search.driver import find, respond
 
 
@@ -118,6 +119,7 @@ def evaluate(
     scenarios: Scenarios | None = None,
     *,
     ties: str | None = None,
+    keep_first_stage: bool = False,
     tolerance: float = 1e-6,
     time_limit: float | None = None,
     threads: int | None = None,
@@ -136,6 +138,9 @@ def evaluate(
         Other scenarios than the problem's own, for a test out of sample.
     ties
         ``"best"`` or ``"worst"``: which of several equilibria counts. By default, the problem's.
+    keep_first_stage
+        Whether followers who decide early keep their values and prices in the Result that is the
+        ``decision``. By default they decide again, knowing these scenarios' probabilities.
 
     Returns
     -------
@@ -148,10 +153,20 @@ def evaluate(
         problem = declared(replace(problem, ties=ties))
     if scenarios is not None and isinstance(problem, Problem):
         problem = with_scenarios(problem, scenarios)
+    if keep_first_stage and isinstance(problem, Problem):
+        problem = replace(problem, scenarios=gathered(problem.scenarios))
 
     def work(run: Run, lowering: Lowering) -> Result:
+        notes = note(
+            Code.SOLVED_AGAIN,
+            when=lowering.model.structure.first_stage.declared and lowering.program.early,
+        )
+        if keep_first_stage:
+            lowering, notes = with_first_stage_of(lowering, decision), note(Code.KEPT)
         point = point_of(lowering, decision, is_whole=True)
-        return report(run, lowering, respond(run, lowering.instance, point), point.first_stage)
+        answer = respond(run, lowering.instance, point)
+        answer = answer._replace(best=replace(answer.best, notes=answer.best.notes + notes))
+        return report(run, lowering, answer, point.first_stage)
 
     return _run(problem, options, work, partial(evaluate_lazily, decision), client)
 

@@ -45,8 +45,10 @@ class Code(Enum):
     SAMPLE_INTEGERS = auto()
     NOT_EVALUATED = auto()
     TIES_NOT_SHARED = auto()
-    SOLVED_AGAIN = auto()
     FEASIBLE = auto()
+    # From an evaluation of followers who decide early.
+    SOLVED_AGAIN = auto()
+    KEPT = auto()
 
 
 #: Some scenario's second stage is feasible, but no solve of it came to an end.

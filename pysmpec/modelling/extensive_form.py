@@ -4,6 +4,7 @@ Each component keeps its name and its Block. What may differ by scenario gains a
 """
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -98,11 +99,23 @@ class _Builder:
 
     def _add_each(self, condition: Condition) -> None:
         """In every scenario, or once if it is the partner of a first-stage variable."""
-        if self._template.name(condition.source) in self._structure.first_stage.averaged:
-            self._add(_in(self._expected, condition), self._common)
+        if self._is_in_each(condition):
+            for scope in self._scopes:
+                self._add(_in(scope, condition), scope)
             return
-        for scope in self._scopes_of(condition.expressions):
-            self._add(_in(scope, condition), scope)
+        # Pyomo sorts the members of a Complementarity, so all must have a scenario, or none.
+        is_mixed = id(condition.source.parent_component()) in self._by_scenario
+        suffix = "_first_stage" * (is_mixed and not isinstance(condition, Row))
+        self._add(_in(self._expected, condition), self._common, suffix)
+
+    def _is_in_each(self, condition: Condition) -> bool:
+        is_averaged = self._template.name(condition.source) in self._structure.first_stage.averaged
+        return not is_averaged and self._varying.any(condition.expressions)
+
+    @cached_property
+    def _by_scenario(self) -> set[int]:
+        pairs = filter(self._is_in_each, self._structure.pairs)
+        return {id(pair.source.parent_component()) for pair in pairs}
 
     def _expected(self, expression: Expr) -> Expr:
         if not self._varying.any([expression]):

@@ -19,7 +19,7 @@ from pysmpec.modelling.followers.block import (
     key_of,
     owner_of,
 )
-from pysmpec.modelling.pairs import Box, Pair, arguments
+from pysmpec.modelling.pairs import Box, Pair, arguments, matching
 from pysmpec.modelling.template import Template
 
 
@@ -73,22 +73,25 @@ def first_stage_of(
             "uncertain and no recourse has one dual anyway."
         )
     chosen = set(map(id, listed))
-    rows, wholes = list[_Group](), list[_Group]()
-    for statement in (each for each in statements if each.variables):
-        if chosen.isdisjoint(map(id, statement.variables)):
-            wholes.append(_whole(statement))
-        else:
-            rows += _with_duals(statement, chosen)
-    written = [v for v in followers if owner_of(v) is None and id(v) not in chosen]
-    groups = _certain(template, [*leader, *listed], [*rows, *wholes, *_defined(template, written)])
-    if not (listed or any(each in groups for each in map(id, wholes))):
+    statements = [each for each in statements if each.variables]
+    wholes = list(map(_whole, statements))
+    listing_some = (each for each in statements if not chosen.isdisjoint(map(id, each.variables)))
+    rows = [group for each in listing_some for group in _with_duals(each, chosen)]
+    own = _own_pairs(template, followers, {id(v) for v in listed if owner_of(v) is None})
+    written = [_Group([v], []) for v in followers if owner_of(v) is None and id(v) not in chosen]
+    groups = _certain(template, [*leader, *listed], [*rows, *wholes, *written])
+    wholes = [each for each in wholes if id(each) in groups]
+    if written and (listed or wholes):
+        settled = _settled(template, [*written, *wholes], chosen, set(map(id, own.values())))
+        groups = _certain(template, [*leader, *listed], [*rows, *settled])
+    if not (listed or any(id(each) in groups for each in wholes)):
         return FirstStage()
     early = chosen.union(*(map(id, each.variables) for each in groups.values()))
     declared = chosen.union(*(map(id, each.variables) for each in rows if id(each) in groups))
     known = early | set(map(id, leader))
     varying = Scan(lambda leaf: _varies(template, known, leaf))
     used = [v for v in followers if id(v) in chosen]
-    averaged = _partners(template, used, varying)
+    averaged = _partners(template, used, own, varying)
     _refuse_uncertain_limits(template, used, averaged, known)
     return FirstStage(frozenset(declared), frozenset(early), frozenset(averaged))
 
@@ -128,22 +131,38 @@ def _with_duals(statement: Statement, chosen: set[int]) -> list[_Group]:
     follower = _follower(statement)
     keys = (key_of(v, follower) for v in statement.variables if id(v) in chosen)
     of_bounds = [duals_of(follower)[key] for key in keys if key in duals_of(follower)]
-    return [_Group(of_bounds, []), *(_Group([d], [row.expr]) for row, d in _priced(statement))]
+    recourse = {id(v) for v in statement.variables} - chosen
+    holds = Scan(lambda leaf: id(leaf) in recourse)
+    rows = (_Group([d], [row.expr]) for row, d in _priced(statement) if not holds.any([row.expr]))
+    return [_Group(of_bounds, []), *rows]
 
 
-def _defined(template: Template, written: Sequence[Any]) -> list[_Group]:
-    """Variables outside every Follower that equalities define, such as a total."""
-    groups = {id(v): _Group([v], []) for v in written}
-    scan = Scan(lambda leaf: id(leaf) in groups)
-    for row in template.rows if groups else ():
-        if row.is_equality and owner_of(row.source) is None:
-            for leaf in scan.all(row.expressions):
-                groups[id(leaf)].expressions.extend(row.expressions)
-    for pair in template.pairs if groups else ():
-        if owner_of(pair.source) is None:
-            for leaf in leaves(pair.expressions):
-                groups.pop(id(leaf), None)
-    return [each for each in groups.values() if each.expressions]
+def _settled(
+    template: Template, groups: list[_Group], chosen: set[int], taken: set[int]
+) -> list[_Group]:
+    """The groups whose variables can each be matched to an equation, which then counts for them.
+
+    That is how a total that is defined outside every Follower is found to be certain.
+    """
+    unknowns = [
+        (v, g) for g in groups for v in g.variables if id(v) not in chosen and not v.is_integer()
+    ]
+    used = set(map(id, template.variables))
+    unknowns = [(v, g) for v, g in unknowns if id(v) in used]
+    owners = {id(owner_of(v)) for v, _ in unknowns} | {id(None)}
+    conditions = [*template.pairs, *(each for each in template.rows if each.is_equality)]
+    conditions = [
+        c for c in conditions if id(owner_of(c.source)) in owners and id(c.source) not in taken
+    ]
+    lost = set[int]()
+    for (_, group), k in zip(
+        unknowns, matching([v for v, _ in unknowns], conditions)[0], strict=True
+    ):
+        if k < 0:
+            lost.add(id(group))
+        elif owner_of(conditions[k].source) is None:
+            group.expressions.extend(conditions[k].expressions)
+    return [each for each in groups if id(each) not in lost]
 
 
 def _certain(template: Template, given: Sequence[Any], groups: list[_Group]) -> dict[int, _Group]:
@@ -157,7 +176,9 @@ def _certain(template: Template, given: Sequence[Any], groups: list[_Group]) -> 
         groups = kept
 
 
-def _partners(template: Template, variables: Sequence[Any], varying: Scan) -> set[str]:
+def _partners(
+    template: Template, variables: Sequence[Any], own: dict[int, Any], varying: Scan
+) -> set[str]:
     """The name of each variable's own pair, or of its stationarity."""
     found, written = set[str](), [v for v in variables if owner_of(v) is None]
     for variable in variables:
@@ -169,7 +190,6 @@ def _partners(template: Template, variables: Sequence[Any], varying: Scan) -> se
                 ("free_stationarity", f"dual of {key}"),
             ):
                 found.add(f"{follower.name}.{table}{index_repr(index)}")
-    own = _own_pairs(template, set(map(id, written)))
     certain = (r for r in template.rows if r.is_equality and not varying.any(r.expressions))
     defined = {id(leaf) for row in certain for leaf in leaves(row.expressions)} if written else ()
     if loose := [v.name for v in written if id(v) not in own and id(v) not in defined]:
@@ -181,20 +201,19 @@ def _partners(template: Template, variables: Sequence[Any], varying: Scan) -> se
     return found | {template.name(source) for source in own.values()}
 
 
-def _own_pairs(template: Template, wanted: set[int]) -> dict[int, Any]:
+def _own_pairs(template: Template, followers: Sequence[Any], wanted: set[int]) -> dict[int, Any]:
     """The hand-written Complementarity of each variable. In ``m >= 0 ⊥ y <= 5`` that is m's."""
-    claims = []
-    for each in (*template.pairs, *template.rows):
+    claims, following = [], set(map(id, followers))
+    for each in (*template.pairs, *template.rows) if wanted else ():
         if each.source.ctype is not Complementarity or owner_of(each.source) is not None:
             continue
-        if isinstance(each, Pair | Box):
-            bare = list({id(limit.variable): None for limit in each.limits})
-        else:  # An equality beside a variable, or a pair with a constant side.
-            sides = map(unwrapped, arguments(each.source))
-            bare = [id(side) for side in sides if is_free(side)] or list(
-                map(id, filter(is_free, leaves(each.expressions)))
-            )[: not each.is_equality]
-        claims += [((len(bare), k), key, each.source) for k, key in enumerate(bare)]
+        sides = [unwrapped(side) for side in arguments(each.source)]
+        bare = [limit.variable for limit in each.limits] if isinstance(each, Pair | Box) else []
+        keys = [id(v) for v in (*bare, *filter(is_free, sides)) if id(v) in following]
+        held = ([id(leaf) for leaf in leaves([side]) if id(leaf) in following] for side in sides)
+        lone = [own[0] for own in held if len(own) == 1]  # As in ``y >= x``.
+        for k, key in enumerate(own_keys := list(dict.fromkeys(keys or lone))):
+            claims.append(((not keys, len(own_keys), key not in wanted, k), key, each.source))
     own, taken = dict[int, Any](), set[int]()
     for _, key, source in sorted(claims, key=lambda claim: claim[0]):
         if key not in own and id(source) not in taken:

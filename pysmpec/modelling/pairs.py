@@ -1,10 +1,11 @@
 """Reduces every way of writing a Complementarity to a pair, a box, or plain rows."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.core.expr import (
     EqualityExpression,
     InequalityExpression,
@@ -101,6 +102,21 @@ class Box:
 
 
 Condition = Pair | Box | Row
+
+
+def matching(
+    variables: Sequence[Any], conditions: Sequence[Condition]
+) -> tuple[np.ndarray, list[list[int]]]:
+    """The condition that settles each variable, or else -1; and the variables that each holds."""
+    from scipy.sparse import csgraph, csr_array
+
+    place = {id(v): k for k, v in enumerate(variables)}
+    scan = Scan(lambda leaf: id(leaf) in place)
+    mentioned = [[place[id(leaf)] for leaf in scan.all(each.expressions)] for each in conditions]
+    ends = np.cumsum([0, *map(len, mentioned)], dtype=np.int32)
+    columns = np.array([k for row in mentioned for k in row], dtype=np.int32)
+    graph = csr_array((np.ones(len(columns)), columns, ends), (len(mentioned), len(variables)))
+    return csgraph.maximum_bipartite_matching(graph, perm_type="row"), mentioned
 
 
 def arguments(source: Any) -> tuple[Expr, Expr]:

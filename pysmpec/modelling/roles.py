@@ -17,7 +17,7 @@ from pysmpec.modelling.first_stage import FirstStage
 from pysmpec.modelling.followers.block import owner_of
 from pysmpec.modelling.followers.kkt import derived_from, integer_objectives
 from pysmpec.modelling.held import REMEDY
-from pysmpec.modelling.pairs import Box, Condition, Limit, Pair, Side
+from pysmpec.modelling.pairs import Box, Condition, Limit, Pair, Side, matching
 from pysmpec.modelling.rivals import refuse_leaders
 from pysmpec.modelling.template import Template
 
@@ -147,16 +147,8 @@ def _refuse_surplus(
     template: Template, followers: list[Any], pairs: list[Pair | Box], later: str
 ) -> None:
     """A variable that no equation settles would be the leader's, with foresight."""
-    from scipy.sparse import csgraph, csr_array
-
     place = {id(v): k for k, v in enumerate(followers)}
-    scan = Scan(lambda leaf: id(leaf) in place)
-    conditions = equations(template, followers)
-    mentioned = [[place[id(leaf)] for leaf in scan.all(each.expressions)] for each in conditions]
-    ends = np.cumsum([0, *map(len, mentioned)], dtype=np.int32)
-    columns = np.array([k for row in mentioned for k in row], dtype=np.int32)
-    graph = csr_array((np.ones(len(columns)), columns, ends), (len(mentioned), len(followers)))
-    equation_of = csgraph.maximum_bipartite_matching(graph, perm_type="row")
+    equation_of, mentioned = matching(followers, conditions := equations(template, followers))
     loose = set(np.flatnonzero(equation_of < 0).tolist())
     refuse_leaders(template.model, followers, conditions, bool(loose))
     if not (surplus := len(loose)):

@@ -154,7 +154,8 @@ def variables_in(
             kind = getattr(component, "ctype", type(component)).__name__
             raise ModelError(
                 f"{argument} lists {getattr(entry, 'name', entry)!r}, which is a {kind}. "
-                "It takes Vars, their members, or their names."
+                f"It takes {'Followers, ' * (argument == 'first_stage')}Vars, their members, or "
+                "their names."
             )
         for variable in component.values() if component.is_indexed() else [component]:
             if variable.model() is not model.model():

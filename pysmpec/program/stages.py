@@ -12,7 +12,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from pysmpec.backends.algebra import column, depends, incidence, is_affine, pick
+from pysmpec.backends.algebra import column, constant, depends, incidence, is_affine, pick
 from pysmpec.core.factored import PerScenario, columns_of, is_blank
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.program import Program
@@ -97,6 +97,23 @@ class Stages:
         )
         generic = np.random.default_rng(0).uniform(0.5, 1, len(self.seen))
         return Instance(first, np.array([generic, -generic]), np.full(2, 0.5))
+
+    def kept(self, values: np.ndarray) -> Program:
+        """An ordinary program, in which the early variables have these values."""
+        program = self.instance.program
+        given = _with_conditions(program, ~self.is_early_pair, ~self.is_early_equality)
+        given = given.substituted(self.symbols, constant(values))
+        own = program.variables[program.first_stage + self.early]
+        fixed = replace(own, values=own.values - constant(values))
+        return replace(
+            given,
+            equalities=Vector.joined([given.equalities, fixed]),
+            integers=program.integers - program.early,
+            follower_costs=given.follower_costs[~among(given.follower_costs.names, program.early)],
+            variable_origins={
+                k: v for k, v in program.variable_origins.items() if k not in program.early
+            },
+        )
 
     def split(self, point: Point) -> Point:
         """As a point of ``later``."""

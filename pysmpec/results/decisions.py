@@ -1,6 +1,8 @@
 """Reads a decision, from a Result or from values by variable, as a point of a problem."""
 
+import copy
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from pysmpec.modelling.lowering import Lowering
 from pysmpec.modelling.stochastic import variables_in
 from pysmpec.modelling.unused import is_allowed
 from pysmpec.program.instance import Point
+from pysmpec.program.stages import Stages
 from pysmpec.results.result import Result, contents_of
 from pysmpec.results.values import VARIABLE_ROLES
 from pysmpec.scenarios.keys import members, name_of, pairs_of
@@ -66,6 +69,26 @@ def point_of(lowering: Lowering, decision: Any, is_whole: bool) -> Point:
     return lowering.point(first_stage, per_scenario)
 
 
+def with_first_stage_of(lowering: Lowering, result: Any) -> Lowering:
+    """The same problem, but that the followers' early variables keep their values in a result."""
+    program, twin = lowering.program, copy.copy(lowering)
+    if not isinstance(result, Result):
+        raise DataError("keep_first_stage needs a Result as the decision, to take the values from.")
+    if not program.early:
+        raise ModelError(
+            "keep_first_stage needs followers who decide early. List them in first_stage."
+        )
+    stages, known = Stages(lowering.instance), contents_of(result).source.values.at(0, "follower")
+    # The multiplier of a box comes after the user's variables, and nothing later holds it.
+    known |= dict.fromkeys(program.variables.names[len(lowering.variables) :], 0.0)
+    names = program.variables[program.first_stage + stages.early].names
+    if missing := [name for name in names if not np.isfinite(known.get(name, np.nan))]:
+        raise DataError(f"The result has no value for {listing(missing)}, so it cannot be kept.")
+    twin.program = stages.kept(np.array([known[name] for name in names]))
+    twin.instance = replace(lowering.instance, program=twin.program)
+    return twin
+
+
 def _entries(lowering: Lowering, decision: Any) -> Iterator[tuple[str, float]]:
     structure = lowering.model.structure
     if isinstance(decision, Mapping) and not decision:
@@ -84,7 +107,7 @@ def _entries(lowering: Lowering, decision: Any) -> Iterator[tuple[str, float]]:
             if id(variable) in structure.first_stage.declared and not variable.fixed:
                 raise ModelError(
                     f"The decision sets {variable.name!r}, which a follower chooses in answer to "
-                    "the leader. Leave it out. To keep it at that value, fix it in the model."
+                    "the leader. Leave it out, or pass a Result with keep_first_stage=True."
                 )
             if structure.varies(variable):
                 raise ModelError(

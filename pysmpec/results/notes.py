@@ -34,8 +34,8 @@ _SENTENCES = {
         "To meet the held constraints, some ties were not broken as suits the objective alone."
     ),
     Code.EARLY_TIE: (
-        "The followers' first stage has several equilibria. One counts for all the scenarios: the "
-        "best for the leader that a local search found."
+        "The followers' first stage has several equilibria. One counts for all the scenarios, "
+        "and a local search chose it."
     ),
     Code.TIES_UNLISTED: (
         "An integer follower has more best answers than were tried, as with identical units. "
@@ -108,6 +108,7 @@ _SENTENCES = {
     Code.SOLVED_AGAIN: (
         "The followers' first-stage decisions were not kept, but solved again for these scenarios."
     ),
+    Code.KEPT: "The followers' first-stage decisions were kept, with their prices.",
     Code.FEASIBLE: "The point is feasible.",
 }
 

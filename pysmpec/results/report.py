@@ -9,7 +9,7 @@ import numpy as np
 from pysmpec.core import versions
 from pysmpec.core.errors import logger
 from pysmpec.core.factored import PerScenario, blank, is_blank
-from pysmpec.core.notes import Code, has, note
+from pysmpec.core.notes import Code, has
 from pysmpec.core.status import STOPS, Status
 from pysmpec.equilibria.chunked.evaluator import ChunkedOracle
 from pysmpec.modelling.lowering import Lowering
@@ -106,11 +106,7 @@ def _described(
     is_bounded = candidate.engine == "global" and candidate.is_proven
     status, caveats = check_assumptions(subject, tested, status, is_bounded, run.clock)
     first = ending(status, candidate, decision is not None, bool(found.margins))
-    is_again = decision is not None and any(
-        id(v) in model.structure.first_stage.declared for v in model.structure.followers
-    )
-    notes = candidate.notes + note(Code.SOLVED_AGAIN, when=is_again)
-    message = " ".join([first, *sentences, *caveats, *map(worded, notes)])
+    message = " ".join([first, *sentences, *caveats, *map(worded, candidate.notes)])
     if status != Status.CONVERGED:
         warn_of_failure(status, message)
     elif decision is None and (warning := tail_warning(model, answer.instance, candidate.point)):

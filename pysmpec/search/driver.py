@@ -8,6 +8,7 @@ import numpy as np
 
 from pysmpec.core.clock import Stop
 from pysmpec.core.factored import means_of
+from pysmpec.core.notes import Code
 from pysmpec.core.options import Options
 from pysmpec.program.blocks import Structure
 from pysmpec.program.instance import Instance, Point
@@ -16,6 +17,7 @@ from pysmpec.program.reformulations.fixing import within_box
 from pysmpec.program.reformulations.one_scenario import original
 from pysmpec.program.reformulations.rewrite import Rewritten
 from pysmpec.program.reformulations.scaling import FAR, scaled
+from pysmpec.program.reformulations.stages import as_optimist
 from pysmpec.program.run import Evaluation, Fault, Run, Snapshot
 from pysmpec.search.bounds.infeasibility import proof_or_point
 from pysmpec.search.incumbent import may_be_infeasible, with_own_bound
@@ -76,6 +78,10 @@ def _found(run: Run, plain: Instance, warm: Point | None) -> Answer:
 
 
 def _response(run: Run, plain: Instance, decision: Point) -> Answer:
+    if (opposite := as_optimist(plain)) is not plain:
+        answer = _response(run, opposite, decision)
+        notes = tuple(each for each in answer.best.notes if each.code != Code.OPTIMISTIC)
+        return answer._replace(best=replace(answer.best, notes=notes))
     rewrites = rewritten(plain)
     base, decision = rewrites.instance, rewrites.forth(decision)
 
@@ -164,7 +170,7 @@ def _restored(plain: Instance, rewrites: Rewritten, answer: Answer) -> Answer:
         x, scenarios = each.point.first_stage[:count] * ratios, len(each.point.per_scenario)
         scenarios = len(plain) if scenarios == len(base) else scenarios
         optima.append(restored(each, Point(x, np.empty((scenarios, 0)))))
-    if len(base) == 1 and not base.data.size and plain.program.early:
+    if base.is_equivalent:
         found = _by_scenario(found, rewrites, plain)
     elif found.fault is not None:
         alike = (plain.data == base.data[found.fault.scenario]).all(axis=1)

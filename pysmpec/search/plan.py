@@ -13,7 +13,7 @@ from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Assignment, Oracle, assign, provided
 from pysmpec.equilibria.solver import Feature
 from pysmpec.equilibria.stages.coupled import CoupledOracle
-from pysmpec.program.blocks import Block, Kind, Structure
+from pysmpec.program.blocks import MOST_BRANCHED, Block, Kind, Structure
 from pysmpec.program.instance import Instance
 from pysmpec.program.jumps import has_jumps
 from pysmpec.program.program import Program
@@ -216,7 +216,11 @@ def _candidates(structure: Structure, options: Options, is_paper: bool) -> tuple
     is_penalised = has_recourse and is_paper and options.engine != "implicit"
     # A here-and-now problem has no second stage, in which a held CVaR's excess could go.
     has_tail = has_recourse and any(isinstance(h.how, CVaR) for h in structure.program.holds)
-    if (options.engine == "extensive" or is_penalised) and not has_tail:
+    # With one scenario the implicit engine saves nothing, and it would search for each equilibrium.
+    is_flat = structure.instance.is_equivalent and any(
+        each.kind == Kind.GENERAL and each.pairs > MOST_BRANCHED for each in structure.blocks
+    )
+    if (options.engine == "extensive" or is_penalised or is_flat) and not has_tail:
         return _EXTENSIVE
     has_integers = any(block.has_integers for block in structure.blocks)
     return _OF_THE_PAPER if is_paper and not has_integers else SEARCHES

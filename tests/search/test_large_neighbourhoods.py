@@ -16,7 +16,7 @@ from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.evaluator import ParametricOracle
 from pysmpec.equilibria.parametric.picks import Picks
-from pysmpec.equilibria.parametric.shard import CostRequest, Costs
+from pysmpec.equilibria.parametric.shard import CostRequest, ModelRequest, Costs
 from pysmpec.gallery import day_ahead_offer as day
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import read
@@ -188,7 +188,10 @@ def test_picks_with_floors_uncertain_totals_and_unlike_followers():
             price / program.variables.units[:3],
             evaluate(problem, {"price": price}).objective,
         )
-        for found in picks.evaluate_many(CostRequest(x[None])), picks.local_model((x, None)):
+        for found in (
+            picks.evaluate_many(CostRequest(x[None])),
+            picks.local_model(ModelRequest(x, None)),
+        ):
             assert found.costs.mean() * program.objective_unit == pytest.approx(profit)
 
 

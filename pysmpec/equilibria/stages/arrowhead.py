@@ -6,7 +6,8 @@ only the first and its own, so a matrix of them is an *arrowhead*.
 
 import casadi as ca
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from pysmpec.backends.algebra import column, derivative, nonzeros, pattern
@@ -84,7 +85,7 @@ class Arrowhead:
                 links[:, held].toarray("F")
             )
             self._blocks.append((part, links, factor))
-        self._border, self._complement = border, linalg.lu_factor(complement, check_finite=False)
+        self._border, self._complement = border, lapack.dgetrf(complement)[:2]
         clock.spend(2e-3 + 2e-6 * len(labels))
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
@@ -109,6 +110,6 @@ class Arrowhead:
         reduced = sides[: self._border].copy()
         for part, links, factor in self._blocks:
             reduced -= links.T @ factor.solve(sides[part])
-        first = linalg.lu_solve(self._complement, reduced, check_finite=False)
+        first = lapack.dgetrs(*self._complement, reduced)[0]
         rest = (factor.solve(sides[part] - links @ first) for part, links, factor in self._blocks)
         return np.concatenate([first, *rest])

@@ -67,12 +67,15 @@ class ExactSolver:
 
     def best_on_branch(self, unknowns: np.ndarray, radius: float = 0.0) -> np.ndarray:
         """By sequential linear programming. The leader's variables may move by ``radius``."""
-        reach, merit = REACH, self._merit(unknowns)
+        reach, merit = np.inf, self._merit(unknowns)  # A bound would attract what costs nothing.
         g, h, _ = self._values(unknowns)
         if not (radius or merit[0] or self._has_tie(unknowns, g <= h)):
             return unknowns
         for _ in range(_MOST_PROGRAMS):
             step, gain = self._linear_step(unknowns, g <= h, min(radius, reach), reach)
+            if reach == np.inf and not np.isfinite(step).all():
+                reach = REACH
+                continue
             if not (merit[0] or gain > 1e-9 * (1 + abs(merit[1]))) or not np.isfinite(step).all():
                 break
             found = self._on_branch(unknowns + step)
@@ -115,10 +118,16 @@ class ExactSolver:
         (g, h, equalities), (by_g, by_h, _) = self._values(unknowns), self._slopes(unknowns)
         factor = self._factorised(unknowns, b / (a + b), a / (a + b))
 
-        def direction(products: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-            change = products - a * b
-            step = factor.solve(np.r_[(change - b * (g - a) - a * (h - b)) / (a + b), -equalities])
-            da, db = g - a + by_g @ step, h - b + by_h @ step
+        def direction(
+            products: np.ndarray, share: float
+        ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+            """It removes that share of the infeasibility. More would end on a boundary that has
+            no interior, as where a demand of zero bounds the sales."""
+            change, (off_a, off_b) = products - a * b, share * np.array([g - a, h - b])
+            step = factor.solve(
+                np.r_[(change - b * off_a - a * off_b) / (a + b), -share * equalities]
+            )
+            da, db = off_a + by_g @ step, off_b + by_h @ step
             # The smaller side's change would be lost in the rounding of the solve.
             da, db = (
                 np.where(a < b, (change - a * db) / b, da),
@@ -126,20 +135,14 @@ class ExactSolver:
             )
             return step, da, db, _TO_BOUNDARY / max(-(da / a).min(), -(db / b).min(), _TO_BOUNDARY)
 
-        _, da, db, length = direction(0 * a)
-        centring = ((a + length * da) @ (b + length * db) / (a @ b)) ** 3
-        step, da, db, length = direction(
-            np.clip(centring, 1e-3, 0.3) * (a @ b) / len(a) * self._weights - length * da * db
-        )
+        _, da, db, length = direction(0 * a, 1)
+        centring = np.clip(((a + length * da) @ (b + length * db) / (a @ b)) ** 3, 1e-3, 0.3)
+        target = centring * (a @ b) / len(a) * self._weights
+        step, da, db, length = direction(target - length * da * db, 1 - centring)
         while length > 1e-8 and not all(
             np.isfinite(each).all() for each in self._values(self._moved(unknowns, length * step))
         ):
             length /= 2
-        import os
-
-        os.environ.get("DBG") and print(
-            f"{a @ b / len(a):.1e} {length:.2g} {centring:.2g}", end="; "
-        )
         return self._moved(unknowns, length * step), a + length * da, b + length * db
 
     def _on_branch(self, unknowns: np.ndarray) -> np.ndarray | None:

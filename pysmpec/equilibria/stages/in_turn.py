@@ -19,15 +19,14 @@ from pysmpec.program.blocks import Structure
 from pysmpec.program.run import Run
 
 SAME = 1e-7  #: In scaled units, two equilibria this near are one.
-_MOST_KEPT, _HALVINGS = 2048, 4
+_MOST_KEPT, _HALVINGS, _ALONG_RAY = 2048, 5, 3.0
 
 
 class Vertex(NamedTuple):
     """The equilibrium that is least along a direction."""
 
     values: np.ndarray
-    grade: int
-    shortfall: float
+    shortfall: float  #: Positive where there is none.
     regions: list[Regions]
 
 
@@ -38,7 +37,7 @@ class FirstStageSolver:
         self._run, self._structure, self.seen = run, structure.first, structure.stages.seen
         self.oracle = Oracle(run, structure.first)
         self._solvers, self._hints = self.oracle.region_solvers, dict[int, np.ndarray]()
-        self.generic = structure.first.instance.data[0]  #: A direction that no edge is normal to.
+        self._generic = structure.first.instance.data[0]  #: A direction that no edge is normal to.
 
     def vertex(self, x: np.ndarray, direction: np.ndarray) -> Vertex:
         values, found = np.empty(self._structure.program.per_scenario), list[Regions]()
@@ -49,21 +48,24 @@ class FirstStageSolver:
             values[solver.per_scenario] = found[-1].values(np.arange(len(solver.per_scenario)))[0]
         self._run.clock.spend(3e-4 * len(found))
         grades = [each.grades[0] for each in found]
-        if max(grades) <= Grade.FEASIBLE:
-            return Vertex(values, min(grades), 0.0, found)
+        if set(grades) == {Grade.FEASIBLE}:
+            return Vertex(values, 0.0, found)
+        if max(grades) <= Grade.FEASIBLE and direction.any():  # A point on the ray stands in.
+            target = (base := self.vertex(x, 0 * direction)).values.copy()
+            target[self.seen] -= _ALONG_RAY * direction
+            far = self.nearest(x, target)
+            return base._replace(values=far) if np.isfinite(far).all() else base
         shortfalls = [each.values(np.array([-1]))[0, 0] for each in found]
-        return Vertex(values, max(grades), float(np.nanmax([1e-12, *shortfalls])), found)
+        return Vertex(values, float(np.nanmax([1e-12, *shortfalls])), found)
 
-    def extremes(self, x: np.ndarray, direction: np.ndarray) -> list[Vertex]:
+    def extremes(self, x: np.ndarray) -> list[Vertex]:
         """Two far apart, or one if it is the only equilibrium or if there is none."""
-        if (first := self.vertex(x, direction)).shortfall:
-            return [first]
-        ends = [
-            each for each in (first, self.vertex(x, -direction)) if each.grade == Grade.FEASIBLE
-        ]
-        if len(ends) == 2 and not self.differ(ends[0].values, ends[1].values):
-            return ends[:1]
-        return ends or [self.vertex(x, 0 * direction)]
+        if (one := self.vertex(x, self._generic)).shortfall:
+            return [one]
+        other = self.vertex(x, -self._generic)
+        return (
+            [one, other] if not other.shortfall and self.differ(one.values, other.values) else [one]
+        )
 
     def differ(self, one: np.ndarray, other: np.ndarray) -> bool:
         return bool(abs(one - other)[self.seen].max(initial=0) > SAME)
@@ -121,12 +123,12 @@ class Anticipation:
 
     def adopt(self, x: np.ndarray, values: np.ndarray) -> None:
         """Take a better equilibrium from a fuller look at a tie."""
-        vertices = self._solver.extremes(x, self._solver.generic)
+        vertices = self._solver.extremes(x)
         self._known[x.tobytes()] = self._solver.image(x, values, vertices)
 
     def _image(self, x: np.ndarray) -> Image:
         solver = self._solver
-        vertices = solver.extremes(x, solver.generic)
+        vertices = solver.extremes(x)
         if len(vertices) == 1:
             return solver.image(x, vertices[0].values, vertices)
         centre = vertices[0].values
@@ -139,9 +141,7 @@ class Anticipation:
         if not at:  # It may be another vertex, whose own basis says how it moves.
             towards = (vertices[0].values + vertices[1].values) / 2 - best
             own = solver.vertex(x, towards[solver.seen])
-            at = (
-                [own] if own.grade == Grade.FEASIBLE and not solver.differ(own.values, best) else []
-            )
+            at = [] if own.shortfall or solver.differ(own.values, best) else [own]
         return solver.image(x, best, at or vertices)
 
     def _best_between(self, x: np.ndarray, start: np.ndarray, end: np.ndarray) -> Trial:
@@ -153,7 +153,7 @@ class Anticipation:
             best = min(tried, key=lambda t: rank(tried[t]))
             best = best if tried[best].beats(tried[0.0]) else 0.0
             chord = tried[0.0]._replace(cost=(tried[0.0].cost + tried[1.0].cost) / 2)
-            if not (tried[0.5].beats(chord, 1e-9) or tried[best].infeasibility):
+            if not (tried[0.5].beats(chord, 1e-9) or any(t.infeasibility for t in tried.values())):
                 break
             shares, step = [t for t in (best - step, best + step) if 0 < t < 1], step / 2
         return tried[best]

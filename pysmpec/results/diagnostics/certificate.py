@@ -18,6 +18,7 @@ from pysmpec.modelling.lowering import Lowering
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.reformulations.stages import are_scenarios_apart
 from pysmpec.program.residuals import ResidualCheck
+from pysmpec.program.stages import Stages
 from pysmpec.results.findings import Findings
 from pysmpec.results.sources import Chunk, ScenarioSource
 from pysmpec.scenarios.lazy import names_at
@@ -128,7 +129,15 @@ def certify(subject: Subject, source: ScenarioSource, regret: bool) -> Certifica
     if not found.violation <= subject.options.tolerance:
         return found
     found = replace(found, stationarity="unknown")
-    return found if _is_undecidable(subject) else _with_stationarity(found, subject, source)
+    if _is_undecidable(subject):
+        return found
+    # Each scenario has its own early variables there. Only if that gains nothing is it the same.
+    apart = _with_stationarity(found, subject, source)
+    return (
+        apart
+        if apart.stationarity == "S" or are_scenarios_apart(subject.lowering.instance)
+        else found
+    )
 
 
 def _feasibility(subject: Subject) -> Certificate:
@@ -145,7 +154,8 @@ def _is_undecidable(subject: Subject) -> bool:
     binds = any(m < 1e-6 * program.held.units[[*hold.rows]].max() for hold, m in margins.items())
     has_integers = program.integrality[program.first_stage :].any()
     plain = subject.lowering.instance
-    return bool(plain.is_pessimistic or has_integers or binds) or not are_scenarios_apart(plain)
+    is_averaged = plain.program.early and len(plain) > 1 and not Stages(plain).is_closed
+    return bool(plain.is_pessimistic or has_integers or binds or is_averaged)
 
 
 def _with_stationarity(found: Certificate, subject: Subject, source: ScenarioSource) -> Certificate:

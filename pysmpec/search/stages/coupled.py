@@ -50,7 +50,7 @@ class BySmoothing(Decomposition):
         return self.incumbent.offer(found)
 
     def _best_of_sample(self, warm: Point | None) -> Point:
-        most = most_in_one(self.oracle.structure.stages)
+        most = most_in_one(self.oracle.structure)
         size = int(np.clip(most // 8, _FEWEST_SAMPLED, _MOST_SAMPLED))
         flat = in_one_scenario(self.instance.sample(size, self.run.options.seed))
         assert flat is not None

@@ -15,7 +15,7 @@ from pysmpec.core.status import Status
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.evaluator import ParametricOracle, Trial, rank
 from pysmpec.equilibria.parametric.shard import Costs, Detail
-from pysmpec.equilibria.solver import Grade, RegionSolver
+from pysmpec.equilibria.solver import RegionSolver
 from pysmpec.equilibria.stages.composed import Composed, Image
 from pysmpec.equilibria.stages.in_turn import SAME, Anticipation, FirstStageSolver
 from pysmpec.program.blocks import Structure
@@ -71,7 +71,7 @@ class InTurnOracle(Oracle):
             point = self._stages.joined(values, blank(len(instance), len(self._stages.late)))
             return replace(first, point=point, measure=UNDEFINED, is_feasible=False, notes=())
         values, is_bounded = image.values, True
-        if is_tied := self._is_tied(x):
+        if is_tied := len(self._first.extremes(x)) > 1:
             values, is_bounded = self._best_of_tie(inner, values, guess)
             anticipation.adopt(x, values[len(x) :])
         found = self._later.evaluate(values, None, inner.instance, remote)
@@ -105,18 +105,13 @@ class InTurnOracle(Oracle):
         slopes = jacobian(rows, symbols)
         return Evaluator([symbols], rows), lambda z: slopes(z)[:, program.first_stage :].toarray()
 
-    def _is_tied(self, x: np.ndarray) -> bool:
-        first = self._first
-        one, other = (first.vertex(x, sign * first.generic) for sign in (1, -1))
-        return Grade.UNBOUNDED in (one.grade, other.grade) or first.differ(one.values, other.values)
-
     def _best_of_tie(
         self, inner: ParametricOracle, start: np.ndarray, guess: PerScenario | None
     ) -> tuple[np.ndarray, bool]:
-        """And whether no ray gains. The vertex that the gradient leads to may widen the face."""
+        """And whether it is bounded. The vertex that the gradient leads to may widen the face."""
         first, count = self._first, self.structure.program.first_stage
         x, known = start[:count], [start]
-        known += [np.r_[x, each.values] for each in first.extremes(x, first.generic)]
+        known += [np.r_[x, each.values] for each in first.extremes(x)]
         if isinstance(guess, np.ndarray) and self._is_equilibrium(
             z := np.r_[x, guess[0, self._stages.early]]
         ):
@@ -129,11 +124,10 @@ class InTurnOracle(Oracle):
             )
             slopes = np.nan_to_num(slopes[count + first.seen])
             vertex = first.vertex(x, slopes / (abs(slopes).max() or 1))
-            if vertex.grade == Grade.UNBOUNDED and not best.infeasibility:
-                return best.x, False
-            if vertex.grade == Grade.FEASIBLE:
-                known.append(np.r_[x, vertex.values])
-            if not (found := self._descent_on_face(inner, best, known)).beats(best, 1e-10) and turn:
+            known += [] if vertex.shortfall else [np.r_[x, vertex.values]]
+            if (found := self._descent_on_face(inner, best, known)).cost == -np.inf:
+                return found.x, False
+            if turn and not found.beats(best, 1e-10):
                 break
             best = min(best, found, key=rank)
         return best.x, True
@@ -181,8 +175,9 @@ class InTurnOracle(Oracle):
         descent = Descent(oracle, self._run.options.seed, oracle.effort * len(rates) > _DEAR)
         end = descent.solve(np.zeros(len(rates)))
         with self._run.budget(BUDGET / 2):
-            descent.explore(end)
-        best = oracle.best or end
+            end = descent.explore(end)
+        is_ray = descent.status == Status.UNBOUNDED
+        best = end._replace(cost=-np.inf) if is_ray else oracle.best or end
         return best._replace(x=start.x + best.x @ rates)
 
 
