@@ -200,6 +200,7 @@ def test_the_pyomo_model_has_one_order_and_holds_at_the_answer():
     result, whole = solve(problem), problem.to_pyomo()
     assert not whole.retailer.order.is_indexed()
     assert len(whole.retailer.sold) == 5
+    pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(whole.clone())
     found = pyo.SolverFactory("sipp").solve(whole, options={"engine": "global"})
     assert pyo.check_optimal_termination(found)
     assert pyo.value(whole.profit) == pytest.approx(result.objective, rel=1e-4)
@@ -220,16 +221,56 @@ def test_results_keep_one_value_through_files_tables_and_plots(tmp_path):
     assert information.evpi == pytest.approx(8 * WEIGHTS @ DEMAND - result.objective)
 
 
-def test_out_of_sample_the_order_is_solved_again_unless_it_is_fixed():
+def test_out_of_sample_the_order_is_solved_again_unless_it_is_kept():
     problem = newsvendor(DEMAND, WEIGHTS)
-    result, others = solve(problem), Scenarios({"demand": [20, 30]})
-    assert evaluate(problem, result, others)["retailer.order"] == pytest.approx(20)
-    with pytest.raises(pysmpec.ModelError, match="fix it in the model"):
+    result, others = solve(problem), Scenarios({"demand": [5, 30]})
+    assert evaluate(problem, result, others)["retailer.order"] == pytest.approx(5)
+    kept = evaluate(problem, result, others, keep_first_stage=True)
+    assert (kept.status, kept["retailer.order"]) == ("converged", pytest.approx(6))
+    assert kept["retailer.sold"] == pytest.approx([5, 6])
+    assert "were kept" in kept.message and "solved again" not in kept.message
+    with pytest.raises(pysmpec.ModelError, match="keep_first_stage"):
         evaluate(problem, {"wholesale": 9, "retailer.order": 6}, others)
-    problem.model.retailer.order.fix(6)
-    kept = evaluate(problem, result, others)
-    assert kept["retailer.sold"] == pytest.approx([6, 6])
-    assert "solved again" not in kept.message
+    with pytest.raises(pysmpec.DataError, match="needs a Result"):
+        evaluate(problem, result.leader, others, keep_first_stage=True)
+
+
+def test_many_scenarios_with_an_atom_at_zero_and_a_limit_on_the_order():
+    demand, prices = np.linspace(-1, 15, 3200).clip(0), 10 - np.arange(3200) / 320
+    problem = newsvendor(demand)
+    assert evaluate(problem, {"wholesale": 6})["retailer.order"] == pytest.approx(demand[1280])
+    problem.model.limit = pyo.Constraint(expr=problem.model.retailer.order <= 4)
+    result = solve(problem)
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(((prices - 2) * demand)[demand <= 4].max(), rel=1e-3)
+
+
+def test_a_tie_in_an_early_price_goes_to_the_leader(size):
+    """The schedule of wind stops at a scenario's, so the price is anything from 23.3 to 30."""
+    m = pyo.ConcreteModel()
+    m.wind, m.offer, m.f = (
+        pyo.Param(initialize=1, mutable=True),
+        pyo.Var(bounds=(0, 99)),
+        Follower(),
+    )
+    f = m.f
+    f.own, f.gas, f.wind, f.up, f.down = (
+        pyo.Var(bounds=(0, top)) for top in (60, 200, 100, 200, 200)
+    )
+    f.ahead = pyo.Constraint(expr=f.own + f.gas + f.wind == 150)
+    f.now, f.floor = (
+        pyo.Constraint(expr=f.up - f.down + m.wind >= f.wind),
+        pyo.Constraint(expr=f.down <= f.gas),
+    )
+    f.twice = pyo.Constraint(expr=2 * (f.own + f.gas + f.wind) == 300)
+    f.cost = pyo.Objective(expr=m.offer * f.own + 30 * f.gas + 50 * f.up - 20 * f.down)
+    m.profit = pyo.Objective(
+        expr=(f.dual(f.ahead) + 2 * f.dual(f.twice)) * f.own, sense=pyo.maximize
+    )
+    scenarios = Scenarios({"wind": [0, 40, 90]})
+    problem = wait_and_see(m, scenarios, leader=[m.offer], first_stage=[f.own, f.gas, f.wind])
+    result = evaluate(problem, {"offer": 20})
+    assert (result.status, result.objective) == ("converged", pytest.approx(1800))
 
 
 def investors(by_hand, firms=3):
@@ -322,6 +363,61 @@ def test_a_risk_averse_farm_sells_less(engine):
     wind = np.array([[10.0], [40], [60], [90]])
     result = solve(two_settlements(wind, risk=pysmpec.CVaR(0.75)), engine=engine)
     assert result.objective == pytest.approx(best_schedule(wind, (30,), tail=1))
+
+
+WIND = np.array([[10.0], [40], [90]])
+
+
+def capped(m):
+    m.now.up.setub(15)
+
+
+def redundant(m):
+    m.ahead.again = pyo.Constraint(expr=2 * m.ahead.wind[0] + 2 * m.ahead.gas[0] == 400)
+    m.revenue.expr += 2 * m.ahead.dual(m.ahead.again) * m.ahead.wind[0]
+
+
+def smooth(m):
+    m.now.cost.expr += pyo.exp(m.now.up[0] / 30) / 1000
+
+
+@pytest.mark.parametrize(("edit", "best"), [(capped, 2300), (redundant, 2600), (smooth, 2600)])
+def test_the_search_finds_the_inside_of_a_tie(edit, best):
+    problem = two_settlements(WIND)
+    edit(problem.model)
+    assert solve(problem).objective == pytest.approx(best / 3)
+
+
+def test_a_ray_of_day_ahead_prices_need_not_gain():
+    m = (problem := two_settlements(WIND)).model
+    m.ahead.gas.setub(100)
+    m.revenue.expr = -((m.ahead.dual(m.ahead.balance)[0] - m.wind[0]) ** 2)
+    result = evaluate(problem, {"offer": [10]})
+    assert (result.status, result.objective) == ("converged", pytest.approx(-WIND.var()))
+
+
+def test_a_kept_schedule_keeps_its_price_and_a_pessimist_gets_one_schedule():
+    result = solve(problem := two_settlements(WIND))
+    kept = evaluate(problem, result, Scenarios({"wind": [[0], [60]]}), keep_first_stage=True)
+    assert kept.objective == pytest.approx(30 * 40 - 50 * 20 + 10 * 10)
+    assert evaluate(problem, result, ties="worst").objective == pytest.approx(1000 / 3)
+
+
+def test_a_certain_follower_is_early_behind_a_total_and_if_only_part_is_listed():
+    m = pyo.ConcreteModel()
+    m.worth, m.price = pyo.Param(initialize=0, mutable=True), pyo.Var(bounds=(0, 2))
+    m.f, m.g, m.total, m.gap = Follower(), Follower(), pyo.Var(), pyo.Var()
+    m.g.y, m.f.amount, m.f.other = pyo.Var(), pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
+    m.g.cost = pyo.Objective(expr=(m.g.y - m.price) ** 2)
+    m.defined = pyo.Constraint(expr=m.total == m.g.y)
+    m.later = pyo.Constraint(expr=m.gap == m.total - m.worth)
+    m.f.cost = pyo.Objective(expr=(m.total - 1) * m.f.amount + m.f.other)
+    m.gain = pyo.Objective(expr=(m.price + m.worth) * m.f.amount, sense=pyo.maximize)
+    for listed in ([], [m.f.other]):
+        problem = wait_and_see(
+            m, Scenarios({"worth": [-3, 5]}), leader=[m.price], first_stage=listed
+        )
+        assert evaluate(problem, {"price": 1}).objective == pytest.approx(2)
 
 
 def test_an_undeclared_follower_has_no_foresight_of_the_leaders_costs():

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import test_first_stage
 from markets import duel, newsvendor
 from reference import kink, kink_problem, pair
 
@@ -18,6 +19,7 @@ from pysmpec.program.blocks import Structure
 from pysmpec.program.reformulations import REWRITES
 from pysmpec.program.reformulations.scaling import scaled
 from pysmpec.program.residuals import ResidualCheck
+from pysmpec.program.stages import among
 from pysmpec.search import driver, plan
 
 
@@ -196,17 +198,18 @@ def test_each_search_solves_what_it_does_not_refuse(search, monkeypatch):
 @pytest.mark.parametrize("rewrite", REWRITES, ids=lambda each: each.__name__)
 def test_each_rewrite_keeps_the_cost_and_finds_the_way_back(rewrite):
     taken = 0
-    for problem in [*(case().problem for case in CASES.values()), duel([100], ties="worst")]:
+    others = duel([100], ties="worst"), test_first_stage.newsvendor([4, 6, 7], [0.25, 0.25, 0.5])
+    for problem in [*(case().problem for case in CASES.values()), *others]:
         plain = Lowering(read(problem)).instance
         if rewritten := rewrite(plain):
             point, taken = plain.at(plain.program.start[: plain.program.first_stage]), taken + 1
-            point = point._replace(
-                per_scenario=point.per_scenario + 1 + plain.data.sum(axis=1, keepdims=True)
-            )
+            is_late = ~among(plain.program.variables.names, plain.program.early)
+            shifts = plain.data.sum(axis=1, keepdims=True) * is_late[plain.program.first_stage :]
+            point = point._replace(per_scenario=point.per_scenario + 1 + shifts)
             moved, new = rewritten.forth(point), rewritten.instance
             before = ResidualCheck(plain.program).measure(plain, point).objective
             assert ResidualCheck(new.program).measure(new, moved).objective == pytest.approx(before)
-            assert np.array_equal(rewritten.back(moved).per_scenario, point.per_scenario)
+            assert np.allclose(rewritten.back(moved).per_scenario, point.per_scenario, 1e-15, 0)
     assert taken
 
 

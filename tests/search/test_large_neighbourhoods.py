@@ -16,7 +16,7 @@ from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.evaluator import ParametricOracle
 from pysmpec.equilibria.parametric.picks import Picks
-from pysmpec.equilibria.parametric.shard import CostRequest, ModelRequest, Costs
+from pysmpec.equilibria.parametric.shard import CostRequest, Costs, ModelRequest
 from pysmpec.gallery import day_ahead_offer as day
 from pysmpec.modelling.lowering import Lowering
 from pysmpec.problem import read

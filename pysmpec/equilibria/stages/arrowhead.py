@@ -17,7 +17,7 @@ from pysmpec.program.instance import Instance
 from pysmpec.program.program import Program
 from pysmpec.program.residuals import tabulator
 
-_DAMPING, _REFINEMENTS = 1e-9, 3
+_REFINEMENTS = 3
 _ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 2**16, 2**22
 
 
@@ -62,11 +62,21 @@ class Arrowhead:
     """
 
     def __init__(
-        self, matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, clock: Clock
+        self,
+        matrix: sparse.csr_array,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        clock: Clock,
+        damping: float,
     ) -> None:
         self._height, self._width = matrix.shape
-        damping = np.repeat([_DAMPING, -_DAMPING], [self._width, self._height])
-        whole = sparse.block_array([[None, matrix.T], [matrix, None]]) + sparse.diags_array(damping)
+        self._damping, diagonal = (
+            damping,
+            np.repeat([damping, -damping], [self._width, self._height]),
+        )
+        whole = sparse.block_array([[None, matrix.T], [matrix, None]]) + sparse.diags_array(
+            diagonal
+        )
         labels = np.r_[columns, rows]
         self._order, border = np.argsort(labels, kind="stable"), int((labels < 0).sum())
         whole = self._whole = sparse.csr_array(whole)[self._order][:, self._order]
@@ -94,7 +104,7 @@ class Arrowhead:
 
     def null_part(self, vector: np.ndarray) -> np.ndarray:
         """The projection of a vector on the null space."""
-        return _DAMPING * self._refined(np.r_[vector, np.zeros(self._height)])
+        return self._damping * self._refined(np.r_[vector, np.zeros(self._height)])
 
     def _refined(self, sides: np.ndarray) -> np.ndarray:
         sides, solution = sides[self._order], np.empty(len(sides))

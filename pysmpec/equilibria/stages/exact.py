@@ -22,6 +22,7 @@ from pysmpec.program.vector import Vector
 _GAPS = 1e-11, 1e-14, 1e-17  # The mean products of the pairs' sides at which to try the branch.
 _MOST_ITERATIONS, _MOST_NEWTON_STEPS, _MOST_PROGRAMS = 100, 8, 12
 _TO_BOUNDARY = 0.995
+_DAMPING, _TIE_DAMPING = 1e-9, 1e-6  # With the first, a null space would be lost to rounding.
 REACH = 1e4  #: Of a step along a tie, in scaled units.
 
 
@@ -98,7 +99,9 @@ class ExactSolver:
             self._slopes_at = key, [each[:, self._leaders :] for each in found]
         return self._slopes_at[1]
 
-    def _factorised(self, unknowns: np.ndarray, first: np.ndarray, second: np.ndarray) -> Arrowhead:
+    def _factorised(
+        self, unknowns: np.ndarray, first: np.ndarray, second: np.ndarray, damping: float = _DAMPING
+    ) -> Arrowhead:
         """The Jacobian, with these weights on the sides of each pair."""
         g, h, equalities = self._slopes(unknowns)
         pairs = (
@@ -106,7 +109,9 @@ class ExactSolver:
         )
         matrix = sparse.vstack([pairs, equalities], "csr")
         matrix.data = np.nan_to_num(matrix.data, posinf=0, neginf=0)
-        return Arrowhead(matrix, self._row_scenarios, self._column_scenarios, self._run.clock)
+        return Arrowhead(
+            matrix, self._row_scenarios, self._column_scenarios, self._run.clock, damping
+        )
 
     def _moved(self, unknowns: np.ndarray, step: np.ndarray) -> np.ndarray:
         return unknowns + np.pad(step, (self._leaders, 0))
@@ -205,7 +210,8 @@ class ExactSolver:
     def _has_tie(self, unknowns: np.ndarray, is_first: np.ndarray) -> bool:
         """Whether the cost changes along the branch."""
         gradient = self._linearised(unknowns)[0][self._leaders :]
-        free = self._factorised(unknowns, is_first, ~is_first).null_part(gradient)
+        factor = self._factorised(unknowns, is_first, ~is_first, _TIE_DAMPING)
+        free = factor.null_part(factor.null_part(gradient))
         return bool(abs(free).sum() > 1e-7 * (1 + abs(gradient).sum()))
 
     def _linear_step(

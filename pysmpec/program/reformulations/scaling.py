@@ -27,7 +27,7 @@ from pysmpec.backends.algebra import (
     pick,
 )
 from pysmpec.core.clock import check_grace
-from pysmpec.program.instance import Instance
+from pysmpec.program.instance import Instance, stratified
 from pysmpec.program.program import Program
 from pysmpec.program.vector import Vector
 
@@ -103,6 +103,8 @@ class _Terms:
             shape, numbers = (len(program.rows), len(program.variables)), ca.DM(entries).nonzeros()
             program.remember(sparse.csc_array((np.array(numbers), places), shape))
         probes = np.linspace(0, len(data) - 1, _PROBES).astype(int)
+        if program.early:  # Its smoothing needs the spread, which one likely scenario would hide.
+            probes, weights = stratified(weights, 4 * _PROBES, 0)[0], np.ones(len(weights))
         # A rare scenario may hold vast numbers, so it counts in step with its probability.
         self.data, self.weights = data[probes], weights[probes] / weights[probes].max()
 

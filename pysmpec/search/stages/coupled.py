@@ -1,6 +1,7 @@
 """The search where the first stage depends on its recourse, as a retailer's order does."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,15 @@ from pysmpec.search.protocol import Answer, Decomposition, levels
 from pysmpec.search.stages.smoothing import StagedSolve
 
 _MANY = 256  # From so many scenarios on, smoothing must blend their jumps.
+_MOST_RETREATS = 4
 _LANDING = 0.1  # How far the leader's variables may move on the last branch.
 _FEWEST_SAMPLED, _MOST_SAMPLED, _GROWTH = 8, 128, 16
+
+
+class _StageEnd(NamedTuple):
+    point: Point
+    mu: float
+    is_converged: bool
 
 
 class BySmoothing(Decomposition):
@@ -69,35 +77,47 @@ class BySmoothing(Decomposition):
             b.kind == Kind.LINEAR and b.part.is_primal[b.part.first_stage :].any() for b in blocks
         )
         mus = blending(instance, 0.1) if may_jump and len(instance) >= _MANY else list(MU)
-        mus = mus[1 if may_jump else 3 :]
         landed = self._offer(oracle.evaluate(*start, radius=_LANDING * may_jump).unfinished())
-        smooth, mu, is_converged = self._smoothed(
-            landed.point if landed.is_feasible else start, mus
+        start = landed.point if landed.is_feasible else start
+        solve, end = self._smoothed(start, mus[1 if may_jump else 3 :])
+        found = oracle.finished(
+            instance, end.point, end.mu, _LANDING * (may_jump or end.mu > MU[-1])
         )
-        found = oracle.finished(instance, smooth, mu, _LANDING * (may_jump or mu > MU[-1]))
-        if is_converged and found.is_feasible and landed.is_feasible:
+        for _ in range(_MOST_RETREATS):
+            # The exact followers may break a row of the leader's that the smoothed ones meet.
+            if found.status != Status.INFEASIBLE or not end.is_converged:
+                break
+            solve.tighten(2 * found.measure.relative, end.mu)
+            end = _end_of_stage(Continuation(self.run, solve), solve, end.mu)
+            found = oracle.finished(instance, end.point, end.mu, _LANDING)
+        if end.is_converged and found.is_feasible and landed.is_feasible:
             # Either is the best on its branch, unless smoothing went to another hill.
-            gain = found.measure.objective - landed.measure.objective
-            found = (
-                replace(landed, status=found.status)
-                if gain > 0 and (may_jump or gain < mu)
-                else found
-            )
-        self._offer(found if is_converged else found.unfinished())
+            loss = found.measure.objective - landed.measure.objective
+            if loss > 0 and (may_jump or loss < end.mu):
+                found = replace(landed, status=found.status)
+        self._offer(found if end.is_converged else found.unfinished())
 
-    def _smoothed(self, start: Point, mus: list[float]) -> tuple[Point, float, bool]:
-        """The end of the last stage that converges, its mu, and whether any does."""
+    def _smoothed(self, start: Point, mus: list[float]) -> tuple[StagedSolve, _StageEnd]:
+        """With the end of the last stage that converges, if any does."""
         run, reduction = self.run, self.oracle.reduction
         whole = reduction.instance
         first, *others = levels(whole, SAMPLE, _GROWTH, run.options.seed)
         solve = StagedSolve(run, reduction, first, reduction.start(start), first is whole)
-        continuation, ends = Continuation(run, solve), list[tuple[Point, float, bool]]()
+        continuation = Continuation(run, solve)
         for level in others:
             continuation.follow([Stage.at(mus[0])])
             solve.widen(level, level is whole)
-        for mu in mus:
-            continuation.follow([Stage.at(mu)])
-            if ends and ends[-1][2] and not solve.is_converged:
+        last = _end_of_stage(continuation, solve, mus[0])
+        for mu in mus[1:]:
+            if (
+                not (end := _end_of_stage(continuation, solve, mu)).is_converged
+                and last.is_converged
+            ):
                 break
-            ends = [(solve.point(), mu, solve.is_converged)]
-        return ends[-1]
+            last = end
+        return solve, last
+
+
+def _end_of_stage(continuation: Continuation, solve: StagedSolve, mu: float) -> _StageEnd:
+    continuation.follow([Stage.at(mu)])
+    return _StageEnd(solve.point(), mu, solve.is_converged)

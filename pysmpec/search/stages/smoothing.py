@@ -48,6 +48,11 @@ class StagedSolve(ImplicitSolve):
         self._borrowed = None  # Exact followers have no derivatives in the early variables.
         return super().advance(stage)
 
+    def tighten(self, margin: float, mu: float) -> None:
+        """Keep the leader's inequalities this much further from zero, in stages at ``mu``."""
+        self._ipopt.margin += margin
+        self._master.room -= margin / mu
+
     def point(self) -> Point:
         """The smoothed one. Its per-scenario variables include a second stage's multipliers."""
         return Point(self._master.x, self._pool.solutions(self._request).copy())
@@ -64,6 +69,7 @@ class ImplicitIpopt(Ipopt):
     """Takes an NLP that holds the early variables, and solves it in the others."""
 
     conditions: EarlyConditions
+    margin = 0.0  #: Of the inequalities.
 
     def __init__(self, ipopt: Ipopt) -> None:
         vars(self).update(vars(ipopt))
@@ -74,6 +80,8 @@ class ImplicitIpopt(Ipopt):
         reduced = _Reduced(nlp, self.conditions, start)
         free = reduced.free
         bounds = bounds._replace(lower=bounds.lower[free], upper=bounds.upper[free])
+        floors = bounds.row_lower + self.margin * np.isinf(bounds.row_upper)
+        bounds = bounds._replace(row_lower=floors)
         first = Iterate(start.x[free], start.rows, start.bounds[free])
         outcome = super().minimise(Damped(reduced, bounds), bounds, first, options)
         if (whole := reduced.whole(outcome.iterate.x)) is None:
