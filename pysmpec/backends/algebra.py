@@ -121,9 +121,15 @@ def replayed(function: ca.Function, variables: int, codes: set[int], swap: Swap)
     return outputs
 
 
+def has_curvature(vector: ca.SX, symbols: ca.SX) -> bool:
+    """Whether any slope depends on the symbols. That takes one sweep, and no Jacobian."""
+    if not (vector.numel() and symbols.numel()):
+        return False
+    return any(ca.which_depends(ca.densify(vector), symbols, 2, True))
+
+
 def is_affine(vector: ca.SX, symbols: ca.SX) -> bool:
-    is_curved = depends(nonzeros(derivative(vector, symbols)), symbols).any()
-    return not (is_curved or passes_through(vector, symbols, JUMPS).any())
+    return not (has_curvature(vector, symbols) or passes_through(vector, symbols, JUMPS).any())
 
 
 def independent(rows: np.ndarray) -> np.ndarray:

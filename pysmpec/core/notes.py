@@ -24,6 +24,7 @@ class Code(Enum):
     UNCONFIRMED = auto()
     DIRECT_SEARCH = auto()
     SEARCH_BUDGET = auto()
+    NO_SEARCH = auto()
     STOPPED_EARLY = auto()
     BEST_NOT_ATTAINED = auto()
     ONLY_APPROACHED = auto()
@@ -67,7 +68,7 @@ INEXACT = (
     Code.TIES_UNLISTED,
 )
 #: What a search says of its own limits, which a proof makes moot.
-LOCAL = Code.SEARCH_BUDGET, Code.INTEGERS_SEARCHED, Code.INTEGERS_BUDGET
+LOCAL = Code.SEARCH_BUDGET, Code.NO_SEARCH, Code.INTEGERS_SEARCHED, Code.INTEGERS_BUDGET
 
 
 class Note(NamedTuple):

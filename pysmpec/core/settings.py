@@ -18,6 +18,7 @@ class Settings:
     regret_scenarios: int = 200  #: In which a certificate solves the followers again.
     restart_effort: float = 1.5  #: For more starts of Newton's method, in 256 scenarios.
     dear_operations: float = 1e7  #: In a Newton step. From this many on, sweeps are worth saving.
+    many_pairs: int = 500  #: With so many, a smoothed optimum is judged by its objective.
     #: A linear follower whose bases recur shares them, up to so many variables times parameters.
     shared_basis_entries: int = 15_000
     basis_cache_entries: int = 2**24  #: In the maps of one block's shared bases.

@@ -23,6 +23,7 @@ from pysmpec.backends.algebra import (
     constant,
     depends,
     derivative,
+    has_curvature,
     incidence,
     is_affine,
     nonzeros,
@@ -200,10 +201,12 @@ def affine(part: Program, gradient: ca.SX, sample: np.ndarray) -> Affine | None:
     rows, is_kept, is_elastic, is_two_sided, is_follower_equality = _rows(part)
     sides = 2 * len(part.g)
     own = np.r_[:sides, sides + np.flatnonzero(is_kept)]
+    if part.matrix is None and has_curvature(rows.values, z):
+        return None
     others = derivative(pick(rows.values, slice(len(own), None)), z)
     slopes = ca.vertcat(part.slopes(own, slice(part.first_stage, None)), others)
     entries, (at, by) = nonzeros(slopes), pattern(slopes)
-    if depends(entries, z).any() or passes_through(rows.values, z, JUMPS).any():
+    if passes_through(rows.values, z, JUMPS).any():
         return None
     x = pick(part.variables.values, slice(part.first_stage))
     inputs, start = column([x, part.data]), part.inside(part.start, 0.1)

@@ -56,6 +56,7 @@ class Block:
     form: Affine | None  #: None unless its rows are affine in its variables.
     weights: np.ndarray | None = None  #: Of the duality gap, if it is linear.
     reacts_to_second_stage: bool = False  #: Whether its followers react to a second-stage variable.
+    is_definite: bool = False  #: Whether its one equilibrium is that of a monotone map.
     stated: Stated | None = None  #: None unless it is its Followers' optimisation problem.
 
     @property
@@ -124,6 +125,8 @@ class Structure:
         self._known: dict[bytes, Block] = {}  # By their variables. Merged ones are here too.
         #: Where the simplex method may start on a block, likewise by its variables.
         self.first_bases: dict[bytes, Any] = {}
+        #: What a search has prepared for the kernel, and the oracle need not prepare again.
+        self.reduction: Any = None
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -284,7 +287,8 @@ class Structure:
         if all(each.kind == Kind.LINEAR and each.stated == Stated.LINEAR for each in blocks):
             return self._block(per_scenario)
         kind = Kind.UNIQUE if all(each.is_plain for each in blocks) else Kind.CONVEX
-        return self._whole(per_scenario, self.program.within(per_scenario, 0), kind)
+        whole = self._whole(per_scenario, self.program.within(per_scenario, 0), kind)
+        return replace(whole, is_definite=all(each.is_definite for each in blocks))
 
     @staticmethod
     def _whole(
@@ -384,7 +388,7 @@ class Structure:
             if form is not None or is_affine(part.conditions, unknowns):
                 verdict = uniqueness.classify(replace(self.instance, program=part, data=table))
                 if verdict.is_unique:
-                    return replace(block, kind=Kind.UNIQUE)
+                    return replace(block, kind=Kind.UNIQUE, is_definite=verdict.is_monotone)
                 is_monotone |= verdict.is_monotone
         if not is_monotone and block.pairs:
             is_monotone = monotone.is_monotone(part, table)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pysmpec.backends.algebra import (
+    Evaluator,
     column,
     depends,
     derivative,
@@ -28,12 +29,11 @@ from pysmpec.program.program import Program
 
 _PROBES = 4
 _LARGEST_DENSE = 3000
-_SUMS, _SCALINGS = {ca.OP_ADD, ca.OP_SUB}, {ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
+_LINEAR = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
 _KNOWN, _SEVERAL = -1, -2  # In place of a combination: none at all, and more than one.
 
 
 class _Value(NamedTuple):
-    whole: ca.SX
     lifted: ca.SX  #: With a symbol for each curve.
     combination: int  #: The one through which it holds the variables.
     is_affine: bool
@@ -45,12 +45,14 @@ def is_monotone(part: Program, data: np.ndarray) -> bool:
     if (lifted := _lifted(part.conditions, inputs, part.is_following)) is None:
         return False
     conditions, symbols, curves = lifted
-    coefficients = derivative(conditions, symbols)
+    everything = column([inputs, symbols])
+    by_all = derivative(conditions, everything)
+    coefficients = by_all[:, inputs.numel() :]
     rows, holding = pattern(coefficients)
     if not np.all((pairs <= rows) & (rows < 2 * pairs)):
         return False
     used, firsts = np.unique(holding, return_index=True)
-    symbols, curves = pick(symbols, used), pick(curves, used)
+    curves = pick(curves, used)
     slopes = derivative(curves, z)
     lower, upper = _domain(part, data, inputs)
     one_slope = np.unique(pattern(slopes)[0], return_index=True)[1]
@@ -61,10 +63,9 @@ def is_monotone(part: Program, data: np.ndarray) -> bool:
     if not np.all((least >= 0) | (most <= 0)):
         return False
 
-    everything = column([inputs, symbols])
-    by_variable, by_curve = jacobian(conditions, everything), jacobian(curves, inputs)
+    entries, places = Evaluator([everything], by_all), pattern(by_all)
+    by_curve = jacobian(curves, inputs)
     own, weights = np.flatnonzero(part.is_following), part.g.units * part.h.units
-    is_fixed = not depends(nonzeros(derivative(conditions, z)), inputs).any()
     random = np.random.default_rng(0)
     for _ in range(2):
         low, high = (
@@ -72,8 +73,9 @@ def is_monotone(part: Program, data: np.ndarray) -> bool:
             np.minimum(upper, np.maximum(lower, 0) + 1),
         )
         point = low + random.uniform(0.3, 0.7, len(low)) * (high - low)
-        matrix = by_variable(np.r_[point, np.zeros(len(used))])
-        linear, coefficients = matrix[:, own], matrix[pairs : 2 * pairs, len(point) :]
+        values = entries(np.r_[point, np.zeros(symbols.numel())])
+        matrix = sparse.csr_array((values, places), by_all.shape)
+        linear, coefficients = matrix[:, own], matrix[pairs : 2 * pairs][:, len(point) + used]
         project = projection(linear[2 * pairs :])
         directions = project(random.normal(size=(len(own), _PROBES)), np.zeros(1))
         first, second = (
@@ -87,7 +89,8 @@ def is_monotone(part: Program, data: np.ndarray) -> bool:
         if not np.all(is_unused | is_parallel):
             return False
         if np.any(abs((first * second).sum(axis=0)) > 1e-11 * abs(first * second).sum(axis=0)):
-            if not is_fixed or len(own) > _LARGEST_DENSE:
+            varies = depends(pick(nonzeros(by_all), np.isin(places[1], own)), inputs).any()
+            if varies or len(own) > _LARGEST_DENSE:
                 return False
             basis = project(np.eye(len(own)), np.zeros(1))
             return _least_eigenvalue(linear, weights, basis) > -1e-10
@@ -123,7 +126,8 @@ def _lifted(
     """The conditions with a symbol for each curve, those symbols, and the curves."""
     function = ca.Function("conditions", [inputs], [conditions], {"cse": True})
     held: dict[int, _Value] = {}
-    outputs, symbols, curves, leaves = [ca.SX(0)] * conditions.numel(), [], [], ca.vertsplit(inputs)
+    outputs, symbols, curves = [ca.SX(0)] * conditions.numel(), [], []
+    nodes, leaves = ca.vertsplit(function.instructions_sx()), ca.vertsplit(inputs)
     for k, op in enumerate(heeding(operations(function))):
         sources, targets = function.instruction_input(k), function.instruction_output(k)
         if op == ca.OP_OUTPUT:
@@ -131,15 +135,15 @@ def _lifted(
             continue
         if op in (ca.OP_INPUT, ca.OP_CONST):
             is_input = op == ca.OP_INPUT
-            leaf = leaves[sources[1]] if is_input else ca.SX(function.instruction_constant(k))
+            leaf = leaves[sources[1]] if is_input else nodes[k]
             varies = is_input and sources[1] < len(is_following) and is_following[sources[1]]
-            held[targets[0]] = _Value(leaf, leaf, k if varies else _KNOWN, True)
+            held[targets[0]] = _Value(leaf, k if varies else _KNOWN, True)
             continue
         operands = [held[each] for each in sources]
         apply = ca.SX.binary if len(operands) == 2 else ca.SX.unary
         combinations = {each.combination for each in operands} - {_KNOWN}
         is_known = [each.combination == _KNOWN for each in operands]
-        is_linear = op in _SUMS | _SCALINGS or all(is_known) or (op == ca.OP_MUL and any(is_known))
+        is_linear = op in _LINEAR or all(is_known) or (op == ca.OP_MUL and any(is_known))
         is_linear |= op == ca.OP_DIV and is_known[1]
         is_affine = is_linear and all(each.is_affine for each in operands)
         combination = max(combinations, default=_KNOWN)
@@ -147,12 +151,10 @@ def _lifted(
             combination = k if is_affine else _SEVERAL
         if not is_linear and combination == _SEVERAL:
             return None
-        # A sum of several curves feeds no other curve, so its whole form is never needed.
-        whole = apply(op, *(each.whole for each in operands)) if combination != _SEVERAL else None
         if is_linear:
-            lifted = whole if is_affine else apply(op, *(each.lifted for each in operands))
+            lifted = nodes[k] if is_affine else apply(op, *(each.lifted for each in operands))
         else:
             symbols.append(lifted := ca.SX.sym("curve"))
-            curves.append(whole)
-        held[targets[0]] = _Value(whole, lifted, combination, is_affine)
+            curves.append(nodes[k])
+        held[targets[0]] = _Value(lifted, combination, is_affine)
     return column(outputs), column(symbols), column(curves)

@@ -27,6 +27,7 @@ from pysmpec.core.clock import check_grace
 from pysmpec.program.instance import Instance
 
 _ZERO = 1e-10
+_PENALTY = 1e4  # Its rounding stays below _ZERO.
 _ALL_MINORS_UP_TO = 10
 _SOME_MINORS_UP_TO = 200
 _LARGEST_DENSE = 1500  # Unknowns.
@@ -61,7 +62,7 @@ def classify(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     if pairs + own.sum() != unknowns.numel():
         return Verdict("unknown", None, "the followers have more conditions than variables")
     sides = column([program.g.values, program.h.values, program.equalities[own].values])
-    is_sparse = pairs > _SOME_MINORS_UP_TO and not own.any()
+    is_sparse = pairs > _SOME_MINORS_UP_TO and (not own.any() or unknowns.numel() > _LARGEST_DENSE)
     is_sparse = is_sparse and incidence(sides, unknowns).nnz < pairs**2 / 10
     if unknowns.numel() > _LARGEST_DENSE and not is_sparse:
         return Verdict("unknown", None, "the followers are too many to test")
@@ -74,7 +75,8 @@ def classify(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
         check_grace()
         matrix = slopes(at)[:, np.flatnonzero(followers)]
         if is_sparse:
-            return max(_sparse_grade(matrix[:pairs], matrix[pairs:], each) for each in weights)
+            parts = matrix[:pairs], matrix[pairs : 2 * pairs], matrix[2 * pairs :]
+            return max(_sparse_grade(*parts, each) for each in weights)
         first, second, equalities = np.split(matrix.toarray(), [pairs, 2 * pairs])
         return _grade(first, second, equalities, weights, exactly)
 
@@ -129,13 +131,23 @@ def classify(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     return Verdict("unknown", None, f"no counter-example was found at {len(points)} points")
 
 
-def _sparse_grade(first: sparse.csr_array, second: sparse.csr_array, weight: np.ndarray) -> int:
-    """``_grade`` without equalities or minors, from pivots in place of eigenvalues."""
+def _sparse_grade(
+    first: sparse.csr_array,
+    second: sparse.csr_array,
+    equalities: sparse.csr_array,
+    weight: np.ndarray,
+) -> int:
+    """``_grade`` without minors, from pivots in place of eigenvalues.
+
+    A form is definite where the equalities hold if it is so with a multiple of their squares added.
+    """
     form = first.T @ (second * weight[:, None])
     form = form + form.T
     if not np.isfinite(form.data).all():
         return _UNKNOWN
-    margin = _ZERO * max(abs(form).sum(axis=0).max(), weight.min()) * sparse.eye_array(len(weight))
+    size = max(abs(form).sum(axis=0).max(), weight.min())
+    margin = _ZERO * size * sparse.eye_array(form.shape[0])
+    form = form + _PENALTY * size * (equalities.T @ equalities)
     return _P if _is_definite(form - margin) else _P0 if _is_definite(form + margin) else _UNKNOWN
 
 

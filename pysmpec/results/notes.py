@@ -54,6 +54,9 @@ _SENTENCES = {
         "The search for other local optima ran out of its budget. Doubling starts from 8 doubles "
         "that, and another seed takes another way."
     ),
+    Code.NO_SEARCH: (
+        "One local solve used up the budget, so no other start was tried. Set starts to try more."
+    ),
     Code.STOPPED_EARLY: (
         "The stop came before any point was complete, so it says nothing of the problem."
     ),

@@ -10,6 +10,7 @@ from pysmpec.core.clock import Stop
 from pysmpec.core.factored import means_of
 from pysmpec.core.notes import Code
 from pysmpec.core.options import Options
+from pysmpec.core.threads import UNCOLLECTED
 from pysmpec.program.blocks import Structure
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.reformulations import rewritten
@@ -64,7 +65,8 @@ def _found(run: Run, plain: Instance, warm: Point | None) -> Answer:
         if first.best.is_feasible:
             warm = plain.converted(first.best.point, first.instance)
             run = replace(run, options=replace(run.options, starts=1))
-    (rewrites, plan), solve = planned(plain, run.options), partial(solve_subproblem, run)
+    with UNCOLLECTED:
+        (rewrites, plan), solve = planned(plain, run.options), partial(solve_subproblem, run)
     base, instance = rewrites.instance, plan.structure.instance
     is_shared = run.options.engine == "global" and Ability.PROOF not in plan.search.takes
     with run.clock.sharing(0.5 if is_shared else 1):

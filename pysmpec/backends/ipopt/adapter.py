@@ -140,6 +140,8 @@ class Ipopt:
             iterate = start
         status = Status.TIME_LIMIT if self.clock.expired else _STATUS.get(name, Status.FAILED)
         is_doubtful = status == Status.CONVERGED and name != "Solve_Succeeded"
+        if name == "Solved_To_Acceptable_Level" and "acceptable_obj_change_tol" in options:
+            is_doubtful = False  # The caller asked for just that.
         if is_doubtful and not _is_stationary(nlp, iterate, free):
             status = Status.FAILED
         return NlpOutcome(iterate, status, max(iterations, 0))

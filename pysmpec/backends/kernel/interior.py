@@ -10,13 +10,15 @@ import numpy as np
 
 from pysmpec.backends.kernel import linearise
 from pysmpec.backends.kernel.interpreter import load, run, workspace
-from pysmpec.backends.kernel.jit import LANES, compiled
+from pysmpec.backends.kernel.jit import compiled
 from pysmpec.backends.kernel.linearise import Linearisation
 from pysmpec.backends.kernel.system import System
 
 _MOST_ROUNDS = 100
 _LEAST_MU = 1e-8  # Below this, rounding hides the path.
 _NEAR = 1e-6  # Newton's method finishes a start whose residual is at most this.
+_CORRECTORS, _LONG_STEP = 3, 0.9
+_DEAR = 20  # Operations for each entry of the factors, from which correctors save time.
 _WARM = 0.3  # Times the root of its residual: how far a warm start steps back.
 
 
@@ -31,10 +33,12 @@ def approach(
 ) -> int:
     """Move each row of ``per_scenario`` a few Newton steps from its solution. Return the work."""
     count, n = per_scenario.shape
-    work, at = workspace(system.initial, fixed, n), linearise.allocate(system, count)
+    work = workspace(system.initial, fixed, n, count)
+    lanes = work.shape[1]
+    at = linearise.allocate(system, lanes)
     rounds = 0
-    for first in range(0, count, LANES):
-        width = min(LANES, count - first)
+    for first in range(0, count, lanes):
+        width = min(lanes, count - first)
         load(work, np.int64(0), per_scenario, first, width)
         load(work, n + len(fixed), data, first, width)
         rounds += width * _follow_path(system, work, at, width, mu, eps)
@@ -53,29 +57,33 @@ def _follow_path(
     is_running = _shift_inside(system, work, at, slack, mu, eps)
     eps = max(eps, final_gap)
     targets, moves = np.empty((pairs, width)), np.empty((2 * pairs, width))
-    step, length = np.zeros((n, LANES)), np.zeros(width)
+    step, length = np.zeros_like(at.residual), np.zeros(width)
+    other_step, other_moves = np.zeros_like(step), np.empty_like(moves)
+    is_dear = system.order.operations > _DEAR * len(system.order.indices)
     for rounds in range(_MOST_ROUNDS):
         if system.halted[0] or not is_running.any():
             return rounds
         run(system.newton_tape, work, width)
         if _backtracked(system, work, step, length, is_running):
             continue
+        gap, affine_gap = np.zeros(width), np.zeros(width)
         for i in range(pairs):
             for k in range(width):
                 a = work[sides[i], k]
                 slack[i, k] += length[k] * moves[pairs + i, k] if length[k] else 0.0
+                gap[k] += a * slack[i, k] / pairs
                 at.partials[pairs + i, k] = a / (a + slack[i, k])
                 at.partials[i, k] = (slack[i, k] + eps * a) / (a + slack[i, k])
+        for k in range(width):
+            at.eps[k] = max(eps, min(gap[k], 1.0) / 2)
         linearise.factor(system, work, at, is_running)
 
         targets[:] = 0.0
         _direction(system, work, at, slack, eps, targets, step, moves, is_running)
         affine_length = np.minimum(_step_to_boundary(system, work, slack, moves), 1.0)
-        gap, affine_gap = np.zeros(width), np.zeros(width)
         for i in range(pairs):
             for k in range(width):
                 a, b = work[sides[i], k], slack[i, k]
-                gap[k] += a * b / pairs
                 a += affine_length[k] * moves[i, k]
                 b += affine_length[k] * moves[pairs + i, k]
                 affine_gap[k] += a * b / pairs
@@ -87,6 +95,23 @@ def _follow_path(
         _direction(system, work, at, slack, eps, targets, step, moves, is_running)
 
         longest = _step_to_boundary(system, work, slack, moves)
+        for _ in range(_CORRECTORS if is_dear else 0):
+            is_short = is_running & (longest < _LONG_STEP)
+            if not is_short.any():
+                break
+            longer = np.minimum(1.5 * longest + 0.2, 1.0)
+            _recentre(system, work, slack, moves, longer, centring, targets)
+            _direction(system, work, at, slack, eps, targets, other_step, other_moves, is_short)
+            reach = _step_to_boundary(system, work, slack, other_moves)
+            is_longer = is_short & (reach > 1.01 * longest)
+            if not is_longer.any():
+                break
+            for k in np.flatnonzero(is_longer):
+                longest[k] = reach[k]
+                for i in range(n):
+                    step[i, k] = other_step[i, k]
+                for i in range(2 * pairs):
+                    moves[i, k] = other_moves[i, k]
         for k in range(width):
             is_running[k] &= math.isfinite(step[:, k].sum())
             share = max(0.99, 1 - gap[k]) if affine_length[k] > 0.9 else 0.99
@@ -97,6 +122,25 @@ def _follow_path(
             for k in range(width):
                 work[i, k] += length[k] * step[i, k] if length[k] else 0.0
     return _MOST_ROUNDS
+
+
+@compiled
+def _recentre(
+    system: System,
+    work: np.ndarray,
+    slack: np.ndarray,
+    moves: np.ndarray,
+    length: np.ndarray,
+    centring: np.ndarray,
+    targets: np.ndarray,
+) -> None:
+    """Gondzio's corrector: aim to mend the products that a longer step would leave far apart."""
+    pairs, width = slack.shape
+    for i in range(pairs):
+        for k in range(width):
+            a = work[system.sides[i], k] + length[k] * moves[i, k]
+            product, most = a * (slack[i, k] + length[k] * moves[pairs + i, k]), 10 * centring[k]
+            targets[i, k] += max(min(max(product, most / 100), most) - product, -most)
 
 
 @compiled
@@ -113,7 +157,9 @@ def _shift_inside(
     linearise.smooth(system, work, at, width)
     residual = np.array([np.abs(at.residual[:, k]).max() for k in range(width)])
     is_running = (residual > max(_NEAR, mu * mu)) & (residual < np.inf)
-    shift = np.maximum(np.maximum(_WARM * np.sqrt(residual), residual), mu)
+    # Far inside, flows circulate, and a steep cost then takes many steps to come down from.
+    far = np.minimum(residual, residual**0.25)
+    shift = np.maximum(np.maximum(_WARM * np.sqrt(np.minimum(residual, 1.0)), far), mu)
     slack[:] = 1.0
     for side, column, slot in system.sides_by_unknown:
         for k in range(width if side < pairs else 0):
@@ -165,6 +211,7 @@ def _direction(
         for k in range(width):
             a = work[sides[i], k]
             step[i, k] = (targets[i, k] + a * (step[i, k] - eps * a)) / (a + slack[i, k])
+    linearise.add_leaks(system, work, at, step, -1.0, width)
     linearise.solve(system, at, step, wanted, np.bool_(False))
     for side, column, slot in system.sides_by_unknown:
         for k in range(width if side < pairs else 0):

@@ -6,7 +6,10 @@ from functools import partial
 import numpy as np
 
 from pysmpec.backends.kernel.jit import LANES, at_once, compiled, where
+from pysmpec.backends.kernel.simd import WIDTH
 from pysmpec.backends.kernel.tape import Op, Tape
+
+_CACHED = 2048  # The slots of which the cache holds all the lanes.
 
 
 @compiled
@@ -79,12 +82,17 @@ def _rarer(op: int, a: float, b: float) -> float:
 
 
 @compiled
-def workspace(initial: np.ndarray, fixed: np.ndarray, first: int) -> np.ndarray:
-    """The slots, with the constants, and ``fixed`` from slot ``first`` on, in every lane."""
-    work = np.empty((len(initial), LANES))
+def workspace(initial: np.ndarray, fixed: np.ndarray, first: int, count: int) -> np.ndarray:
+    """The slots, with the constants, and ``fixed`` from slot ``first`` on, in every lane.
+
+    It has no more lanes than ``count`` scenarios need, and fewer where they would leave the cache.
+    """
+    lanes = max(min(count, LANES, max(LANES * _CACHED // (len(initial) + 1), 2 * WIDTH)), 1)
+    lanes += -lanes % WIDTH
+    work = np.empty((len(initial), lanes))
     for slot in range(len(initial)):
         value = fixed[slot - first] if first <= slot < first + len(fixed) else initial[slot]
-        for k in at_once(LANES):
+        for k in at_once(lanes):
             work[slot, k] = value
     return work
 
@@ -109,9 +117,9 @@ def tabulate(
     """The outputs in each scenario, for the inputs ``per_scenario``, ``fixed``, ``data``."""
     count, n = per_scenario.shape
     table = np.empty((count, len(outputs)))
-    work = workspace(initial, fixed, n)
-    for first in range(0, count, LANES):
-        width = min(LANES, count - first)
+    work = workspace(initial, fixed, n, count)
+    for first in range(0, count, work.shape[1]):
+        width = min(work.shape[1], count - first)
         for j in range(n):  # A slot at a time, since a wide table's lanes would clash in the cache.
             for k in range(width):
                 work[j, k] = per_scenario[first + k, j]

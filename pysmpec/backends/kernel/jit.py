@@ -22,7 +22,7 @@ from pysmpec.backends.kernel.plain import Declined, Plain
 from pysmpec.core import clock
 from pysmpec.core.errors import logger
 
-LANES = 64
+LANES = 64  #: The most scenarios that are worked on together.
 #: For a loop over the lanes whose body does not branch. As plain Python it runs just once, on a
 #: slice, and the others, like ``where``, then work lane by lane.
 at_once, larger, smaller, anywhere = range, max, min, bool

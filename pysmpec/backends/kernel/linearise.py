@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pysmpec.backends.kernel import lu_dense, lu_fixed, lu_small, lu_sparse
-from pysmpec.backends.kernel.jit import LANES, at_once, compiled, larger
+from pysmpec.backends.kernel.jit import at_once, compiled, larger
+from pysmpec.backends.kernel.simd import WIDTH
 from pysmpec.backends.kernel.system import System
 
 _TILE = 32
@@ -22,41 +23,42 @@ class Linearisation(NamedTuple):
     matrix: np.ndarray
     swaps: np.ndarray
     factors: lu_sparse.Factors
-    fixed: np.ndarray  #: The factors, where the system has a fixed order.
+    fixed: np.ndarray  #: In a fixed order: the factors and then the matrix, by groups of lanes.
 
 
 @compiled
-def lanes_for(rows: int) -> np.ndarray:
+def lanes_for(rows: int, lanes: int) -> np.ndarray:
     """An empty array whose rows begin on lines of the cache, so that no vector straddles two."""
-    spare = np.empty(rows * LANES + 8)
+    spare = np.empty(rows * lanes + 8)
     first = 8 - np.int64(spare.ctypes.data) // 8 % 8
-    return spare[first : first + rows * LANES].reshape(rows, LANES)
+    return spare[first : first + rows * lanes].reshape(rows, lanes)
 
 
 @compiled
-def allocate(system: System, count: int) -> Linearisation:
+def allocate(system: System, lanes: int) -> Linearisation:
     n, capacity = system.unknowns, system.columns.capacity
     size = n if capacity else 0
     factors = lu_sparse.Factors(
-        np.empty((LANES, 2 * size + 1), np.uint32),
-        np.empty((LANES, capacity), np.uint32),
-        np.empty((LANES, capacity)),
-        np.empty((LANES, size), np.uint32),
-        np.empty((LANES, size)),
+        np.empty((lanes, 2 * size + 1), np.uint32),
+        np.empty((lanes, capacity), np.uint32),
+        np.empty((lanes, capacity)),
+        np.empty((lanes, size), np.uint32),
+        np.empty((lanes, size)),
     )
-    partials = lanes_for(n + system.pairs)
+    groups, stored = lanes // WIDTH, len(system.order.indices) + len(system.order.entries)
+    partials = lanes_for(n + system.pairs, lanes)
     partials[:] = 1.0
     return Linearisation(
-        np.empty(LANES),
-        np.empty(LANES),
-        np.zeros(LANES),
-        lanes_for(n),
+        np.empty(lanes),
+        np.empty(lanes),
+        np.zeros(lanes),
+        lanes_for(n, lanes),
         partials,
-        lanes_for(system.pairs),
-        np.empty((LANES, system.entries)) if capacity else lanes_for(system.entries),
-        np.empty((n, LANES), np.uint32),
+        lanes_for(system.pairs, lanes),
+        np.empty((lanes, system.entries)) if capacity else lanes_for(system.entries, lanes),
+        np.empty((n, lanes), np.uint32),
         factors,
-        np.empty((len(system.order.indices), min(count, LANES))),
+        lanes_for(groups * stored, WIDTH).reshape(groups, stored, WIDTH),
     )
 
 
@@ -93,6 +95,19 @@ def smooth(system: System, work: np.ndarray, at: Linearisation, width: int) -> N
         slot, row = sides[pairs + i], np.uint64(i)
         for k in at_once(width):
             residual[row, k] = work[slot, k]
+    add_leaks(system, work, at, residual, 1.0, width)
+
+
+@compiled
+def add_leaks(
+    system: System, work: np.ndarray, at: Linearisation, rows: np.ndarray, sign: float, width: int
+) -> None:
+    """Add Tikhonov's term to the equalities of a large monotone block, or subtract it."""
+    multipliers, leaks = system.order.multipliers, system.order.leaks
+    for i in range(len(leaks)):
+        row, column = multipliers[i, 0], multipliers[i, 1]
+        for k in at_once(width):
+            rows[row, k] += sign * leaks[i] * at.eps[k] * work[column, k]
 
 
 @compiled
@@ -108,8 +123,11 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
             for k in at_once(width):
                 matrix[place, k] += partials[side, k] * work[slot, k]
         if system.order.operations:
+            for i in range(len(system.order.leaks)):
+                for k in at_once(width):
+                    matrix[system.order.multipliers[i, 2], k] = system.order.leaks[i] * at.eps[k]
             weights = partials[system.pairs : 2 * system.pairs]
-            lu_fixed.factor(system.order, matrix, weights, at.fixed, width, system.halted)
+            lu_fixed.factor(system.order, matrix, weights, at.fixed, wanted, system.halted)
         else:
             lu_small.factor(matrix, at.swaps, width)
         return
@@ -138,7 +156,7 @@ def solve(
     if system.halted[0]:  # The factors may be missing.
         return
     if system.order.operations:
-        lu_fixed.solve(system.order, at.matrix, at.fixed, x, len(wanted), transposed)
+        lu_fixed.solve(system.order, at.fixed, x, wanted, transposed)
         return
     if not system.columns.capacity:
         lu_small.solve(at.matrix, at.swaps, x, len(wanted), transposed)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pysmpec.backends.kernel import linearise
 from pysmpec.backends.kernel.interpreter import run, workspace
-from pysmpec.backends.kernel.jit import LANES, at_once, compiled, inlined, larger, smaller, where
+from pysmpec.backends.kernel.jit import at_once, compiled, inlined, larger, smaller, where
 from pysmpec.backends.kernel.system import System
 
 _MOST_ROUNDS = 400
@@ -21,6 +21,7 @@ _SHARP_STEPS = 8
 _SHORTEST_STEP = 0.02
 _LARGEST_MU = 1.0
 _ROUNDING = 1e-15
+_FINE_MU = 1e-7
 
 # The rows of the lanes' state.
 _SCENARIO, _ROUNDS, _STEPS, _LENGTH, _MERIT, _REFERENCE, _RATE, _MU, _SHARP, _GAIN = range(10)
@@ -40,13 +41,15 @@ def equilibrate(
 ) -> np.ndarray:
     """Move each row of ``per_scenario`` to its solution. Return which were solved."""
     count, n = per_scenario.shape
-    work, at = workspace(system.initial, fixed, n), linearise.allocate(system, count)
-    state = np.zeros((10, LANES))
-    base, step, newton = np.zeros((n, LANES)), np.zeros((n, LANES)), np.empty((n, LANES))
-    merit, size, scale, nearest = np.empty(LANES), np.empty(LANES), np.empty(LANES), np.empty(LANES)
-    accepted, outcome = np.empty(LANES, np.bool_), np.full(LANES, _SOLVED)
+    work = workspace(system.initial, fixed, n, count)
+    lanes = work.shape[1]
+    at = linearise.allocate(system, lanes)
+    state = np.zeros((10, lanes))
+    base, step, newton = np.zeros((n, lanes)), np.zeros((n, lanes)), np.empty((n, lanes))
+    merit, size, scale, nearest = np.empty(lanes), np.empty(lanes), np.empty(lanes), np.empty(lanes)
+    accepted, outcome = np.empty(lanes, np.bool_), np.full(lanes, _SOLVED)
     solved = np.zeros(count, np.bool_)
-    width, following = min(count, LANES), 0
+    width, following = min(count, lanes), 0
     while True:
         for k in range(width - 1, -1, -1):
             if outcome[k] == _GO_ON:
@@ -106,6 +109,8 @@ def equilibrate(
             if accepted[k]:
                 # Near a kink, the error after a step is its square over the kink's distance.
                 close = size[k] ** 2 <= accuracy * nearest[k] * scale[k]
+                if system.order.operations and state[_MU, k] == mu > _FINE_MU:
+                    close |= _is_on_path(merit[k], state[_MERIT, k] * scale[k], mu, accuracy)
                 outcome[k] = _accept(state, k, mu, merit[k] / scale[k], size[k] / scale[k], close)
                 state[_REFERENCE, k] *= scale[k]
             else:
@@ -139,6 +144,15 @@ def _store_finished(
             solved[scenario] = outcome[k] == _SOLVED
             for i in range(per_scenario.shape[1]):
                 per_scenario[scenario, i] = work[i, k] if outcome[k] == _SOLVED else system.start[i]
+
+
+@compiled
+def _is_on_path(merit: float, last: float, mu: float, accuracy: float) -> bool:
+    """A large monotone block has flat directions, so its residual counts and not its step.
+
+    Along those, the proximal term of its factors may stall the residual just short of zero.
+    """
+    return merit**2 <= accuracy * mu or 0.5 * last <= merit <= 1e-3 * mu
 
 
 @compiled

@@ -9,12 +9,14 @@ from pysmpec.backends.kernel.lu_fixed import Order
 
 #: Far below any curvature that matters, and far above the rounding of its inverse.
 _PROXIMAL = 1e-9
+_LEAK = 1e-3  # A multiplier that nothing else limits stops at the inverse of its root.
 _NO_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
 def no_order() -> Order:
     nothing = np.zeros(0, np.uint32)
-    return Order(*[nothing] * 5, np.zeros(0), np.zeros((0, 3), np.uint32), 0)  # type: ignore[call-arg, arg-type]
+    table = np.zeros((0, 3), np.uint32)
+    return Order(*[nothing] * 5, np.zeros(0), table, table, np.zeros(0), 0)  # type: ignore[call-arg, arg-type]
 
 
 def fixed_order(
@@ -50,6 +52,9 @@ def fixed_order(
     order = order[np.argsort(factors.perm_c)]
     both = sparse.csr_array(_ones(factors.L) + _ones(factors.U))
     both.sort_indices()
+    bare = pairs + np.flatnonzero(marks.diagonal()[pairs:] == 0)
+    multipliers = np.c_[bare, pivots[bare], len(rows) + np.arange(len(bare))]
+    rows, columns = np.r_[rows, bare], np.r_[columns, pivots[bare]]
     steps, by_column = np.argsort(order), np.argsort(pivots[order])
     keys = np.repeat(np.arange(n), np.diff(both.indptr)) * n + both.indices
     places = np.searchsorted(keys, steps[rows] * n + by_column[columns])
@@ -59,7 +64,9 @@ def fixed_order(
     return Order(
         *(each.astype(np.uint32) for each in arrays),  # type: ignore[call-arg, arg-type]
         _PROXIMAL * signs[order],
-        np.ascontiguousarray(np.c_[rows, columns, places], np.uint32),
+        np.ascontiguousarray(np.c_[steps[rows], by_column[columns], places], np.uint32),
+        np.ascontiguousarray(multipliers, np.uint32),
+        _LEAK * signs[bare],
         int(operations + 4 * both.nnz),
     )
 

@@ -13,7 +13,7 @@ import numpy as np
 from pysmpec.backends.kernel import linearise
 from pysmpec.backends.kernel.affine_step import affine_step
 from pysmpec.backends.kernel.interpreter import load, run, workspace
-from pysmpec.backends.kernel.jit import LANES, at_once, compiled, dot
+from pysmpec.backends.kernel.jit import at_once, compiled, dot
 from pysmpec.backends.kernel.linearise import Linearisation, lanes_for
 from pysmpec.backends.kernel.system import System
 
@@ -50,17 +50,20 @@ def differentiate(
     cover just the scenarios that it solves, which are marked there, and whose values are updated.
     """
     (count, n), pairs, leaders = per_scenario.shape, system.pairs, system.leaders
-    work, at = workspace(system.initial, fixed, n), linearise.allocate(system, count)
+    work = workspace(system.initial, fixed, n, count)
+    most = work.shape[1]
+    at = linearise.allocate(system, most)
     at.mu[:], at.eps[:], at.sharp[:] = mu, eps, len(solved) > 0
-    all_lanes, adjoint, own = np.ones(LANES, np.bool_), lanes_for(n), lanes_for(2 + leaders)
+    all_lanes = np.ones(most, np.bool_)
+    adjoint, own = lanes_for(n, most), lanes_for(2 + leaders, most)
     total, stiffness, by_leader = np.zeros(2 + leaders), 0.0, system.sides_by_leader
     products = np.zeros((system.probes.products if curved else 0, leaders))
     least, where = np.full(len(system.rows), np.inf), np.zeros(len(system.rows), np.int64)
     residual, partials, compensation = at.residual, at.partials, 0.0
-    for first in range(0, count, LANES):
+    for first in range(0, count, most):
         if system.halted[0]:
             break
-        width = min(LANES, count - first)
+        width = min(most, count - first)
         lanes, weight = all_lanes[:width], weights[first : first + width]
         load(work, np.int64(0), per_scenario, first, width)
         load(work, n + len(fixed), data, first, width)
@@ -150,7 +153,8 @@ def _add_hessian_products(
     """Add these lanes' Hessian, times the sum of the axes of each colour."""
     n, pairs, leaders, width = system.unknowns, system.pairs, system.leaders, len(lanes)
     moves, partials = work[system.direction : system.direction + n + leaders], at.partials
-    product, g_moves, phi_curvature = lanes_for(n + leaders), lanes_for(pairs), lanes_for(pairs)
+    product = lanes_for(n + leaders, work.shape[1])
+    g_moves, phi_curvature = lanes_for(pairs, work.shape[1]), lanes_for(pairs, work.shape[1])
     # Along a b = mu**2, the curvature of phi is 2 da db / root, and db follows from da.
     for pair in range(pairs):
         h = np.uint64(pairs + pair)

@@ -21,6 +21,7 @@ _SMALL = 32
 _DENSE = 0.15
 #: A row is long with so many times more entries than the root of the matrix's size.
 _LONG = 5
+_INTERIOR_STEPS = 3  # That the interior-point method takes for each of Newton's.
 
 
 class Equations(NamedTuple):
@@ -122,7 +123,9 @@ def build(
     # The fixed order needs each pair's g to be a variable of its own.
     is_bounded = np.array_equal(np.sort(rows[is_g]), np.arange(pairs))
     is_bounded &= len(set(columns[is_g].tolist())) == pairs > 0
-    if is_monotone and is_bounded and n > _SMALL:
+    # With just one solution, a dense matrix is quicker factorised as such.
+    is_suited = n > _SMALL and not (is_unique and len(rows) > _DENSE * n * n)
+    if is_monotone and is_bounded and is_suited:
         values = Evaluator([unknowns, inputs[n:]], nonzeros(by_unknown))(start, 1.0)
         values = np.nan_to_num(values, nan=1, posinf=1, neginf=-1)
         own = np.flatnonzero(is_g)[np.argsort(rows[is_g])]
@@ -130,9 +133,10 @@ def build(
         order = fixed_order(*matrix, columns[own], np.sign(values[own]))
     check_grace()
     nothing = np.zeros(0, np.uint32)
-    entries, compressed = len(keys), Columns(nothing, nothing, nothing, nothing, 0, 0)
     if order is None:
         places, entries, compressed = _layout(n, rows, columns)
+    else:
+        entries, compressed = len(order.entries), Columns(nothing, nothing, nothing, nothing, 0, 0)
     tables = _table(by_unknown, slots[1]), _table(by_leader, slots[2])
     both = np.vstack([tables[0], tables[1] + np.array([0, n, 0], np.uint32)])
     return System(
@@ -167,12 +171,13 @@ def build(
 
 
 def work_of(system: System) -> int:
-    """Roughly the operations in one Newton step of one scenario."""
+    """Roughly the operations in one Newton step of one scenario, or in its like."""
     n = system.unknowns
     elimination = system.order.operations or n**3 // (3 if n <= _SMALL else 12)
     if len(system.columns.order):  # Pivoting fills in, and then the fill sets the work.
         elimination = max(40 * system.entries, system.columns.fill**2 // (16 * n))
-    return 100 + len(system.newton_tape.factors) + 30 * n + elimination
+    work = 100 + len(system.newton_tape.factors) + 30 * n + elimination
+    return _INTERIOR_STEPS * work if system.order.operations else work
 
 
 def _probes(equations: Equations, lagrangian_gradient: ca.SX, moves: Marks | None) -> Probes:

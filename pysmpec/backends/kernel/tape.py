@@ -10,6 +10,7 @@ import numpy as np
 
 from pysmpec.backends.algebra import nonzeros
 from pysmpec.core.clock import check_grace, heeding
+from pysmpec.core.threads import UNCOLLECTED
 
 
 class Op(IntEnum):
@@ -87,7 +88,10 @@ class Recorder:
         """
         check_grace()
         function = ca.Function("tape", [self._inputs], list(map(nonzeros, outputs)), {"cse": True})
-        graph = _Graph(function)
+        with UNCOLLECTED:
+            return self._record(_Graph(function))
+
+    def _record(self, graph: "_Graph") -> tuple[list[Tape], list[np.ndarray]]:
         ends = np.maximum.accumulate([max(values, default=-1) for values in graph.outputs])
         slots = self._allocate(graph, int(ends[-2]) if len(ends) > 1 else -1)
         rows = [(s.op, slots[k], slots[s.a], slots[s.b]) for k, s in graph.steps.items()]

@@ -16,6 +16,7 @@ from pysmpec.backends.kernel.system import Equations, System
 from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.core.clock import Clock
 from pysmpec.core.holds import Mean
+from pysmpec.core.settings import SETTINGS
 from pysmpec.equilibria.newton.tail import Tail, hinge_width
 from pysmpec.program.instance import Instance
 from pysmpec.program.program import Program
@@ -101,6 +102,10 @@ class Reduction:
             self.system = self._build(self._equations)
         self.pattern: Pattern = self.tail.room.pattern if self.tail else self.system.probes[:2]
         self.work = system.work_of(self.system)
+        #: Whether the followers are monotone, and have so many pairs that each kink is slight.
+        self.is_large = (
+            bool(self.system.order.operations) and self.system.pairs >= SETTINGS.many_pairs
+        )
 
         def table(outputs: ca.SX) -> Tabulator:
             outputs, is_long = ca.substitute(outputs, hinged, exact), len(instance) >= _MANY

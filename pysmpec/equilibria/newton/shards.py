@@ -13,6 +13,7 @@ from pysmpec.backends.kernel.interior import approach
 from pysmpec.backends.kernel.jit import LANES
 from pysmpec.backends.kernel.newton import equilibrate
 from pysmpec.backends.kernel.sensitivity import Sums, differentiate
+from pysmpec.backends.kernel.simd import WIDTH
 from pysmpec.backends.kernel.system import System, work_of
 from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.core.clock import Clock
@@ -202,7 +203,8 @@ class Shards:
         self._solved = np.zeros(len(data), dtype=bool)
         self._effort = 1e-4 + 2e-9 * work_of(system) * len(data)
         size = int(_SHARD_WORK / work_of(system))
-        size = max(size - size % LANES, LANES)
+        step = 2 * WIDTH if system.order.operations else LANES
+        size = max(size - size % step, step)
         self._shards = [slice(begin, begin + size) for begin in range(0, len(data), size)]
         self._held, self._offset = held, offset  # The latter is our first scenario's number.
         self._tail = tail

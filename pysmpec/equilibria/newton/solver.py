@@ -31,7 +31,6 @@ from pysmpec.program.run import Run
 _LONG_PATH = (1.0, 0.3, 0.1, 0.05, 0.025, 0.012, 6e-3, 3e-3, 1e-3, 1e-4, 1e-5, 1e-8)
 _SHORT_PATH = (1e-3,)
 _WARM_PATH = (3e-3, 1e-3, 1e-4, 1e-5, 1e-8)
-_INTERIOR_STEPS = 5  # The effort of the interior-point method, in such values.
 _FEWEST_SEEDS, _MOST_SEEDS = 16, 1024
 #: A multiplier this large means that a tiny change would move the followers a long way.
 _STIFF = 1e4
@@ -67,10 +66,18 @@ class Newton:
     @cached_property
     def _reduction(self) -> Reduction:
         program = self._structure.program.within(self._block.per_scenario)
+        known: Reduction | None = self._structure.reduction
+        if (
+            known
+            and known.original is program
+            and known.is_large
+            and known.clock is self._run.clock
+        ):
+            return known
         return Reduction(
             self._structure.instance.with_program(program),
             self._run.clock,
-            self._block.is_monotone,
+            self._block.is_monotone or self._block.is_definite,
             is_curved=False,
             is_unique=self._block.is_plain,
         )
@@ -195,8 +202,7 @@ class _Solves:
         is_exact: bool = True,
     ) -> np.ndarray:
         run, reduction, part = self._run, self._reduction, self._part
-        steps = len(path) or _INTERIOR_STEPS * bool(reduction.system.order.operations)
-        run.clock.spend(1e-3 + 4e-9 * reduction.work * len(which) * (4 + steps))
+        run.clock.spend(1e-3 + 4e-9 * reduction.work * len(which) * (4 + len(path)))
         some = part if len(which) == len(part) else part.subset(which)
         start = reduction.completed(start) if isinstance(start, np.ndarray) else start
         pool = make_pool(run, reduction, some, start, remote=False)

@@ -95,6 +95,7 @@ class _Terms:
         jacobian = derivative(values, symbols)
         self.rows, self.columns = pattern(jacobian)
         self.count = values.numel()
+        self.last_fit: np.ndarray | None = None  #: A large model's next fit goes on from it.
         self._evaluate = Evaluator([symbols, program.data], column([values, nonzeros(jacobian)]))
         self.is_curved = depends(nonzeros(jacobian), symbols)
         self._program, is_row = program, self.rows < len(program.rows)
@@ -181,7 +182,7 @@ def _fitted(
         slope_weights = _CURVED_WEIGHT**terms.is_curved
         constant_weights = np.where(curved, 0.5, 1.0)
         is_huge |= is_limit & ~curved & (constants > largest(ceilings))
-    given = np.array([program.given_units.get(name, 0.0) for name in program.variables.names])
+    given = _given(program, program.variables.names, np.zeros(n))
 
     # The unknowns are the variables' units, the rows' sizes, and last the number one.
     one, variables, rows = n + count, np.arange(n), n + np.arange(count)
@@ -203,8 +204,12 @@ def _fitted(
         (signs, (edges, np.r_[large[keep], small[keep]])), (len(logs), one + 1)
     )
     links = links[:, :one]
-    trust, fit = weights, np.zeros(one)
-    for _ in range(4):  # Reweighting keeps a stray tiny coefficient, or a big-M, from counting.
+    # Reweighting keeps a stray tiny coefficient, or a big-M, from counting.
+    trust, fit, rounds = weights, np.zeros(one), 4
+    if one > _LARGEST_DIRECT and terms.is_curved.any() and terms.last_fit is not None:
+        fit, rounds = terms.last_fit, 1
+        trust = weights / np.maximum(abs(links @ fit - logs), 1)
+    for _ in range(rounds):
         check_grace()
         weighted = links.T.multiply(trust)
         normal = (weighted @ links + 1e-10 * sparse.eye_array(one)).tocsc()
@@ -214,6 +219,7 @@ def _fitted(
             jacobi = sparse.diags_array(1 / normal.diagonal())
             fit = cg(normal, weighted @ logs, fit, rtol=1e-6, maxiter=2000, M=jacobi)[0]
         trust = weights / np.maximum(abs(links @ fit - logs), 1)
+    terms.last_fit = None if ceilings is None else fit
     return np.minimum(np.exp(np.clip(fit[:n], -40, 40)), np.where(reach > 0, reach, np.inf))
 
 

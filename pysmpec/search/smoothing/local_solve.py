@@ -16,6 +16,7 @@ from pysmpec.equilibria.newton.predictor import Start, fitted
 from pysmpec.equilibria.newton.reduction import Reduction
 from pysmpec.equilibria.newton.shards import COST, RECOURSE, Audit, Pool, Request
 from pysmpec.equilibria.nlp.continuation import verdict
+from pysmpec.equilibria.solver import GAIN
 from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.residuals import Residuals, with_holds
@@ -27,6 +28,7 @@ from pysmpec.search.smoothing.master import Master
 _SINGULAR = 1e8  # A multiplier this large shows a singular Jacobian.
 # An optimum on a kink is close enough at the first, and as close as can be at the second.
 _FINE_MU, _FINEST_MU = 1e-6, 1e-8
+_SLIGHT_MU = 1e-4
 _MOST_PROJECTIONS = 10
 _LARGE_SAMPLE = 4096  # Its Hessian is good enough for a larger one.
 
@@ -150,11 +152,16 @@ class ImplicitSolve:
             self._is_optimal = True
             return True
 
-        gradient, self._request = master.gradient(smooth), self._exact(master.x)
+        gradient, value = master.gradient(smooth), smooth.sums(master.x).value
+        self._request = self._exact(master.x)
         exact = self._leader_nlp()
         # The gradient jumps if the optimum is on a kink. There, only a tiny mu will do.
         jump = abs(master.gradient(exact) - gradient)[master.lower < master.upper].max(initial=0)
         is_smooth = jump <= (2e-5 if self._is_dear else 1e-9)
+        if self._is_dear and self._reduction.is_large and not master.has_kinked_rows:
+            # Some kink is always near. No step gains much more than the smoothing distorts.
+            distortion = abs(exact.sums(master.x).value - value)
+            is_smooth |= mu <= _SLIGHT_MU and distortion <= GAIN / 2 * max(abs(value), 1)
         # A smoothed follower splits a lasting tie evenly, and a row may gain by another split.
         if not master.working_set.stiffness[binds].max(initial=0) < _SINGULAR:
             return True

@@ -10,6 +10,7 @@ from pysmpec.backends.ipopt.parts import Stacked
 from pysmpec.core.schedule import Stage
 from pysmpec.core.status import Status
 from pysmpec.equilibria.newton.reduction import Reduction
+from pysmpec.equilibria.solver import GAIN
 from pysmpec.search.smoothing import bordered
 from pysmpec.search.smoothing.leader import LeaderNlp, Stuck
 from pysmpec.search.smoothing.penalty import Penalised
@@ -17,6 +18,7 @@ from pysmpec.search.smoothing.safeguards import Damped, Descending
 from pysmpec.search.smoothing.working_set import WorkingSet
 
 _MOST_ROUNDS = 50
+_RADIUS = 30  # Times mu: about how far the optimum moves from one stage to the next.
 
 
 class Master:
@@ -98,6 +100,9 @@ class Master:
         self._iterate = self._iterate._replace(rows=np.pad(self._iterate.rows, (0, added)))
         return added > 0
 
+    def _has_many_kinks(self, nlp: LeaderNlp) -> bool:
+        return nlp.is_dear and self._reduction.is_large and not self.has_kinked_rows
+
     def _reach(self, x: np.ndarray) -> np.ndarray:
         """How far one solve may go. The objective is nearly linear in CVaR's threshold."""
         return np.where(np.arange(len(x)) < self._reduction.decisions, np.inf, 2 + abs(x))
@@ -124,7 +129,9 @@ class Master:
         if not self._reduction.recourse:
             if len(common) and (self._is_near or self._is_warm):
                 whole = Descending(whole, self._reduction.is_feasible)
-            whole = Damped(whole, bounds) if self._is_warm and self.is_damped else whole
+            radius = _RADIUS * stage.mu if self._has_many_kinks(nlp) else np.inf
+            is_damped = self.is_damped and (self._is_warm or radius < np.inf)
+            whole = Damped(whole, bounds, radius) if is_damped else whole
         broken = np.nanmax(bounds.row_lower - whole.constraints(start.x), initial=0)
         options = self._options(stage.mu, broken, nlp)
         if not soft:
@@ -151,6 +158,9 @@ class Master:
         }
         if nlp.is_dear:  # Else its loose tolerance accepts a point that a barrier still holds off.
             options["acceptable_compl_inf_tol"] = 100 * barrier
+        if self._has_many_kinks(nlp):  # To gain less than the smoothing distorts is pointless.
+            options["acceptable_obj_change_tol"] = max(mu**2 / 10, GAIN / 100)
+            options |= {"acceptable_tol": max(mu**0.5, 100 * tolerance), "acceptable_iter": 2}
         if self._is_warm:
             # A tiny barrier leaves no room to restore a row that is broken at the start.
             return options | warm(max(barrier, min(broken / 100, 1e-2)))

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pysmpec.core.holds import Chance
+from pysmpec.core.notes import Code, note
 from pysmpec.core.schedule import Stage
 from pysmpec.core.status import Status
 from pysmpec.equilibria.newton.pools import merit_function
@@ -42,9 +43,9 @@ class Smoothing(Search):
 
     def __init__(self, run: Run, oracle: Oracle, incumbent: Incumbent) -> None:
         super().__init__(run, oracle, incumbent)
-        is_monotone = all(each.is_monotone for each in oracle.structure.blocks)
+        is_monotone = all(each.is_monotone or each.is_definite for each in oracle.structure.blocks)
         self._is_unique = all(each.is_plain for each in oracle.structure.blocks)
-        self._reduction = Reduction(
+        self._reduction = oracle.structure.reduction = Reduction(
             self._instance, run.clock, is_monotone, is_unique=self._is_unique
         )
         self._has_chance = any(isinstance(h.how, Chance) for h in self._instance.program.holds)
@@ -69,8 +70,17 @@ class Smoothing(Search):
         if not len(start.point.first_stage):
             return self.solve(start)
         first = start.point.first_stage, NEAR_MU if start.is_near else np.inf
+        run, before = self._run, self._run.clock.effort
         self._descend(*first, self._levels[:1])
-        (self._among_branches if self._instance.has_recourse else self._among_decisions)(others)
+        # The budget would see no second local solve to its end.
+        if (
+            self._reduction.is_large
+            and run.clock.effort - before > BUDGET
+            and not run.options.starts
+        ):
+            self._incumbent.notes += note(Code.NO_SEARCH)
+        else:
+            (self._among_branches if self._instance.has_recourse else self._among_decisions)(others)
         finalists = distinct(self._ends)[:3]
         for depth in range(2, len(self._levels) + 1):
             if len(finalists) == 1 and depth < len(self._levels):

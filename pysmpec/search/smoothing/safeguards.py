@@ -34,18 +34,27 @@ class Descending:
 class Damped:
     """An NLP with Levenberg and Marquardt's term in its Hessian, which vanishes at a solution.
 
-    Along a variable that hardly matters, Newton's step is otherwise long and useless.
+    Along a variable that hardly matters, Newton's step is otherwise long and useless. So it is
+    beside a kink that the Hessian does not yet see. A finite ``radius`` limits such steps, and then
+    grows and shrinks as a trust region does.
     """
 
-    def __init__(self, nlp: Nlp, bounds: Bounds) -> None:
+    def __init__(self, nlp: Nlp, bounds: Bounds, radius: float = np.inf) -> None:
+        self._radius, self._trials, self._last = radius, 0, np.zeros(0)
         self._nlp, self._bounds, self.jacobian_pattern = nlp, bounds, nlp.jacobian_pattern
         rows, columns = (np.r_[each, : len(bounds.lower)] for each in nlp.hessian_pattern)
         self.hessian_pattern = rows, columns
-        self.objective, self.gradient = nlp.objective, nlp.gradient
-        self.constraints, self.jacobian = nlp.constraints, nlp.jacobian
+        self.gradient, self.constraints, self.jacobian = nlp.gradient, nlp.constraints, nlp.jacobian
+
+    def objective(self, x: np.ndarray) -> float:
+        self._trials += 1
+        return self._nlp.objective(x)
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
         gradient = lagrangian_gradient(self._nlp, x, multipliers) if factor else 0 * x
         step = np.clip(x - gradient, self._bounds.lower, self._bounds.upper) - x
-        damping = factor * abs(step).max() / np.maximum(abs(x), 1)
+        if self._radius < np.inf and len(self._last) and (moved := abs(x - self._last).max()):
+            self._radius = moved if self._trials > 1 else max(self._radius, 3 * moved)
+        self._trials, self._last = 0, x.copy()
+        damping = factor * abs(step).max() / np.minimum(np.maximum(abs(x), 1), self._radius)
         return np.concatenate([self._nlp.hessian(x, multipliers, factor), damping])
