@@ -48,7 +48,7 @@ class Instance:
     has_roles: bool = True  #: False for a plain MPEC, whose variables are all first-stage.
     is_pessimistic: bool = False  #: Whether the worst equilibrium counts, and not the best.
     is_sample: bool = False  #: Whether its structure must also hold in scenarios that it lacks.
-    is_equivalent: bool = False  #: Whether its one scenario holds all those of a staged problem.
+    written_out: int = 0  #: If it is a deterministic equivalent, the scenarios that its one holds.
 
     def __len__(self) -> int:
         return len(self.probabilities)

@@ -160,7 +160,7 @@ def row_of(record: Record) -> dict[str, Any]:
         "residual": measure.residual,
         "iterations": record.iterations,
         "seconds": record.seconds,
-        "scenarios": len(instance),
+        "scenarios": instance.written_out or len(instance),
         **proof,
     }
 

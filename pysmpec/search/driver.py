@@ -172,7 +172,7 @@ def _restored(plain: Instance, rewrites: Rewritten, answer: Answer) -> Answer:
         x, scenarios = each.point.first_stage[:count] * ratios, len(each.point.per_scenario)
         scenarios = len(plain) if scenarios == len(base) else scenarios
         optima.append(restored(each, Point(x, np.empty((scenarios, 0)))))
-    if base.is_equivalent:
+    if base.written_out:
         found = _by_scenario(found, rewrites, plain)
     elif found.fault is not None:
         alike = (plain.data == base.data[found.fault.scenario]).all(axis=1)

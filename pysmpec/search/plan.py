@@ -217,7 +217,7 @@ def _candidates(structure: Structure, options: Options, is_paper: bool) -> tuple
     # A here-and-now problem has no second stage, in which a held CVaR's excess could go.
     has_tail = has_recourse and any(isinstance(h.how, CVaR) for h in structure.program.holds)
     # With one scenario the implicit engine saves nothing, and it would search for each equilibrium.
-    is_flat = structure.instance.is_equivalent and any(
+    is_flat = structure.instance.written_out and any(
         each.kind == Kind.GENERAL and each.pairs > MOST_BRANCHED for each in structure.blocks
     )
     if (options.engine == "extensive" or is_penalised or is_flat) and not has_tail:

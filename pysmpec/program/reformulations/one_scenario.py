@@ -55,7 +55,7 @@ class OneScenario:
             data=np.zeros((1, 0)),
             probabilities=np.ones(1),
             risk=None,
-            is_equivalent=True,
+            written_out=len(source),
         )
 
     def forth(self, point: Point) -> Point:
