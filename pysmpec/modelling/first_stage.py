@@ -123,7 +123,7 @@ def _whole(statement: Statement) -> _Group:
     own = set(map(id, variables))
     holds = Scan(lambda leaf: id(leaf) in own)
     rows = [each.expr for each in statement.constraints if holds.any([each.expr])]
-    return _Group([*variables, *duals.values()], [*statement.slopes, *bounds, *rows])
+    return _Group([*variables, *duals.values()], [*bounds, *rows, *statement.slopes])
 
 
 def _with_duals(statement: Statement, chosen: set[int]) -> list[_Group]:

@@ -10,6 +10,7 @@ from pysmpec.core.clock import Stop
 from pysmpec.core.factored import means_of
 from pysmpec.core.notes import Code
 from pysmpec.core.options import Options
+from pysmpec.core.status import Status
 from pysmpec.core.threads import UNCOLLECTED
 from pysmpec.program.blocks import Structure
 from pysmpec.program.instance import Instance, Point
@@ -83,7 +84,9 @@ def _response(run: Run, plain: Instance, decision: Point) -> Answer:
     if (opposite := as_optimist(plain)) is not plain:
         answer = _response(run, opposite, decision)
         notes = tuple(each for each in answer.best.notes if each.code != Code.OPTIMISTIC)
-        return answer._replace(best=replace(answer.best, notes=notes))
+        # A ray there is one against the leader, so the problem is not unbounded.
+        is_proven = answer.best.is_proven and answer.best.status != Status.UNBOUNDED
+        return answer._replace(best=replace(answer.best, notes=notes, is_proven=is_proven))
     rewrites = rewritten(plain)
     base, decision = rewrites.instance, rewrites.forth(decision)
 
