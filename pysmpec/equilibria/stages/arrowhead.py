@@ -21,7 +21,7 @@ _REFINEMENTS = 3
 _ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 2**16, 2**22
 
 
-class Rows:
+class StackedRows:
     """The means of the ``shared`` expressions, and then the ``own`` ones in each scenario."""
 
     def __init__(self, program: Program, shared: ca.SX, own: ca.SX) -> None:

@@ -13,7 +13,7 @@ from pysmpec.backends import highs
 from pysmpec.backends.algebra import column
 from pysmpec.core.risk import mixture, tail_weights
 from pysmpec.core.status import Status
-from pysmpec.equilibria.stages.arrowhead import Arrowhead, Rows
+from pysmpec.equilibria.stages.arrowhead import Arrowhead, StackedRows
 from pysmpec.program.instance import Instance
 from pysmpec.program.run import Run
 from pysmpec.program.stages import Stages
@@ -37,7 +37,7 @@ class ExactSolver:
         shared = stages.g, stages.h, program.equalities[is_own & is_early]
         own = later.g, later.h, program.equalities[is_own & ~is_early]
         parts = list(zip(shared, own, strict=True))
-        self._rows = [Rows(later, one.values, other.values) for one, other in parts]
+        self._rows = [StackedRows(later, one.values, other.values) for one, other in parts]
         units = (np.r_[one.units, np.tile(other.units, len(instance))] for one, other in parts)
         self._tolerances = [np.clip(0.1 * run.options.tolerance / u, 2e-13, 1e-9) for u in units]
         pairs, equalities = (self._rows[k].scenarios(len(instance)) for k in (0, 2))
@@ -166,15 +166,15 @@ class ExactSolver:
         return None
 
     @cached_property
-    def _outputs(self) -> tuple[Rows, Rows]:
+    def _outputs(self) -> tuple[StackedRows, StackedRows]:
         """The cost and the held rows; and the leader's other rows, which must not be negative."""
         program, later = self._stages.instance.program, self._stages.later.program
         halves = program.equalities[~program.is_follower_equality]
         opposite = Vector(-halves.values, halves.names, halves.units)
         limits = Vector.joined([later.inequalities, later.bound_rows, halves, opposite])
         varies = later.varies(limits)
-        outputs = Rows(later, column([]), column([later.objective, later.held.values]))
-        return outputs, Rows(later, limits[~varies].values, limits[varies].values)
+        outputs = StackedRows(later, column([]), column([later.objective, later.held.values]))
+        return outputs, StackedRows(later, limits[~varies].values, limits[varies].values)
 
     def _merit(self, unknowns: np.ndarray) -> tuple[float, float]:
         """The leader's largest violation, and its cost."""

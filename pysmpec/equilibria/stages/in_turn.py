@@ -22,7 +22,7 @@ SAME = 1e-7  #: In scaled units, two equilibria this near are one.
 _MOST_KEPT, _HALVINGS, _ALONG_RAY = 2048, 5, 3.0
 
 
-class Vertex(NamedTuple):
+class ExtremePoint(NamedTuple):
     """The equilibrium that is least along a direction."""
 
     values: np.ndarray
@@ -39,7 +39,7 @@ class FirstStageSolver:
         self._solvers, self._hints = self.oracle.region_solvers, dict[int, np.ndarray]()
         self._generic = structure.first.instance.data[0]  #: A direction that no edge is normal to.
 
-    def vertex(self, x: np.ndarray, direction: np.ndarray) -> Vertex:
+    def vertex(self, x: np.ndarray, direction: np.ndarray) -> ExtremePoint:
         values, found = np.empty(self._structure.program.per_scenario), list[Regions]()
         for k, solver in enumerate(self._solvers):
             hints = self._hints.get(k, np.full(1, -1, np.int32))
@@ -49,16 +49,16 @@ class FirstStageSolver:
         self._run.clock.spend(3e-4 * len(found))
         grades = [each.grades[0] for each in found]
         if set(grades) == {Grade.FEASIBLE}:
-            return Vertex(values, 0.0, found)
+            return ExtremePoint(values, 0.0, found)
         if max(grades) <= Grade.FEASIBLE and direction.any():  # A point on the ray stands in.
             target = (base := self.vertex(x, 0 * direction)).values.copy()
             target[self.seen] -= _ALONG_RAY * direction
             far = self.nearest(x, target)
             return base._replace(values=far) if np.isfinite(far).all() else base
         shortfalls = [each.values(np.array([-1]))[0, 0] for each in found]
-        return Vertex(values, float(np.nanmax([1e-12, *shortfalls])), found)
+        return ExtremePoint(values, float(np.nanmax([1e-12, *shortfalls])), found)
 
-    def extremes(self, x: np.ndarray) -> list[Vertex]:
+    def extremes(self, x: np.ndarray) -> list[ExtremePoint]:
         """Two far apart, or one if it is the only equilibrium or if there is none."""
         if (one := self.vertex(x, self._generic)).shortfall:
             return [one]
@@ -76,14 +76,14 @@ class FirstStageSolver:
         instance = replace(instance, probabilities=np.ones(1))
         return self._nearest.solved(x, None, instance).per_scenario[:1][0]
 
-    def image(self, x: np.ndarray, values: np.ndarray, around: Sequence[Vertex]) -> Image:
+    def image(self, x: np.ndarray, values: np.ndarray, around: Sequence[ExtremePoint]) -> Image:
         """Of an equilibrium at or between these vertices. It moves as the first of them does."""
         seen = [solver.form.seen for solver in self._solvers]
         regions = [pair for each in around for pair in zip(seen, each.regions, strict=True)]
         rates = partial(self._rates, x, around[0])
         return Image(np.r_[x, values], rates, regions, around[0].shortfall)
 
-    def _rates(self, x: np.ndarray, vertex: Vertex, directions: np.ndarray) -> np.ndarray:
+    def _rates(self, x: np.ndarray, vertex: ExtremePoint, directions: np.ndarray) -> np.ndarray:
         rates = np.zeros((len(directions), len(vertex.values)))
         for solver, regions in zip(self._solvers, vertex.regions, strict=True):
             step, columns = 1 if solver.form.is_linear_in_leader else STEP, solver.per_scenario
