@@ -69,6 +69,7 @@ def test_a_sense_a_constant_and_a_variable_that_the_follower_ignores(files):
         "RHS\n", "    Z  OBJ  1\nRHS\n    RHS  OBJ  -7\n"
     )
     mps = mps.replace("ENDATA", " UP B  Z  2.5\nENDATA")
+    mps = "\ufeff" + mps.replace("\n", "\r")
     aux = "LC Y\nLC Z\nLR COVER\nLR ROOM\nLO 1\nLO 0"
     result = pysmpec.solve(pysmpec.read_bilevel(*files(aux, mps, "small.mps.gz")))
     assert result.objective == pytest.approx(0 + 2.5 + 7)

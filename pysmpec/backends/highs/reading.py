@@ -42,7 +42,7 @@ def read_program(path: Path) -> NamedProgram:
         raise DataError(f"{path} cannot be read: {error}.") from None
     with TemporaryDirectory() as folder:  # HiGHS goes by the name, and its wheels lack zlib.
         copy = Path(folder, "model.lp" if name.removesuffix(".gz").endswith(".lp") else "model.mps")
-        copy.write_bytes(text.removeprefix(codecs.BOM_UTF8))
+        copy.write_bytes(b"\n".join([*text.removeprefix(codecs.BOM_UTF8).splitlines(), b""]))
         status, lp = highs.readModel(str(copy)), highs.getLp()
     kinds = np.array([int(each) for each in lp.integrality_] or [0] * lp.num_col_)
     if status != highspy.HighsStatus.kOk or complaints or not lp.num_col_:

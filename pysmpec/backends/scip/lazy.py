@@ -67,6 +67,7 @@ def minimise_lazily(
     rest: Nonlinear = Nonlinear(),  # noqa: B008
     period: int = 1,
     leading: int = 0,
+    seconds: float = np.inf,
 ) -> bool:
     """Whether the tree is exhausted. ``separate`` keeps the incumbent, and stops it with None.
 
@@ -80,7 +81,7 @@ def minimise_lazily(
     model.setPresolve(SCIP_PARAMSETTING.OFF)
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
     model.setSeparating(SCIP_PARAMSETTING.OFF)
-    model.setParams(_SETTINGS)
+    model.setParams(_SETTINGS | {"limits/time": np.clip(seconds, 0, 1e19)})
     own = [
         model.addVar(vtype="I" if is_whole else "C", lb=finite(low), ub=finite(high), obj=cost)
         for is_whole, low, high, cost in zip(is_integer, *program.bounds, program.cost, strict=True)

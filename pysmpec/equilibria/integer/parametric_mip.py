@@ -40,11 +40,8 @@ class _Known(NamedTuple):
         """Of an answer for each row, or else -1."""
 
         def fits(rows: Any, columns: np.ndarray, own: np.ndarray) -> np.ndarray:
-            least, most, own = (
-                self.least[rows][:, columns],
-                self.most[rows][:, columns],
-                own[:, None, columns],
-            )
+            least, most = self.least[rows][:, columns], self.most[rows][:, columns]
+            own = own[:, None, columns]
             return ((least <= own) & (own <= most)).all(axis=2)
 
         varies = (constants != constants[0]).any(axis=0)
@@ -98,8 +95,9 @@ class ParametricMip:
         if (points := self._points) is not None:
             chunks = slices(len(data), 1 + _KEPT_ENTRIES // len(points))
             values = np.vstack([self._by_trial(points, constants[k], entries[k]) for k in chunks])
-            ends = np.array([Status.CONVERGED, Status.INFEASIBLE], object)
-            return values, ends[1 * np.isnan(values[:, 0])]
+            ends = np.array([Status.CONVERGED, Status.INFEASIBLE, Status.FAILED], object)
+            is_undefined = np.isnan(constants).any(axis=1) | ~np.isfinite(entries).all(axis=1)
+            return values, ends[np.where(is_undefined, 2, np.isnan(values[:, 0]))]
         values, statuses = np.empty((len(data), self._shape[1])), np.empty(len(data), object)
         keys, groups = (
             [each.tobytes() for each in entries[:, self._varies[self._shape[0] :]]],
@@ -162,11 +160,8 @@ class ParametricMip:
 
     def _numbers(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The constants of the rows, and the entries of the cost and the rows."""
-        (rows, columns), height, table = (
-            self._places,
-            self._shape[0],
-            np.tile(self._fixed, (len(data), 1)),
-        )
+        (rows, columns), height = self._places, self._shape[0]
+        table = np.tile(self._fixed, (len(data), 1))
         table[:, self._varies] = self._table(data[:, :0], np.zeros(0), data)
         factors = self._units[rows] * self._steps[columns]
         return (table[:, :height] * self._units)[:, 1:], table[:, height:] * factors
@@ -230,11 +225,9 @@ def _without_leaks(minimise: partial[Outcome], program: Linear, is_integer: np.n
     """Branch on, where an integer's tiny fraction times a big-M is not tiny."""
     found = minimise(program)
     x = np.where(is_integer, found.x.round(), found.x)
-    leaks = (
-        abs(program.matrix).max(axis=0).toarray() * abs(x - found.x)
-        if program.matrix.nnz
-        else 0 * x
-    )
+    leaks = np.zeros(len(x))
+    np.maximum.at(leaks, program.matrix.indices, abs(program.matrix.data))
+    leaks *= abs(x - found.x)
     if not leaks.max() > _LEAK or found.status != Status.CONVERGED:
         return found._replace(x=x)
     j, (lower, upper) = leaks.argmax(), program.bounds
@@ -257,10 +250,8 @@ def _excluding(program: Linear, is_integer: np.ndarray, answers: np.ndarray) -> 
         moves = sparse.vstack(
             [sign * sparse.eye_array(len(x), format="csr")[inner] for sign in (1, -1)]
         )
-        room, count = (
-            np.minimum(np.r_[(x - lower)[inner], (upper - x)[inner]], _REACH),
-            2 * len(inner),
-        )
+        room = np.minimum(np.r_[(x - lower)[inner], (upper - x)[inner]], _REACH)
+        count = len(room)
         blocks = [
             [matrix, None],
             [moves, sparse.diags_array(-1 - room)],

@@ -146,10 +146,9 @@ class IntegerFollowers:
                 (Status.INFEASIBLE, f"no whole values meet the constraints of {follower.name!r}"),
                 (Status.UNBOUNDED, f"{follower.name!r} gains without limit"),
             ):
-                grades[has := statuses == status] = Grade.INFEASIBLE
-                faults += [Fault(int(has.argmax()), f"A follower is {status}", why)] * bool(
-                    has.any()
-                )
+                if (has := statuses == status).any():
+                    grades[has] = Grade.INFEASIBLE
+                    faults.append(Fault(int(has.argmax()), f"A follower is {status}", why))
         response = BlockResponse(Factor(self._per_scenario, values), grades)
         response = response._replace(
             fault=min(faults, default=None), proven=frozenset([Grade.INFEASIBLE])
@@ -188,11 +187,8 @@ class IntegerFollowers:
         Each is the one that it likes best to first order, among those that are left."""
         ends = [self._completed(part, x, values)]
         breaker = TieBreaker(self._run, part, x, ends[0].values.parameters)
-        rows, listed, grades = (
-            np.arange(len(part)),
-            values[:, None, self._tied_columns],
-            ends[0].grades.copy(),
-        )
+        rows, grades = np.arange(len(part)), ends[0].grades.copy()
+        listed = values[:, None, self._tied_columns]
         for _ in range(int(np.clip(_LISTED_INTEGERS // len(self._integers), *_LISTED))):
             slopes = self._slopes(breaker.per_scenario[rows], x, part.data[rows])
             slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
@@ -218,11 +214,8 @@ class IntegerFollowers:
         grades[~breaker.is_feasible & (grades == Grade.FEASIBLE)] = Grade.INFEASIBLE
         grades[rows[grades[rows] == Grade.INFEASIBLE]] = Grade.FAILED
         notes = merged(each.notes for each in ends) + note(Code.TIES_UNLISTED, when=len(rows))
-        fault = (
-            ends[0].fault
-            if ends[0].fault and not breaker.is_feasible[ends[0].fault.scenario]
-            else None
-        )
+        if (fault := ends[0].fault) and breaker.is_feasible[fault.scenario]:
+            fault = None
         proven = frozenset().union(*(each.proven for each in ends))
         return BlockResponse(
             Factor(self._per_scenario, breaker.per_scenario), grades, notes, fault, proven
@@ -268,14 +261,10 @@ class IntegerFollowers:
     def _linearised(self) -> Program:
         """The linear rows in the followers' own variables, with their costs as more data."""
         program, n = self._program, self._program.first_stage
-        own, others = (
-            pick(program.per_scenario_symbols, self._columns),
-            np.delete(np.arange(program.per_scenario), self._columns),
-        )
+        is_own = np.isin(np.arange(program.per_scenario), self._columns)
+        own, others = (pick(program.per_scenario_symbols, k) for k in (self._columns, ~is_own))
         rows, costs = program.rows.values, ca.SX.sym("cost", len(self._columns))
-        is_kept = ~depends(
-            rows, pick(program.per_scenario_symbols, others)
-        ) & ~has_varying_gradient(rows, own, own)
+        is_kept = ~depends(rows, others) & ~has_varying_gradient(rows, own, own)
         kept = with_rows(program, is_kept, has_pairs=False).reordered(
             np.r_[:n, n + self._columns], n
         )

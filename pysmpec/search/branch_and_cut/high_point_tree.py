@@ -17,8 +17,8 @@ from pysmpec.search.branch_and_cut.high_point import HighPoint
 
 _VIOLATION = 1e-6  # Relative, and ten times SCIP's tolerance.
 _DEPTH = 1e4  # Of the floor under the cost, which keeps every relaxation bounded.
-_DIGITS = 1e4  # A row is whole if so many times its coefficients are.
-_PERIOD = 16
+_MOST_STEPS = 1000  # In the least coefficient of a row that counts as whole.
+_PERIOD = 16  # Of the fractional points, which only tell of the bound and of the effort.
 
 Rows = tuple[sparse.csr_array, np.ndarray]
 
@@ -89,16 +89,14 @@ class HighPointTree:
         margin, rest = 1e-9 * self._is_integer, scip.Nonlinear(mixed.pairs, terms)
         linear = linear._replace(bounds=(linear.bounds[0] - margin, linear.bounds[1] + margin))
         program = linear.without_far_limits(), self._is_integer, cutoff(), separate, rest
-        if scip.minimise_lazily(*program, _PERIOD, len(self._spacing)):
+        if scip.minimise_lazily(*program, _PERIOD, len(self._spacing), self._clock.remaining):
             raise_bound(np.inf)
+        self._clock.check()
         return candidates.cost < floor / 2 + known / 2
 
     def _at_integers(self, point: np.ndarray, node: scip.Node) -> scip.Separation:
-        n, candidates, places = (
-            len(self._spacing),
-            self._candidates,
-            list(np.ndindex(self._costs.shape)),
-        )
+        n, candidates = len(self._spacing), self._candidates
+        places = list(np.ndindex(self._costs.shape))
         box = node.bounds[0][:n] * self._units[:n], node.bounds[1][:n] * self._units[:n]
         x, functions = self._program.rounded(np.clip(point[:n], *box)), self._functions
         is_open = (self._spacing > 0) & node.is_open[:n]
@@ -189,6 +187,6 @@ class HighPointTree:
 def _common_step(numbers: np.ndarray) -> float:
     """Of which all are whole multiples; or else zero."""
     numbers = abs(numbers[numbers != 0])
-    counts = np.arange(1, 1 + _DIGITS // 10)[:, None] * (numbers / numbers.min())
+    counts = np.arange(1, 1 + _MOST_STEPS)[:, None] * (numbers / numbers.min())
     fits = (abs(counts - counts.round()) < 1e-13 * counts).all(axis=1)
     return numbers.min() / (1 + fits.argmax()) if fits.any() else 0.0
