@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pysmpec.backends.dask.allocator import reusing_memory
 from pysmpec.backends.dask.executor import DaskExecutor
 from pysmpec.core.clock import Clock
 from pysmpec.core.task_keys import new_name
@@ -47,6 +48,8 @@ class Passes:
 
         if self.client is None:
             function = partial(self._timed, function)
+        else:
+            function = partial(reusing_memory, function)
         parts = mapped(chunks, function)
         if parts.npartitions > 1:
             parts = da.reduction(
