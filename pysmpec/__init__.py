@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pysmpec.analysis.sensitivity.table import sensitivity
     from pysmpec.analysis.study import convergence_study
     from pysmpec.bilevel_files import read_bilevel
+    from pysmpec.network_files import read_tntp
     from pysmpec.presets import preset
     from pysmpec.results.result import Result, load_result
     from pysmpec.solving import evaluate, solve
@@ -46,6 +47,7 @@ _LAZY = {
     "plot": "plot",
     "preset": "presets",
     "read_bilevel": "bilevel_files",
+    "read_tntp": "network_files",
     "risk_frontier": "analysis.frontier",
     "sensitivity": "analysis.sensitivity.table",
     "solve": "solving",
@@ -80,6 +82,7 @@ __all__ = [
     "preset",
     "read_bilevel",
     "read_scenarios",
+    "read_tntp",
     "risk_frontier",
     "sample",
     "sensitivity",

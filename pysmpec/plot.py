@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
 
 from pysmpec.analysis.landscape import evaluate_many
 from pysmpec.core import memory
@@ -18,7 +20,16 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-__all__ = ["comparison", "convergence", "frontier", "landscape", "outcomes", "study", "tornado"]
+__all__ = [
+    "comparison",
+    "convergence",
+    "frontier",
+    "landscape",
+    "network",
+    "outcomes",
+    "study",
+    "tornado",
+]
 
 FIGURE: dict[str, Any] = {"figsize": (6.4, 4.2), "layout": "constrained"}
 _BLUE, _ORANGE, _GREY, _RED = "#1f6fb2", "#e08214", "#a0a0a0", "#c1272d"
@@ -221,6 +232,65 @@ def tornado(
     ax.set_xlabel(f"change in {of}", parse_math=False)
     ax.legend()
     return ax
+
+
+def network(
+    links: pd.DataFrame,
+    flows: Any,
+    tolls: Mapping[Any, float] | pd.Series | None = None,
+    *,
+    places: Mapping[Any, tuple[float, float]] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each link as wide as its flow, on the right of its direction, and the tolls beside theirs.
+
+    ``links`` is from `read_tntp`, or has its ``init_node`` and ``term_node``. ``flows`` has a
+    number for each of its rows, and ``tolls`` one for some of their labels. ``places`` gives each
+    node's x and y. Without it, nodes lie about as far apart as the links between them say.
+    """
+    for column in ("init_node", "term_node"):
+        _require(links, column, "read_tntp")
+    flows, tolls = np.asarray(flows, float), dict({} if tolls is None else tolls)
+    if flows.shape != (len(links),):
+        raise DataError(
+            f"flows needs a number for each of the {len(links)} links; got shape {flows.shape}. "
+            "For the mean over the scenarios, pass result.probabilities @ result[name]."
+        )
+    if unknown := [each for each in tolls if each not in links.index]:
+        raise DataError(f"tolls has {unknown[0]!r}, which is not the label of a row of links.")
+    nodes, ends = np.unique(links[["init_node", "term_node"]].to_numpy(), return_inverse=True)
+    if places is not None and (missing := [each for each in nodes.tolist() if each not in places]):
+        raise DataError(f"places lacks node {missing[0]!r}. Give an x and a y for every node.")
+    points = _layout(ends) if places is None else np.array([places[k] for k in nodes], float)
+    tails, heads = points[ends.T]
+    along = heads - tails
+    right = along[:, ::-1] * [1, -1] / np.maximum(np.hypot(*along.T), 1e-300)[:, None]
+    gap, most = 0.05 * np.median(np.hypot(*along.T)), np.nanmax(abs(flows), initial=1e-300)
+    ax = _axes(ax, f"Flows, up to {most:,.5g}" + ", and tolls" * bool(tolls))
+    widths = 0.3 + np.nan_to_num(abs(flows)) / most * min(35 / len(links) ** 0.5, 6)
+    for k, label in enumerate(links.index):
+        line, colour = np.array([tails[k], heads[k]]) + gap * right[k], _BLUE
+        if label in tolls:
+            place, colour = tails[k] + 0.4 * along[k] + 4 * gap * right[k], _ORANGE
+            ax.text(place[0], place[1], f"{tolls[label]:.2f}", color=_RED, ha="center", va="center")
+        ax.plot(*line.T, color=colour, linewidth=widths[k], solid_capstyle="butt")
+    circle = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": _GREY}
+    for node, point in zip(nodes, points, strict=True) if len(nodes) <= 80 else ():
+        ax.text(point[0], point[1], str(node), size=7, ha="center", va="center", bbox=circle)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax
+
+
+def _layout(ends: np.ndarray) -> np.ndarray:
+    """Classical multidimensional scaling of the numbers of links between the nodes."""
+    count = ends.max() + 1
+    graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (count, count))
+    squares = shortest_path(graph, directed=False, unweighted=True) ** 2
+    squares[np.isinf(squares)] = 2 * squares[np.isfinite(squares)].max()
+    centred = squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean()
+    values, vectors = np.linalg.eigh(-centred / 2)
+    return vectors[:, :-3:-1] * np.sqrt(abs(values[:-3:-1]))
 
 
 def _axes(ax: Axes | None, title: str) -> Axes:
