@@ -4,6 +4,7 @@ import os
 import sys
 
 from benchmarks import (
+    contact,
     first_solve,
     integer_followers,
     integers,
@@ -33,6 +34,7 @@ PARTS = {
     "stages": stages.run,
     "proofs": proofs.run,
     "networks": networks.run,
+    "contact": contact.run,
     "sampling": sampling.errors,
 }
 

@@ -238,6 +238,10 @@ def _steps(structure: Structure, options: Options, search: type[Search]) -> list
     program = structure.program
     is_plain = not structure.instance.has_recourse and all(b.is_plain for b in structure.blocks)
     takes_proposals = Ability.PROPOSALS in search.takes and options.engine in ("auto", "global")
+    # A large monotone block has no other equilibria to propose, and its extensive form is dear.
+    takes_proposals &= not all(
+        b.is_monotone and b.pairs >= SETTINGS.many_pairs for b in structure.blocks
+    )
     # Ipopt's extensive form knows no integers, no chance or CVaR, and no pessimism.
     is_flat = (
         program.holds_only_means and program.tie_break is None and not program.integrality.any()

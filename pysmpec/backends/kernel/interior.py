@@ -19,6 +19,8 @@ _LEAST_MU = 1e-8  # Below this, rounding hides the path.
 _NEAR = 1e-6  # Newton's method finishes a start whose residual is at most this.
 _CORRECTORS, _LONG_STEP = 3, 0.9
 _DEAR = 20  # Operations for each entry of the factors, from which correctors save time.
+_DEEPEST = 0.5
+_LAG = 0.01  # Times the infeasibility: the least gap to aim for, lest the steps jam at the bounds.
 _WARM = 0.3  # Times the root of its residual: how far a warm start steps back.
 
 
@@ -88,6 +90,10 @@ def _follow_path(
                 b += affine_length[k] * moves[pairs + i, k]
                 affine_gap[k] += a * b / pairs
         centring = np.maximum(gap * (affine_gap / gap) ** 3, final_gap)
+        misses = _infeasibility(system, work, at, slack, eps)
+        for k in range(width):
+            if misses[k] > 10 * _NEAR:
+                centring[k] = max(centring[k], min(_LAG * misses[k], gap[k]))
         for i in range(pairs):
             for k in range(width):
                 second_order = moves[i, k] * moves[pairs + i, k] * affine_length[k] ** 2
@@ -125,6 +131,24 @@ def _follow_path(
 
 
 @compiled
+def _infeasibility(
+    system: System, work: np.ndarray, at: Linearisation, slack: np.ndarray, eps: float
+) -> np.ndarray:
+    """The largest residual of an equality, or difference between a slack and its h."""
+    (pairs, width), sides = slack.shape, system.sides
+    misses, rows = np.zeros(width), at.residual
+    for i in range(system.unknowns):
+        for k in range(width):
+            own = slack[i, k] - eps * work[sides[i], k] if i < pairs else 0.0
+            rows[i, k] = work[sides[pairs + i], k] - own
+    linearise.add_leaks(system, work, at, rows, 1.0, width)
+    for i in range(system.unknowns):
+        for k in range(width):
+            misses[k] = max(misses[k], abs(rows[i, k]))
+    return misses
+
+
+@compiled
 def _recentre(
     system: System,
     work: np.ndarray,
@@ -158,8 +182,7 @@ def _shift_inside(
     residual = np.array([np.abs(at.residual[:, k]).max() for k in range(width)])
     is_running = (residual > max(_NEAR, mu * mu)) & (residual < np.inf)
     # Far inside, flows circulate, and a steep cost then takes many steps to come down from.
-    far = np.minimum(residual, residual**0.25)
-    shift = np.maximum(np.maximum(_WARM * np.sqrt(np.minimum(residual, 1.0)), far), mu)
+    shift = np.maximum(np.minimum(np.maximum(_WARM * np.sqrt(residual), residual), _DEEPEST), mu)
     slack[:] = 1.0
     for side, column, slot in system.sides_by_unknown:
         for k in range(width if side < pairs else 0):
@@ -169,6 +192,12 @@ def _shift_inside(
                 inside = larger if a > b else shift[k] ** 2 / larger
                 slack[side, k] = shift[k] ** 2 / inside
                 work[column, k] += (inside - a) / work[slot, k]
+    # A total that agrees with its terms stays so, and so never goes where its cost would fall.
+    run(system.newton_tape, work, width)
+    for side, column, slot in system.totals:
+        for k in range(width):
+            if is_running[k] and work[slot, k]:
+                work[column, k] -= work[system.sides[side], k] / work[slot, k]
     return is_running
 
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pysmpec.backends.kernel import lu_dense, lu_fixed, lu_small, lu_sparse
+from pysmpec.backends.kernel.entropy import FLOOR
 from pysmpec.backends.kernel.jit import at_once, compiled, larger
 from pysmpec.backends.kernel.simd import WIDTH
 from pysmpec.backends.kernel.system import System
 
 _TILE = 32
+FINE_MU = 1e-7  #: From here on, the pair of an entropy term is the equation h = 0.
 
 
 class Linearisation(NamedTuple):
@@ -91,6 +93,14 @@ def smooth(system: System, work: np.ndarray, at: Linearisation, width: int) -> N
             partials[other, k] = larger(times * work[g, k] - residual[i, k], 0.0) * inverse
         for k in at_once(width):
             partials[i, k] += eps[k] * partials[other, k]
+    for i, variable in system.logarithmic:
+        for k in range(width):
+            if mu[k] <= FINE_MU:
+                b = work[sides[pairs + i], k] + eps[k] * work[sides[i], k]
+                is_free = work[variable, k] > FLOOR or not b > 0
+                residual[i, k], roots[i, k] = b if is_free else 0.0, 1.0
+                partials[i, k] = eps[k] if is_free else 1.0
+                partials[pairs + i, k] = is_free
     for i in range(pairs, system.unknowns):
         slot, row = sides[pairs + i], np.uint64(i)
         for k in at_once(width):

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from pysmpec.backends.kernel import linearise
+from pysmpec.backends.kernel.entropy import FLOOR
 from pysmpec.backends.kernel.interpreter import run, workspace
 from pysmpec.backends.kernel.jit import at_once, compiled, inlined, larger, smaller, where
 from pysmpec.backends.kernel.system import System
@@ -21,7 +22,7 @@ _SHARP_STEPS = 8
 _SHORTEST_STEP = 0.02
 _LARGEST_MU = 1.0
 _ROUNDING = 1e-15
-_FINE_MU = 1e-7
+_SMALL_FLOW = 1e-3
 
 # The rows of the lanes' state.
 _SCENARIO, _ROUNDS, _STEPS, _LENGTH, _MERIT, _REFERENCE, _RATE, _MU, _SHARP, _GAIN = range(10)
@@ -109,7 +110,9 @@ def equilibrate(
             if accepted[k]:
                 # Near a kink, the error after a step is its square over the kink's distance.
                 close = size[k] ** 2 <= accuracy * nearest[k] * scale[k]
-                if system.order.operations and state[_MU, k] == mu > _FINE_MU:
+                if len(system.logarithmic):  # A tiny step can change a logarithm by much.
+                    close &= merit[k] ** 2 <= accuracy
+                if system.order.operations and state[_MU, k] == mu > linearise.FINE_MU:
                     close |= _is_on_path(merit[k], state[_MERIT, k] * scale[k], mu, accuracy)
                 outcome[k] = _accept(state, k, mu, merit[k] / scale[k], size[k] / scale[k], close)
                 state[_REFERENCE, k] *= scale[k]
@@ -125,6 +128,9 @@ def equilibrate(
             lower, upper = system.lower[i], system.upper[i]
             for k in at_once(width):
                 work[i, k] = _within(base[i, k], state[_LENGTH, k] * step[i, k], lower, upper)
+        for _, i in system.logarithmic:
+            for k in range(width):
+                work[i, k] = _by_factor(base[i, k], state[_LENGTH, k] * step[i, k])
         _store_finished(system, work, state, outcome[:width], per_scenario, solved)
 
 
@@ -160,6 +166,13 @@ def _within(base: float, step: float, lower: float, upper: float) -> float:
     """Stop just short of a bound, where a root or a logarithm may be undefined."""
     room = 1 - 1e-12
     return base + smaller(larger(step, room * (lower - base)), room * (upper - base))
+
+
+@compiled
+def _by_factor(base: float, step: float) -> float:
+    """The step of a logarithm, except where that would overshoot a linear row by far."""
+    moved = base * math.exp(min(step / base, 250.0))
+    return max(moved if step < 0 else max(min(moved, _SMALL_FLOW), base + step), FLOOR)
 
 
 @compiled

@@ -7,7 +7,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from pysmpec.backends.algebra import Evaluator, column, derivative, incidence, nonzeros, pattern
+from pysmpec.backends.algebra import (
+    Evaluator,
+    column,
+    depends,
+    derivative,
+    incidence,
+    nonzeros,
+    pattern,
+)
+from pysmpec.backends.kernel.entropy import logarithmic_pairs
 from pysmpec.backends.kernel.lu_fixed import Order
 from pysmpec.backends.kernel.lu_sparse import Columns
 from pysmpec.backends.kernel.ordering import fixed_order, no_order
@@ -70,6 +79,8 @@ class System(NamedTuple):
     entries: int  #: The size of that matrix.
     columns: Columns  #: Empty where the matrix is held dense; with no capacity where it is small.
     order: Order  #: Empty unless the block is monotone and large.
+    totals: np.ndarray  #: The lines of sides_by_unknown that are an equality's one free variable.
+    logarithmic: np.ndarray  #: The pairs of entropy terms, each with its variable.
     start: np.ndarray
     lower: np.ndarray  #: Bounds that every solution obeys, and that iterates keep to.
     upper: np.ndarray
@@ -162,6 +173,10 @@ def build(
         entries=entries,
         columns=compressed,
         order=no_order() if order is None else order,
+        totals=_totals(tables[0], pairs, ~depends(nonzeros(by_unknown), inputs))
+        if order
+        else tables[0][:0],
+        logarithmic=logarithmic_pairs(by_unknown, pairs, inputs, start, lower),
         start=np.array(start),
         lower=np.array(lower),
         upper=np.array(upper),
@@ -186,6 +201,13 @@ def _probes(equations: Equations, lagrangian_gradient: ca.SX, moves: Marks | Non
         squared = incidence(equations.g, variables)  # Phi adds curvature in g.
         hessian = incidence(lagrangian_gradient, variables) + squared.T @ squared
     return probes_for(moves, hessian, equations.leader.numel())
+
+
+def _totals(table: np.ndarray, pairs: int, is_constant: np.ndarray) -> np.ndarray:
+    sides, columns, _ = table.T
+    is_free = (sides >= 2 * pairs) & ~np.isin(columns, columns[sides < pairs])
+    is_alone = np.bincount(sides, is_free)[sides] == 1
+    return table[is_free & is_alone & is_constant]
 
 
 def _joined(tapes: list[Tape]) -> Tape:

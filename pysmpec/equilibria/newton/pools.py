@@ -89,6 +89,8 @@ def merit_function(
     pool = make_pool(run, reduction, instance, reduction.system.start, remote=False)
 
     def merit(first_stage: np.ndarray) -> float:
+        if reduction.is_large:  # The fewest points that are screened may then exceed the budget.
+            run.clock.spend(4e-9 * reduction.work * len(instance))
         request = request_at(reduction, first_stage, mu)
         table = reduction.audit(pool.solutions(request), request.leader, instance.data)
         violation = max(table[:, RELATIVE].max() - 2 * mu, 0)  # The smoothing explains that much.

@@ -176,6 +176,11 @@ def _chained(slope: Expr, node: Expr, args: Sequence[Expr], k: int) -> Expr:
     if isinstance(node, nodes.PowExpression):
         base, power = args
         return slope * node * pyo.log(base) if k else slope * power * base ** (power - 1)
+    if function_name(node) == "log":  # In x * log(x), x cancels.
+        if slope is args[0]:
+            return 1
+        if isinstance(slope, nodes.ProductExpression) and slope.arg(1) is args[0]:
+            return slope.arg(0)
     if (name := function_name(node)) in _DERIVATIVES:
         return slope * _DERIVATIVES[name](args[0])
     raise NotSmoothError(excerpt(node))

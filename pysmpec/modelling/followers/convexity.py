@@ -1,5 +1,6 @@
 """Refuse a follower that is provably not convex, and warn of one that may not be."""
 
+from collections import ChainMap
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any, NamedTuple
@@ -8,10 +9,10 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import replace_expressions
 
 from pysmpec.core.errors import ModelError, listing
-from pysmpec.modelling.followers.calculus import Expr, degree, excerpt, is_leaf, parts
+from pysmpec.modelling.followers.calculus import Expr, degree, excerpt, is_leaf, is_number, parts
 from pysmpec.modelling.followers.curvature import Shapes
 from pysmpec.modelling.followers.hessians import Hessian
-from pysmpec.modelling.followers.products import is_convex_product
+from pysmpec.modelling.followers.products import are_conditional_entropies, is_convex_product
 from pysmpec.modelling.followers.reading import FollowerProblem, FollowerRow, Ranges
 from pysmpec.modelling.followers.witness import Point, WitnessSearch
 
@@ -53,7 +54,8 @@ def check_convexity(problems: list[FollowerProblem], ranges: Ranges) -> Doubts:
 
 
 def _shapes(problem: FollowerProblem, ranges: Ranges) -> Shapes:
-    """Shapes that also know the bounds written as constraints, such as ``x >= 0``."""
+    """Shapes that also know the bounds written as constraints, such as ``x >= 0``, and that a
+    total of what is never negative, such as a road's flow, is not either."""
     plain, tighter = Shapes(problem.variables, ranges), dict(ranges)
     for row in problem.rows:
         if (key := id(row.body)) in problem.variables:
@@ -62,7 +64,24 @@ def _shapes(problem: FollowerProblem, ranges: Ranges) -> Shapes:
                 low if row.lower is None else max(low, plain(row.lower).low),
                 high if row.upper is None else min(high, plain(row.upper).high),
             )
+    plain = Shapes(problem.variables, dict(tighter))
+    for row in problem.rows:
+        if (
+            row.constraint.equality
+            and (total := _total_in(row, problem.variables, plain)) is not None
+        ):
+            tighter[total] = 0, plain(problem.variables[total]).high
     return Shapes(problem.variables, tighter)
+
+
+def _total_in(row: FollowerRow, variables: dict[int, Any], shapes: Shapes) -> int | None:
+    """The one variable of an equality that may be negative, if the rest keeps it from that."""
+    signed = [key for key in row.slopes if shapes(variables[key]).low < 0]
+    if len(signed) != 1 or not is_number(slope := row.slopes[signed[0]]) or not slope:
+        return None
+    ranges: Any = ChainMap({signed[0]: (0, 0)}, shapes.ranges)
+    rest = Shapes(variables, ranges)(row.body - row.upper)
+    return signed[0] if (rest.high <= 0 if slope > 0 else rest.low >= 0) else None
 
 
 def _requirements(problem: FollowerProblem) -> Iterator[_Requirement]:
@@ -108,7 +127,7 @@ def _check(need: _Requirement, problem: FollowerProblem, shapes: Shapes) -> str 
         found = [(setting, search.direction(setting)) for setting in search.settings()]
         bad = [(setting, move) for setting, move in found if move is not None]
         if not bad:
-            if not search.uniform or search.parameters:  # Else the one point told everything.
+            if not search.is_exhaustive:
                 doubt = doubt or claim(unproved[0] if tied else scope[0], "is not proved")
             continue
         setting, move = bad[0]
@@ -162,7 +181,7 @@ def _suspects(group: list[Expr], shapes: Shapes) -> list[Expr]:
 
 def _is_proved(group: list[Expr], shapes: Shapes) -> bool:
     suspects = _suspects(group, shapes)
-    if not suspects:
+    if not suspects or are_conditional_entropies(suspects, group, shapes):
         return True
     # Convex terms may make up for the suspects, or may only blur the bounds.
     suspected = set(map(id, suspects))

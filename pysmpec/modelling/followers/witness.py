@@ -16,6 +16,7 @@ Point = dict[int, float]  #: Values by the id of a leaf.
 
 _POINTS = 16  # Of the follower's variables, for each setting of its parameters.
 _SETTINGS = 8
+_WORK = 4e9
 _STEPS = 6  # Towards feasibility, from each point.
 _TOLERANCE = 1e-8
 
@@ -38,6 +39,11 @@ class WitnessSearch:
         self.parameters = [leaf for leaf in moving if id(leaf) not in variables]
         #: Whether the curvature is the same for every choice that the follower has.
         self.uniform = len(moving) == len(self.parameters)
+        # Each point takes dense linear algebra, which equalities spread to all the variables.
+        size = len(variables) if self.equalities else len(self.hessian.keys)
+        self._points = 1 if self.uniform else min(_POINTS, int(_WORK / (size + 1) ** 3))
+        #: Whether its one point tells everything.
+        self.is_exhaustive = self.uniform and not self.parameters
         sides = [side for row in rows for side in (row.lower, row.body, row.upper)]
         self.leaves = moving_leaves([*sides, *moving, *variables.values()], shapes)
 
@@ -50,7 +56,7 @@ class WitnessSearch:
 
     def direction(self, setting: Point) -> Point | None:
         """A move of the follower's variables along which the function is concave, if found."""
-        for _ in range(1 if self.uniform else _POINTS):
+        for _ in range(self._points):
             point = {id(leaf): self._draw(leaf) for leaf in self.leaves} | setting
             found = self._negative_curvature(point)
             if found is not None and not self.uniform:

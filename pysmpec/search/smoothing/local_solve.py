@@ -158,7 +158,7 @@ class ImplicitSolve:
         # The gradient jumps if the optimum is on a kink. There, only a tiny mu will do.
         jump = abs(master.gradient(exact) - gradient)[master.lower < master.upper].max(initial=0)
         is_smooth = jump <= (2e-5 if self._is_dear else 1e-9)
-        if self._is_dear and self._reduction.is_large and not master.has_kinked_rows:
+        if self._reduction.is_large and not master.has_kinked_rows:
             # Some kink is always near. No step gains much more than the smoothing distorts.
             distortion = abs(exact.sums(master.x).value - value)
             is_smooth |= mu <= _SLIGHT_MU and distortion <= GAIN / 2 * max(abs(value), 1)
@@ -259,7 +259,8 @@ class ImplicitSolve:
 
     @property
     def _is_dear(self) -> bool:
-        return self._reduction.work * len(self._instance) > SETTINGS.dear_operations
+        operations = self._reduction.work * len(self._instance)
+        return self._reduction.is_large or operations > SETTINGS.dear_operations
 
     @property
     def _binds(self) -> np.ndarray:

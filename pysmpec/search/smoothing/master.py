@@ -100,8 +100,9 @@ class Master:
         self._iterate = self._iterate._replace(rows=np.pad(self._iterate.rows, (0, added)))
         return added > 0
 
-    def _has_many_kinks(self, nlp: LeaderNlp) -> bool:
-        return nlp.is_dear and self._reduction.is_large and not self.has_kinked_rows
+    @property
+    def _has_many_kinks(self) -> bool:
+        return self._reduction.is_large and not self.has_kinked_rows
 
     def _reach(self, x: np.ndarray) -> np.ndarray:
         """How far one solve may go. The objective is nearly linear in CVaR's threshold."""
@@ -129,7 +130,7 @@ class Master:
         if not self._reduction.recourse:
             if len(common) and (self._is_near or self._is_warm):
                 whole = Descending(whole, self._reduction.is_feasible)
-            radius = _RADIUS * stage.mu if self._has_many_kinks(nlp) else np.inf
+            radius = _RADIUS * stage.mu if self._has_many_kinks else np.inf
             is_damped = self.is_damped and (self._is_warm or radius < np.inf)
             whole = Damped(whole, bounds, radius) if is_damped else whole
         broken = np.nanmax(bounds.row_lower - whole.constraints(start.x), initial=0)
@@ -158,7 +159,7 @@ class Master:
         }
         if nlp.is_dear:  # Else its loose tolerance accepts a point that a barrier still holds off.
             options["acceptable_compl_inf_tol"] = 100 * barrier
-        if self._has_many_kinks(nlp):  # To gain less than the smoothing distorts is pointless.
+        if self._has_many_kinks:  # To gain less than the smoothing distorts is pointless.
             options["acceptable_obj_change_tol"] = max(mu**2 / 10, GAIN / 100)
             options |= {"acceptable_tol": max(mu**0.5, 100 * tolerance), "acceptable_iter": 2}
         if self._is_warm:

@@ -194,6 +194,8 @@ class Smoothing(Search):
                     others, 4 * len(distinct(self._ends))
                 ):
                     break
+        if self._reduction.is_large:  # Its kinks are slight, and its local solves are dear.
+            return
         # Each scenario adds its own kinks, so a good optimum often has a better neighbour.
         with run.budget(BUDGET):
             centres: list[Evaluation] = []
