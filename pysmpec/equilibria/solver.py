@@ -86,6 +86,9 @@ class Regions(Protocol):
     def gradients(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of a weighted sum of these variables, with a row of weights for each lane."""
 
+    def slopes(self, columns: np.ndarray) -> np.ndarray:
+        """In the first lane, with a row for each of these variables."""
+
     def reach(self, direction: np.ndarray) -> np.ndarray:
         """How far back and on along a direction each lane keeps its region."""
 

@@ -177,9 +177,9 @@ def _staged_plan(structure: Structure) -> Plan:
     if not structure.is_in_turn:
         decomposition = ByIntegers if has_integers else BySmoothing
         return Plan(structure, assignments, Smoothing, None, None, decomposition, [])
-    is_cheap = (
-        Feature.BASES in provided(assignments) and program.first_stage <= SETTINGS.many_decisions
-    )
+    # The points of a line each need a solve of the first stage, so lines cost more than elsewhere.
+    is_cheap = Feature.BASES in provided(assignments)
+    is_cheap &= program.first_stage <= SETTINGS.many_decisions // 4
     search = ActiveSetInTurn if is_cheap else NeighbourhoodsInTurn
     listed: list[steps.Step] = [steps.WarmStart(), steps.LocalSearch(), steps.Polish(False)]
     assignments = assign(structure.first) + assignments

@@ -154,7 +154,9 @@ class ParametricOracle:
     def local_model(
         self, x: np.ndarray, detail: Detail = Detail.HESSIAN, directions: np.ndarray | None = None
     ) -> LocalModel:
-        self.run.clock.spend((5e-4 + 1e-7 * len(self)) * (2 + len(x)))
+        self.run.clock.spend(
+            (5e-4 + 1e-7 * len(self)) * (2 + len(x if directions is None else directions))
+        )
         parts = list(
             zip(*self._ask(Shard.local_model, ModelRequest(x, detail, directions)), strict=True)
         )

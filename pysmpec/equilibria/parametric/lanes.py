@@ -35,6 +35,9 @@ class SharedRegions:
         adjoints = np.einsum("kfj,kj->kf", self.cache.maps[:, :, columns][self.hints], weights)
         return np.einsum("jkf,kf->kj", self._rates, adjoints)
 
+    def slopes(self, columns: np.ndarray) -> np.ndarray:
+        return (self._rates[:, 0] @ self.cache.maps[self.hints[0]][:, columns]).T
+
     def reach(self, direction: np.ndarray) -> np.ndarray:
         return regions.reach(self.cache.table, self.parameters, self._along(direction), self.hints)
 

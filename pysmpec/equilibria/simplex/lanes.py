@@ -53,6 +53,9 @@ class OwnRegions:
             [w @ own.rates[columns] for w, own in zip(weights, self._by_decisions, strict=True)]
         )
 
+    def slopes(self, columns: np.ndarray) -> np.ndarray:
+        return self._by_decisions[0].rates[columns].toarray()
+
     def reach(self, direction: np.ndarray) -> np.ndarray:
         ends = np.empty((len(self.data), 2))
         for own, (_, sides, rates) in zip(ends, self._along(direction[None]), strict=True):

@@ -14,7 +14,6 @@ from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.parametric.evaluator import ParametricOracle, Trial, rank
 from pysmpec.equilibria.solver import Grade, Regions
 from pysmpec.equilibria.stages.composed import Image
-from pysmpec.program.affine import STEP
 from pysmpec.program.blocks import Structure
 from pysmpec.program.run import Run
 
@@ -80,19 +79,15 @@ class FirstStageSolver:
         """Of an equilibrium at or between these vertices. It moves as the first of them does."""
         seen = [solver.form.seen for solver in self._solvers]
         regions = [pair for each in around for pair in zip(seen, each.regions, strict=True)]
-        rates = partial(self._rates, x, around[0])
+        rates = partial(self._rates, around[0])
         return Image(np.r_[x, values], rates, regions, around[0].shortfall)
 
-    def _rates(self, x: np.ndarray, vertex: ExtremePoint, directions: np.ndarray) -> np.ndarray:
+    def _rates(self, vertex: ExtremePoint, directions: np.ndarray) -> np.ndarray:
         rates = np.zeros((len(directions), len(vertex.values)))
         for solver, regions in zip(self._solvers, vertex.regions, strict=True):
-            step, columns = 1 if solver.form.is_linear_in_leader else STEP, solver.per_scenario
-            here = regions.moved(x.copy()).values(np.arange(len(columns)))[0]
-            for row, direction in zip(rates, directions, strict=True):
-                if direction[solver.form.seen].any():
-                    there = regions.moved(x + step * direction).values(np.arange(len(columns)))[0]
-                    row[columns] = (there - here) / step
-                    self._run.clock.spend(solver.lane_effort)
+            if (seen := directions[:, solver.form.seen]).any():
+                slopes = regions.slopes(np.arange(len(solver.per_scenario)))
+                rates[:, solver.per_scenario] = seen @ slopes.T
         return np.c_[directions, np.where(abs(rates) > 1e-11, rates, 0)]
 
     @cached_property

@@ -13,7 +13,7 @@ from pysmpec.core.factored import PerScenario, blank
 from pysmpec.core.notes import Code, merged, note
 from pysmpec.core.status import Status
 from pysmpec.equilibria.oracle import Oracle
-from pysmpec.equilibria.parametric.evaluator import ParametricOracle, Trial, rank
+from pysmpec.equilibria.parametric.evaluator import CHEAP, ParametricOracle, Trial, rank
 from pysmpec.equilibria.parametric.shard import Costs, Detail
 from pysmpec.equilibria.solver import RegionSolver
 from pysmpec.equilibria.stages.composed import Composed, Image
@@ -39,7 +39,7 @@ class InTurnOracle(Oracle):
     def __init__(self, run: Run, structure: Structure) -> None:
         self._run, self.structure, self._stages = run, structure, structure.stages
         self._later, self._first = Oracle(run, structure.later), FirstStageSolver(run, structure)
-        self.provides = self._later.provides
+        self.provides = self._later.provides & self._first.oracle.provides
         self._inner: dict[int, tuple[Instance, ParametricOracle, Anticipation]] = {}
 
     @property
@@ -195,6 +195,7 @@ class _InTurn(ActiveSet):
 
             composed = Composed(inner, image)
             self._oracles[level] = ParametricOracle(*self._arguments, sample, stand_in=composed)
+            self._oracles[level].effort += CHEAP  # Even a small first stage takes that long.
         return self._oracles[level]
 
     def _by_segments(self) -> bool:
