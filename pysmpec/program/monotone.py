@@ -26,6 +26,7 @@ from pysmpec.backends.intervals import enclose
 from pysmpec.core.clock import heeding
 from pysmpec.program.gap import projection
 from pysmpec.program.program import Program
+from pysmpec.program.uniqueness import is_monotone_sparse
 
 _PROBES = 4
 _LARGEST_DENSE = 3000
@@ -91,7 +92,7 @@ def is_monotone(part: Program, data: np.ndarray) -> bool:
         if np.any(abs((first * second).sum(axis=0)) > 1e-11 * abs(first * second).sum(axis=0)):
             varies = depends(pick(nonzeros(by_all), np.isin(places[1], own)), inputs).any()
             if varies or len(own) > _LARGEST_DENSE:
-                return False
+                return not varies and is_monotone_sparse(linear, weights)
             basis = project(np.eye(len(own)), np.zeros(1))
             return _least_eigenvalue(linear, weights, basis) > -1e-10
     return True

@@ -75,8 +75,7 @@ def classify(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
         check_grace()
         matrix = slopes(at)[:, np.flatnonzero(followers)]
         if is_sparse:
-            parts = matrix[:pairs], matrix[pairs : 2 * pairs], matrix[2 * pairs :]
-            return max(_sparse_grade(*parts, each) for each in weights)
+            return max(_sparse_grade(matrix, each) for each in weights)
         first, second, equalities = np.split(matrix.toarray(), [pairs, 2 * pairs])
         return _grade(first, second, equalities, weights, exactly)
 
@@ -131,16 +130,18 @@ def classify(scaled: Instance, followers: np.ndarray | None = None) -> Verdict:
     return Verdict("unknown", None, f"no counter-example was found at {len(points)} points")
 
 
-def _sparse_grade(
-    first: sparse.csr_array,
-    second: sparse.csr_array,
-    equalities: sparse.csr_array,
-    weight: np.ndarray,
-) -> int:
+def is_monotone_sparse(matrix: sparse.csr_array, weight: np.ndarray) -> bool:
+    """``matrix`` is the Jacobian of g, h and the equalities, and ``weight`` is by pair."""
+    return _sparse_grade(matrix, weight) >= _P0
+
+
+def _sparse_grade(matrix: sparse.csr_array, weight: np.ndarray) -> int:
     """``_grade`` without minors, from pivots in place of eigenvalues.
 
     A form is definite where the equalities hold if it is so with a multiple of their squares added.
     """
+    pairs = len(weight)
+    first, second, equalities = matrix[:pairs], matrix[pairs : 2 * pairs], matrix[2 * pairs :]
     form = first.T @ (second * weight[:, None])
     form = form + form.T
     if not np.isfinite(form.data).all():

@@ -142,6 +142,9 @@ def _infeasibility(
             own = slack[i, k] - eps * work[sides[i], k] if i < pairs else 0.0
             rows[i, k] = work[sides[pairs + i], k] - own
     linearise.add_leaks(system, work, at, rows, 1.0, width)
+    for i, _ in system.logarithmic:  # Their variables keep off the bound by themselves.
+        for k in range(width):
+            rows[i, k] = 0.0
     for i in range(system.unknowns):
         for k in range(width):
             misses[k] = max(misses[k], abs(rows[i, k]))

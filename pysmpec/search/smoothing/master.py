@@ -160,7 +160,12 @@ class Master:
         if nlp.is_dear:  # Else its loose tolerance accepts a point that a barrier still holds off.
             options["acceptable_compl_inf_tol"] = 100 * barrier
         if self._has_many_kinks:  # To gain less than the smoothing distorts is pointless.
-            options["acceptable_obj_change_tol"] = max(mu**2 / 10, GAIN / 100)
+            # A sum over so many variables is large in its unit, and the tolerances go by its size.
+            size = np.fmax(abs(nlp.sums(self.x).value) / 10, 1.0)
+            options |= {"obj_scaling_factor": 1 / size, "compl_inf_tol": 10 * barrier * size}
+            options |= {"acceptable_compl_inf_tol": 100 * barrier * size, "dual_inf_tol": size}
+            options["acceptable_obj_change_tol"] = max(mu**2 / 10, GAIN / 1000)
+            options["tiny_step_tol"] = mu / 10  # What a shorter step gains is lost to rounding.
             options |= {"acceptable_tol": max(mu**0.5, 100 * tolerance), "acceptable_iter": 2}
         if self._is_warm:
             # A tiny barrier leaves no room to restore a row that is broken at the start.

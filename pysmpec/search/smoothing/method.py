@@ -103,6 +103,7 @@ class Smoothing(Search):
         size = _SCREENING_SAMPLE if sample is self._instance else _SCREENING_SAMPLE // 2
         sample = sample if len(self._reduction.rows) else sample.sample(size, options.seed)
         affordable = _SCREENING_WORK / (self._reduction.work * len(sample))
+        affordable *= not self._reduction.is_large  # Each point is nearly a cold start for it.
         number = max(
             int(np.clip(affordable, 16, min(128 * program.first_stage, 512))), options.starts or 0
         )

@@ -51,7 +51,7 @@ class Damped:
         return self._nlp.objective(x)
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
-        gradient = lagrangian_gradient(self._nlp, x, multipliers) if factor else 0 * x
+        gradient = lagrangian_gradient(self._nlp, x, multipliers / factor) if factor else 0 * x
         step = np.clip(x - gradient, self._bounds.lower, self._bounds.upper) - x
         if self._radius < np.inf and len(self._last) and (moved := abs(x - self._last).max()):
             self._radius = moved if self._trials > 1 else max(self._radius, 3 * moved)
