@@ -190,10 +190,14 @@ def _model(whole: NamedProgram, costs: dict[int, float], sense: int, rows: list[
         for i in own:
             entries, (low, high) = slice(*matrix.indptr[i : i + 2]), (float(e[i]) for e in limits)
             body = total(matrix.indices[entries], matrix.data[entries])
-            block.rows[whole.rows[i]] = (body, high) if low == high else (low, body, high)
+            if matrix.data[entries].any() or not low <= 0 <= high:  # Pyomo refuses 0 == 0.
+                block.rows[whole.rows[i]] = (body, high) if low == high else (low, body, high)
     # A follower chooses only what its problem mentions, so this mentions what it does not care for.
     held = set(matrix[rows].nonzero()[1].tolist())
     idle = {whole.columns[j]: variables[j] for j, each in costs.items() if not (each or j in held)}
-    ranges = {name: (each.lb, each, each.ub) for name, each in idle.items()}
+    ranges = {
+        name: (-math.inf if each.lb is None else each.lb, each, each.ub)
+        for name, each in idle.items()
+    }
     follower.indifferent = pyo.Constraint(list(idle), rule=ranges)
     return model

@@ -119,3 +119,22 @@ def test_the_command_line_takes_them(files, capsys):
     for given in ([mps, aux], [mps]):
         assert main(["solve", *given, "--json"]) == 0
         assert json.loads(capsys.readouterr().out)["objective"] == -4
+
+
+@pytest.mark.parametrize(
+    ("right", "typed", "words"),
+    [
+        ("ROOM  9", "ROOM  1,5", "line 15: '1,5' is no number"),
+        ("COVER  3", "COVER  3O", "line 9: '3O' is no number"),
+        ("B  Y", "B  Z", "line 17 bounds a variable"),
+    ],
+)
+def test_a_typo_that_highs_would_pass_is_refused(files, right, typed, words):
+    with pytest.raises(pysmpec.DataError, match=words):
+        pysmpec.read_bilevel(*files(NAMED, MPS.replace(right, typed)))
+
+
+def test_a_sense_in_full_and_an_empty_row(files):
+    mps = MPS.replace("ROWS", "OBJSENSE MAXIMIZE\nROWS").replace("COLUMNS", " E  NONE\nCOLUMNS")
+    mps = mps.replace("OBJ  -4", "OBJ  4").replace("OBJ  1", "OBJ  -1")
+    assert pysmpec.solve(pysmpec.read_bilevel(*files(NAMED, mps))).objective == pytest.approx(4)

@@ -6,6 +6,7 @@ either a breakpoint or a third answer. The intervals that promise the most come 
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import cycle, pairwise
 from operator import attrgetter
 from typing import NamedTuple
@@ -29,9 +30,11 @@ _FINEST_GUESS = 1 / 32  # Of a line: a narrower interval with no sign of a break
 Due = Callable[[], bool]
 
 
-def margins(program: Program) -> np.ndarray:
-    """How far each decision stops short of a value that it can only approach."""
-    return np.clip(3e-6 / program.variables.units[: program.first_stage], 1e-6, 1e-5)
+def margins(program: Program, x: np.ndarray | float = np.inf) -> np.ndarray:
+    """How far each decision stops short of a value that it can only approach. A loose bound makes
+    a vast unit, so near ``x`` the margin is also small beside that."""
+    units = program.variables.units[: program.first_stage]
+    return np.minimum(np.clip(3e-6 / units, 1e-6, 1e-5), 3e-6 * np.maximum(np.abs(x), 1 / units))
 
 
 class _Knot(NamedTuple):
@@ -58,7 +61,7 @@ class AlongBreakpoints:
     ) -> None:
         structure, program = oracle.structure, oracle.structure.program
         self._run, self._oracle, self._evaluate = run, oracle, evaluate
-        self._instance, self._margins = structure.instance, margins(program)
+        self._instance, self._margins = structure.instance, partial(margins, program)
         self._set = LeaderFeasibleSet(program, run.options.tolerance)
         self._cost, self._tables = tabulator(program, program.objective), []
         decision, followers = program.variables[: program.first_stage], structure.integer_followers
@@ -97,7 +100,7 @@ class AlongBreakpoints:
         that keeps that margin, so that another solver's tolerance does not see the other answer."""
         here = self._knot(0.0, x)
         for direction in np.r_[self.approaching, -self.approaching]:
-            step = self._margins[j := int(abs(direction).argmax())] * direction
+            step = self._margins(x)[j := int(abs(direction).argmax())] * direction
             if self._knot(0.0, x + step / 20).cost < here.cost - 1e-13 * abs(here.cost):
                 beyond = self._knot(0.0, x + 10 * step)
                 is_changed = (beyond.values != here.values)[:, self._is_whole].any()
@@ -134,10 +137,8 @@ class AlongBreakpoints:
     ) -> tuple[_Knot, bool]:
         """The best point of a line, and whether the search went to both its ends."""
         origin, span = best.x, self._set.span(best.x, direction)
-        margin, reach = (
-            self._margins[abs(direction).argmax()],
-            4 * float(abs(origin).max(initial=1)),
-        )
+        j, reach = int(abs(direction).argmax()), 4 * float(abs(origin).max(initial=1))
+        margin = self._margins(origin)[j]
         back, on = (
             end if abs(end) < max(WIDEST_BOX, reach) else np.sign(end) * reach for end in span
         )
@@ -149,7 +150,7 @@ class AlongBreakpoints:
         finest, spare = _FINEST_GUESS * (on - back), np.inf if is_alone else _SPLITS
         pairs, waiting = list(pairwise(sorted(knots, key=attrgetter("t")))), list[_Interval]()
         while not is_due():
-            waiting += filter(None, (self._interval(*e, margin, finest, best.t) for e in pairs))
+            waiting += filter(None, (self._interval(*e, j, finest, best.t) for e in pairs))
             waiting.sort(key=attrgetter("promise"))
             is_free = spare > 0 and not is_explored()
             is_wanted = [is_free or best.t in (each.left.t, each.right.t) for each in waiting]
@@ -162,10 +163,11 @@ class AlongBreakpoints:
         return best, (back, on) == span
 
     def _interval(
-        self, left: _Knot, right: _Knot, margin: float, finest: float, best: float
+        self, left: _Knot, right: _Knot, j: int, finest: float, best: float
     ) -> _Interval | None:
         """None if nothing more is to be learnt in it. Shares are of the way from left to right."""
         width, instance, least = right.t - left.t, self._instance, min(left.cost, right.cost)
+        margin = min(self._margins(each.x)[j] for each in (left, right))
         if width < 1.5 * margin:
             return None
         self._run.clock.spend(2e-3 + 2e-7 * left.values.size + 2e-4 * len(self._tables))
@@ -204,6 +206,7 @@ class AlongBreakpoints:
                 return _Interval(promise, left, right, left.t + width * share)
         is_same = np.allclose(left.values[:, self._own], right.values[:, self._own], 1e-9, 1e-9)
         is_same &= instance.program.is_primal[len(left.x) :].sum() == len(self._own)  # No others.
+        is_same &= not (left.x != right.x)[self._is_linking].any()  # Others may fit in between.
         is_edge = (left.cost == np.inf) != (right.cost == np.inf)
         is_next = best in (left.t, right.t) and abs(left.cost - right.cost) > 1e-9 * abs(least)
         is_wanted = is_edge or (not is_same and (width > finest or is_next))

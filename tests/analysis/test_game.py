@@ -302,3 +302,11 @@ def test_producers_written_as_followers_are_told_of_solve_game(kind):
     with pytest.raises(ModelError, match=r"'firm\[0\].x', 'firm\[1\].x'.*solve_game") as error:
         pysmpec.wait_and_see(m, None, leader=[m.tax])
     assert "leader=" not in str(error.value)
+
+
+def test_leaders_who_chase_each_other_for_ever_are_no_equilibrium():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1])
+    m.cost = pyo.Objective([0, 1], rule=lambda m, i: (m.x[i] - m.x[1 - i] - 1) ** 2)
+    game = solve_game(m, None, [(m.cost[i], [m.x[i]]) for i in m.x], time_limit=3)
+    assert game.status != "converged"

@@ -452,3 +452,41 @@ def test_rounding_does_not_break_a_tie_at_a_price(worth):
         for price in np.nextafter(worth, [0, np.inf]):
             result = evaluate(declared(ties=ties), {"price": price})
             assert result.objective == pytest.approx(revenue)
+
+
+def two_switches(top, domain=pyo.Reals):
+    m = pyo.ConcreteModel()
+    m.x, m.f = pyo.Var(bounds=(0, top), within=domain), Follower()
+    m.f.y = pyo.Var([0, 1], within=pyo.Binary)
+    m.f.gain, m.gain = (pyo.Objective(expr=0, sense=pyo.maximize) for _ in range(2))
+    return m, m.f, m.f.y
+
+
+def test_a_loose_bound_does_not_widen_a_pessimists_margin():
+    m, f, y = two_switches(1e7)
+    f.gain.expr, m.gain.expr = (7 - m.x) * y[0] + (10 - m.x) * y[1], m.x * (y[0] + y[1])
+    result = solve(wait_and_see(m, None, leader=[m.x], ties="worst"))
+    assert 14 - 1e-4 < result.objective < 14 <= result.bound
+
+
+@pytest.mark.parametrize(
+    ("second", "gain", "best"),
+    [
+        (1000.0005, lambda x, y: y[0] - 2 * y[1] + 1e-6 * x, 1.001),
+        (1500, lambda x, y: 50 * x - 1e5 * y[0] - 49900, 100),
+    ],
+)
+def test_the_bound_covers_what_a_margin_holds(second, gain, best):
+    m, f, y = two_switches(2000)
+    f.fits = pyo.Constraint([0, 1], rule=lambda _, k: (1000, second)[k] * y[k] <= m.x)
+    f.gain.expr, m.gain.expr = y[0] + y[1], gain(m.x, y)
+    result = solve(wait_and_see(m, None, leader=[m.x]))
+    assert result.objective == pytest.approx(best, rel=1e-3)
+    assert result.bound >= best
+
+
+def test_a_vast_big_m_cuts_off_no_decision():
+    m, f, y = two_switches(10, pyo.Integers)
+    f.on = pyo.Constraint(expr=m.x - 3 <= 1e9 * y[0])
+    f.gain.expr, m.gain.expr = -y[0] - y[1], 5 * y[0] - m.x
+    assert solve(wait_and_see(m, None, leader=[m.x])).objective == pytest.approx(1)

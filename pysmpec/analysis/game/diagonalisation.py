@@ -21,7 +21,7 @@ _NEARLY = 0.02  # How near a return must be, as a share of the farthest point on
 _MOST_WARS = 3
 _PATIENCE = 3  # Local rounds without progress, before the steps are halved.
 _LEAST_DAMPING = 0.25
-_MEMORY = 8  # Of Anderson's acceleration.
+_MEMORY, _MOST_WEIGHT = 8, 1e4  # Of Anderson's acceleration.
 # Steps, as shares of a variable's size.
 _SETTLED, _NOISE, _SAME, _HAIR, _SMALL = 1e-8, 1e-6, 1e-5, 1e-4, 1e-3
 
@@ -258,4 +258,6 @@ def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]], damping: float) 
         weights = np.linalg.lstsq(changes[:, :count], steps[0], rcond=1e-8)[0]
         if abs(changes[:, :count] @ weights - steps[0]).max() <= _SMALL * abs(steps[0]).max():
             break
+    if abs(weights).max(initial=0) > _MOST_WEIGHT:  # The steps differ by rounding alone.
+        return targets[0]
     return targets[0] - weights @ np.diff(targets, axis=0)[: len(weights)]

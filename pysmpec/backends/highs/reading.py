@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,6 +14,8 @@ from scipy import sparse
 
 from pysmpec.backends.linear import Linear
 from pysmpec.core.errors import DataError
+
+_NUMBER = re.compile(r"(?i)[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|inf(inity)?)")
 
 
 class NamedProgram(NamedTuple):
@@ -40,10 +43,14 @@ def read_program(path: Path) -> NamedProgram:
         text = gzip.decompress(path.read_bytes()) if name.endswith(".gz") else path.read_bytes()
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"{path} cannot be read: {error}.") from None
+    # On one line, HiGHS knows only MAX and MIN, and takes any other word for the latter.
+    text = re.sub(rb"(?im)^(OBJSENSE[ \t]+MAX)IMI[SZ]E", rb"\1", text)
     with TemporaryDirectory() as folder:  # HiGHS goes by the name, and its wheels lack zlib.
         copy = Path(folder, "model.lp" if name.removesuffix(".gz").endswith(".lp") else "model.mps")
         copy.write_bytes(b"\n".join([*text.removeprefix(codecs.BOM_UTF8).splitlines(), b""]))
         status, lp = highs.readModel(str(copy)), highs.getLp()
+    if copy.suffix == ".mps" and not complaints:
+        _refuse_typos(path, text.decode("latin-1").splitlines())
     kinds = np.array([int(each) for each in lp.integrality_] or [0] * lp.num_col_)
     if status != highspy.HighsStatus.kOk or complaints or not lp.num_col_:
         why = "; ".join(complaints[:3]).replace(str(copy), path.name) or "it has no variables"
@@ -60,3 +67,24 @@ def read_program(path: Path) -> NamedProgram:
     return NamedProgram(
         program, kinds > 0, lp.col_names_, lp.row_names_, int(lp.sense_), lp.offset_
     )
+
+
+def _refuse_typos(path: Path, lines: list[str]) -> None:
+    """HiGHS reads ``1,5`` as 1, and takes a misspelt name in BOUNDS for a new variable."""
+    section, columns = "", set[str]()
+    for number, line in enumerate(lines, 1):
+        if not (parts := line.split()) or line.startswith("*") or "'MARKER'" in parts:
+            continue
+        if len(parts) <= 2 and parts[0].isupper() and not line[0].isspace():
+            section = parts[0]
+            continue
+        values = parts[2 if len(parts) % 2 else 1 :: 2] * (section in ("COLUMNS", "RHS", "RANGES"))
+        columns.update(parts[:1] * (section == "COLUMNS"))
+        if section == "BOUNDS":
+            if columns.isdisjoint(parts[1:3]):
+                raise DataError(f"{path}, line {number} bounds a variable that is not in COLUMNS.")
+            values = parts[-1:] * (parts[0].upper() not in ("FR", "MI", "PL", "BV"))
+        if odd := [each for each in values if not _NUMBER.fullmatch(each)]:
+            raise DataError(
+                f"{path}, line {number}: {odd[0]!r} is no number. Write one such as -2.5."
+            )

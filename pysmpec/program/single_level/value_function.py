@@ -38,7 +38,8 @@ class ValueFunction:
         self._is_equality = np.r_[False, follower.rows >= 2 * len(program.g)]
         self._is_equality[1:] &= follower.rows < len(program.rows) - len(program.inequalities)
         self._table = terms.table()
-        self.unit = float(abs(self._table[:, terms.rows == 0]).max(initial=0)) or 1.0
+        sizes = np.append(np.where(self._steps > 0, self._steps, 1), 1)[self._columns]
+        self.unit = float(abs(self._table * sizes)[:, terms.rows == 0].max(initial=0)) or 1.0
         self._table[:, terms.rows == 0] /= self.unit
         self._is_moved = (terms.decisions >= 0) & (terms.rows > 0)
         #: The decisions that its rows hold.

@@ -148,10 +148,29 @@ class HighPointTree:
             return None
         order = np.argsort(-outside @ at, kind="stable")
         inside, outside = inside[order], outside[order]
+        if len(order):
+            self._try_margin(x, inside[0], outside[0], box)
         children = [
             self._rows(np.r_[inside[:k], outside[k : k + 1]], []) for k in range(len(order))
         ]
         return self._nothing._replace(children=[*children, self._rows(inside, ceilings)])
+
+    def _try_margin(
+        self, x: np.ndarray, inside: np.ndarray, outside: np.ndarray, box: Range
+    ) -> None:
+        """No child has the margin beyond a facet, where the followers may give another answer."""
+        if not (normal := inside[:-1] * (self._spacing == 0)).any():
+            return
+        slack, margin = inside @ np.append(x, 1), -inside[-1] - outside[-1]
+        near, far = (
+            np.clip(x - (slack + margin / k) * normal / (normal @ normal), *box) for k in (20, 1)
+        )
+        is_whole = self._program.integrality[len(x) :] > 0
+        one, other = (
+            np.asarray(self._candidates.response(e).point.per_scenario) for e in (near, far)
+        )
+        if not np.allclose(one[:, is_whole], other[:, is_whole], equal_nan=True):
+            self._candidates.by_oracle(near)
 
     def _facets(self, region: np.ndarray, box: Range) -> tuple[np.ndarray, np.ndarray]:
         """The forms of a region that can fail in the box; and those that say that they do."""

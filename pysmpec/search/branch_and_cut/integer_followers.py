@@ -41,6 +41,7 @@ class ValueFunctionCuts(BranchAndCut):
         self._is_pure = len(self._domain.places) == self._program.first_stage
         self._swaps: dict[bytes, SwapSearch] = {}  # By the continuous decisions.
         self._is_listed, self._settled = False, np.nan
+        self._worth = b"", 0.0  # Of the margins, at a decision.
         self._dearest = 0.0  # The effort of an evaluation.
 
     @staticmethod
@@ -182,15 +183,28 @@ class ValueFunctionCuts(BranchAndCut):
         if x is not None and (short := self._lines.stopping_short(x)):
             j, x = short
             self._candidates.u, self._candidates.cost = x, self._response(x).measure.objective
-            margin = margins(program)[j] * program.variables.units[j]
+            margin = margins(program, x)[j] * program.variables.units[j]
             self._incumbent.notes += note(Code.ONLY_APPROACHED, program.variables.names[j], margin)
         super()._conclude(self._start, is_settled)
 
     def _raise_bound(self, bound: float) -> None:
-        """The tree leaves out the margins. A share of the gap stands for what they could gain."""
+        """The tree leaves out the margins, so the bound gives up what they could gain."""
         if len(self._lines.approaching) and bound < np.inf:
-            bound -= self._run.options.gap / 4 * max(abs(bound), self._incumbent.cost_floor)
+            share = self._run.options.gap / 4 * max(abs(bound), self._incumbent.cost_floor)
+            bound -= max(share, self._worth_of_margins(self._best))
         self._candidates.raise_bound(float(bound))
+
+    def _worth_of_margins(self, x: np.ndarray) -> float:
+        """By the cost's slopes at x, each on the side where it does not jump."""
+        if self._worth[0] != x.tobytes():
+            steps, oracle = self._lines.approaching * margins(self._program), self._oracle
+            here = self._candidates.response(x).measure.objective
+            costs = [
+                [oracle.evaluate(x + way * e).measure.objective for way in (1, -1)] for e in steps
+            ]
+            changes = np.nan_to_num(abs(np.array(costs) - here), nan=np.inf).min(axis=1)
+            self._worth = x.tobytes(), 1.01 * float(changes[changes < np.inf].sum())
+        return self._worth[1]
 
     def _is_endless(self) -> bool:
         if (u := self._candidates.u) is not None:
