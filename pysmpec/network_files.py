@@ -53,7 +53,9 @@ def _links(path: Path) -> pd.DataFrame:
         ends = [_node(word, where) for word in words[:2]]
         rows.append([*ends, *(_number(word, where) for word in words[2:])])
     stated = _stated(tags, "NUMBER OF LINKS", len(rows))
-    if not rows or stated != len(rows):
+    if not rows:
+        raise DataError(f"{path} lists no links. Pass the file whose name ends in _net.tntp.")
+    if stated != len(rows):
         raise DataError(
             f"{path} lists {len(rows)} links, and its <NUMBER OF LINKS> is {stated:g}. "
             "Check that the file is whole, and correct that number."

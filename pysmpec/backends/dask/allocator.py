@@ -1,7 +1,7 @@
 """Lets a task reuse the memory that it frees.
 
 Dask starts its workers with MALLOC_TRIM_THRESHOLD_, so that they hand memory back at once. Glibc
-then maps every large array afresh, and the faults on its pages take a third of a task's time.
+then maps every large array afresh, and the faults on its pages take a quarter of a task's time.
 """
 
 import ctypes
