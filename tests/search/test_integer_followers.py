@@ -255,6 +255,23 @@ def test_a_tiny_loss_in_a_vast_cost_is_no_tie(seed):
     assert result[f.y].ravel().tolist() == [1, 0, 1, 0, 1, 0]
 
 
+@pytest.mark.parametrize("cost", [1e-6, 1e-9])
+def test_a_tiny_cost_of_a_large_amount_is_no_tie(cost):
+    m = pyo.ConcreteModel()
+    m.x, m.f = pyo.Var(within=pyo.Binary), Follower()
+    f = m.f
+    f.units = pyo.Var(within=pyo.Integers, bounds=(0, 3))
+    f.spares = pyo.Var(within=pyo.Integers, bounds=(0, 40000))
+    f.extra = pyo.Var(bounds=(0, 5))
+    f.room = pyo.Constraint(expr=f.units + f.extra <= 2.5 + m.x)
+    f.cover = pyo.Constraint(expr=f.spares >= f.units - 1)
+    f.share = pyo.Constraint(expr=f.extra <= f.units)
+    f.cost = pyo.Objective(expr=cost * f.spares - 6 * f.units - 5 * f.extra)
+    m.cost = pyo.Objective(expr=3 * m.x + f.units - f.spares)
+    result = evaluate(wait_and_see(m, None, leader=[m.x]), {"x": 0})
+    assert result[f.spares] == pytest.approx(1)
+
+
 def test_a_big_m_does_not_leak():
     m = pyo.ConcreteModel()
     m.fee, m.f = pyo.Var(bounds=(0, 100)), Follower()

@@ -22,6 +22,8 @@ from pysmpec.program.single_level.terms import at_zero
 
 _TOLERANCE, _LEAK = 1e-9, 1e-7
 _LARGEST_ENTRY, _LARGEST_COST = 1e5, 1e7
+#: A tiny entry is lifted clear of the tolerance, as far as the largest in its row allows.
+_SMALLEST_ENTRY, _LARGEST_LIFTED = 1e-6, 1e3
 _AT_ONCE = 8  # However many threads there are, so that the answer does not depend on them.
 _KEPT_ENTRIES = 2**19
 _REACH = 1e4  # How far from an answer another is sought, along an integer with no bound.
@@ -153,7 +155,7 @@ class ParametricMip:
         for i, is_equality in enumerate(self._is_equality):
             own = entries[:, rows == 1 + i]
             slacks = own @ points[:, columns[rows == 1 + i]].T + constants[:, [i]]
-            allowed = _TOLERANCE / _factors(abs(own).max(axis=1, initial=0), _LARGEST_ENTRY)
+            allowed = _TOLERANCE / _factors(sparse.csr_array(own), _LARGEST_ENTRY)
             costs[(abs(slacks) if is_equality else -slacks) > allowed[:, None]] = np.inf
         best = points[costs.argmin(axis=1)] * self._steps
         return np.where(costs.min(axis=1, keepdims=True) < np.inf, best, np.nan)
@@ -169,7 +171,7 @@ class ParametricMip:
     def _linear(self, constants: np.ndarray, entries: np.ndarray) -> Linear:
         whole = sparse.csr_array((entries, self._places), self._shape)
         most = np.r_[_LARGEST_COST, np.full(len(constants), _LARGEST_ENTRY)]
-        factors = _factors(largest_by_row(whole, abs(whole.data)), most)
+        factors = _factors(whole, most)
         whole.data *= np.repeat(factors, np.diff(whole.indptr))
         floors, program = -constants * factors[1:], self._program
         rows = floors, np.where(self._is_equality, floors, np.inf)
@@ -215,10 +217,14 @@ class ParametricMip:
         return found
 
 
-def _factors(sizes: np.ndarray, most: np.ndarray | float) -> np.ndarray:
+def _factors(matrix: sparse.csr_array, most: np.ndarray | float) -> np.ndarray:
     """The powers of two that bring each row's largest entry to between one and about the most."""
+    entries = abs(matrix.data)
+    sizes = largest_by_row(matrix, entries)
     sizes = np.where(sizes > 0, sizes, 1)
-    return 2 ** np.ceil(np.log2(np.clip(sizes, 1, most) / sizes))
+    lifts = largest_by_row(matrix, _SMALLEST_ENTRY / np.where(entries > 0, entries, np.inf))
+    least = np.clip(sizes * lifts, 1, _LARGEST_LIFTED)
+    return 2 ** np.ceil(np.log2(np.clip(sizes, least, most) / sizes))
 
 
 def _without_leaks(minimise: partial[Outcome], program: Linear, is_integer: np.ndarray) -> Outcome:
