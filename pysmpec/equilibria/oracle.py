@@ -138,8 +138,9 @@ class Oracle:
         if found.is_feasible or found.is_proven or not instance.program.holds or self._is_forced:
             return found
         # The best equilibria of the scenarios, each on its own, may not meet the held constraints.
-        is_checkable = isinstance(guess, np.ndarray) and not self.structure.integer_followers
-        others = [(Point(first_stage, guess), ())] if guess is not None and is_checkable else []
+        others = []
+        if isinstance(guess, np.ndarray) and not self.structure.integer_followers:
+            others.append((Point(first_stage, guess), ()))
         splits, is_refuted = self._with_ties_shared(found.point, guess, instance)
         found = replace(found, is_proven=is_refuted and found.status == Status.INFEASIBLE)
         for point, notes in [*others, *((each, note(Code.TIES_SHARED)) for each in splits)]:

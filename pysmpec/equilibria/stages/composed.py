@@ -53,7 +53,7 @@ class Composed:
             ):
                 table[which] = part
         for ends, image in zip(found.ends, images, strict=True):
-            for seen, regions in image.regions if direction is not None else ():
+            for seen, regions in image.regions:
                 if direction is not None and direction[seen].any():
                     np.minimum(ends, regions.reach(direction)[0], out=ends)
         return found
