@@ -23,6 +23,7 @@ from pysmpec.problem import read
 from pysmpec.program.blocks import Structure
 from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.reformulations.scaling import scaled
+from pysmpec.search.smoothing.hessian import ReducedHessian
 from pysmpec.search.smoothing.leader import LeaderNlp
 from pysmpec.search.smoothing.margins import Margins
 from pysmpec.search.smoothing.penalty import Penalised
@@ -71,9 +72,18 @@ def held(m, goods=(3, 8)):
         lambda: stall(lambda m: held(m, range(GOODS))),
         lambda: stall(lambda _: {"risk": pysmpec.CVaR(0.6, 0.7)}),
         lambda: families.shop(GOODS, 100, stock=90, risk=pysmpec.CVaR(0.8)),
+        lambda: families.shop(GOODS, 4, stock=90, risk=pysmpec.CVaR(0.6)),
         lambda: families.shop(120, 3, stock=90, crowding=0.02),
     ],
-    ids=["in twos", "held", "a held total", "averse", "averse among many", "fading"],
+    ids=[
+        "in twos",
+        "held",
+        "a held total",
+        "averse",
+        "averse among many",
+        "averse among few",
+        "fading",
+    ],
 )
 def test_sparse_derivatives_match_finite_differences(make):
     instance, stage = scaled(Lowering(read(make())).instance), Stage.at(0.05)
@@ -88,13 +98,18 @@ def test_sparse_derivatives_match_finite_differences(make):
     x *= np.random.default_rng(0).uniform(0.9, 1.1, len(x))
     margins = Margins(reduction, pool, instance.probabilities)
     request = Request(x, np.zeros(0), stage.mu, stage.eps, 1e-14)
-    leader = LeaderNlp(pool, reduction.pattern, margins, working_set, request, False)
+    leader = LeaderNlp(
+        pool, ReducedHessian(reduction, len(instance)), margins, working_set, request, False
+    )
     none, wide = np.zeros(len(working_set)), Stage(1.0, 1.0, 0.0)
     multipliers = Penalised(leader, none, none, wide).multipliers(x)  # So the Hessian is exact.
     nlp = Penalised(leader, none, multipliers, wide)
 
     gradient = nlp.gradient(x)
     hessian = symmetric(nlp.hessian_pattern, nlp.hessian(x, np.zeros(0), 1.0), len(x))
+    if leader.border.size:
+        root = sparse.csr_array((leader.border.rows(x), leader.border.pattern)).toarray()
+        hessian += root.T @ root
     for k in range(len(x) - 1, -1, -4):
         move = 1e-5 * np.eye(len(x))[k]
         rise = nlp.objective(x + move) - nlp.objective(x - move)

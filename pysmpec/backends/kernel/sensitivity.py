@@ -27,6 +27,7 @@ class Sums(NamedTuple):
     least: np.ndarray  #: Each row's least value.
     where: np.ndarray  #: The scenario in which it has that value.
     stiffness: float  #: The largest multiplier: huge where the followers are nearly tied.
+    root: np.ndarray  #: Rows whose outer products add to the Hessian. The kernel gives none.
 
 
 @compiled
@@ -137,7 +138,7 @@ def differentiate(
     for entry in range(len(hessian) if curved else 0):
         colour, j = divmod(system.probes.places[entry], leaders)
         hessian[entry] = products[colour, j]
-    return Sums(total[0], total[2:], hessian, least, where, stiffness)
+    return Sums(total[0], total[2:], hessian, least, where, stiffness, np.zeros((0, leaders)))
 
 
 @compiled

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pysmpec.backends.algebra import column, constant, depends, incidence, pick
-from pysmpec.backends.ipopt.nlp import Nlp, Pattern
+from pysmpec.backends.ipopt.nlp import Nlp
 from pysmpec.backends.ipopt.parts import Symbolic
 from pysmpec.backends.kernel import system
 from pysmpec.backends.kernel.influence import Influence, influence
@@ -88,19 +88,17 @@ class Reduction:
             few = instance.data[[0, len(instance) // 2, -1]]
             values = np.r_[start[program.first_stage :][:solved], start[: program.first_stage]]
             self.influence = influence(self._equations, values, few)
-        #: What a sweep adds to the kernel's Hessian, and the pattern of their sum.
-        self.tail: Tail | None = None
+        self.tail: Tail | None = None  #: What a sweep adds to the kernel's Hessian.
         if self.influence.moves is not None and program.first_stage > plain.first_stage:
             assert instance.risk is not None
             cost = ca.substitute(plain.objective, hinged, program.hinge_values(smooth))
             # The objective rises by one if the cost and the threshold both do.
             inner = cost, 1 - ca.gradient(self._equations.objective, leader[-1])
             self.system = self._build(self._equations._replace(inner=inner))
-            room = room_for(self.system.probes, self._marks(self._equations.objective))
-            self.tail = Tail(instance.risk, width, room)
+            columns = np.sort(self._marks(self._equations.objective).indices)
+            self.tail = Tail(instance.risk, width, columns)
         else:
             self.system = self._build(self._equations)
-        self.pattern: Pattern = self.tail.room.pattern if self.tail else self.system.probes[:2]
         self.work = system.work_of(self.system)
         #: Whether the followers are monotone, and have so many pairs that each kink is slight.
         self.is_large = (

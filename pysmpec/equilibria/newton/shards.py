@@ -20,7 +20,7 @@ from pysmpec.core.clock import Clock
 from pysmpec.core.threads import on_threads
 from pysmpec.equilibria.newton.halting import under
 from pysmpec.equilibria.newton.predictor import Predictor, Start
-from pysmpec.equilibria.newton.tail import Tail
+from pysmpec.equilibria.newton.tail import Tail, shortened
 from pysmpec.program.residuals import Residuals, largest
 
 _SHARD_WORK = 1.5e7  # Some tens of milliseconds, so that the clock is read often.
@@ -158,11 +158,13 @@ def total(parts: Sequence[Sums], offsets: Sequence[int]) -> Sums:
     """Add up the sums of consecutive scenarios, the first of each being at its offset."""
     if len(parts) == 1:
         return parts[0]
-    value, gradient, hessian, least, where, stiffness = map(np.array, zip(*parts, strict=True))
+    *fields, roots = zip(*parts, strict=True)
+    value, gradient, hessian, least, where, stiffness = map(np.array, fields)
     worst, rows = least.argmin(axis=0), np.arange(least.shape[1])
     sums = float(value.sum()), gradient.sum(axis=0), hessian.sum(axis=0)
     where = where[worst, rows] + np.asarray(offsets)[worst]
-    return Sums(*sums, least[worst, rows], where, float(stiffness.max()))
+    root = shortened(np.concatenate(roots))
+    return Sums(*sums, least[worst, rows], where, float(stiffness.max()), root)
 
 
 def total_adjoint(parts: Sequence[tuple[Sums, np.ndarray]]) -> tuple[Sums, np.ndarray]:
@@ -211,7 +213,7 @@ class Shards:
         self._answered: dict[int, bytes] = {}  # The request that each shard's values answer.
 
     def sweep(self, request: Request) -> Sums:
-        tail, roots = self._tail if request.curved else None, dict[int, np.ndarray]()
+        tail = self._tail if request.curved else None
 
         def one(shard: slice) -> Sums:
             arrays = *self._arrays(shard), self._weights[shard]
@@ -219,7 +221,8 @@ class Shards:
                 self._solve(shard, request)
                 each = np.zeros((len(self._data[shard]), 2 + len(request.leader)))
                 sums = sum_over(*arrays, request, each, self._clock)
-                roots[shard.start] = tail.root(each[:, 2:], self._weights[shard], request.mu)
+                root = tail.root(each[:, 2:], self._weights[shard], request.mu)
+                sums = sums._replace(root=shortened(root))
             elif self._is_answered(shard, request):
                 sums = sum_over(*arrays, request, clock=self._clock)
             else:
@@ -228,9 +231,6 @@ class Shards:
             return sums if self._solved[shard].all() else sums._replace(value=np.nan)
 
         sums = total(self._map(one), [shard.start for shard in self._shards])
-        if tail:
-            hessian = tail.whole(sums.hessian, [roots[shard.start] for shard in self._shards])
-            sums = sums._replace(hessian=hessian)
         if self._clock:  # Newton's method takes far longer to fail than to succeed.
             self._clock.spend(self._effort * (1 if np.isfinite(sums.value) else 10))
         return sums

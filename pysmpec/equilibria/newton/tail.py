@@ -4,13 +4,11 @@ Its curvature lies along the gradient of each scenario's cost, and so links them
 kernel it would take one product for each, where the rest of a sparse model needs a few.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pysmpec.backends.algebra import incidence
-from pysmpec.backends.kernel.sparsity import Room
 from pysmpec.core.risk import CVaR
 from pysmpec.program.program import Program
 
@@ -27,7 +25,7 @@ def hinge_width(program: Program) -> float:
 class Tail(NamedTuple):
     risk: CVaR
     width: float
-    room: Room
+    columns: np.ndarray  #: The variables that the cost depends on, and the threshold.
 
     def root(self, gradients: np.ndarray, weights: np.ndarray, mu: float) -> np.ndarray:
         """Rows whose outer products add up to these scenarios' part of the curvature.
@@ -40,10 +38,9 @@ class Tail(NamedTuple):
         curvatures = 2 * scale * (rise * (1 - rise))[near] ** 1.5 / (self.width * mu)
         rows = gradients[near] / by_cost[near, None]
         rows[:, -1] = -1
-        rows *= np.sqrt(weights[near] * curvatures)[:, None]
-        return np.linalg.qr(rows, mode="r") if len(rows) > 2 * rows.shape[1] else rows
+        return rows * np.sqrt(weights[near] * curvatures)[:, None]
 
-    def whole(self, entries: np.ndarray, roots: Sequence[np.ndarray]) -> np.ndarray:
-        """The Hessian, from the kernel's entries and the roots."""
-        rows = np.concatenate(roots)
-        return self.room.joined(entries, rows.T @ rows)
+
+def shortened(root: np.ndarray) -> np.ndarray:
+    """Rows with the same sum of outer products, and no more than twice as many as columns."""
+    return np.linalg.qr(root, mode="r") if len(root) > 2 * root.shape[1] else root

@@ -1,6 +1,7 @@
 """Hands Ipopt a Hessian that is sparse but for a few long outer products, without forming those."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,14 +22,16 @@ class Border(NamedTuple):
 def minimise(
     ipopt: Ipopt,
     nlp: Nlp,
-    border: Border,
+    borders: Sequence[Border],
     bounds: Bounds,
     start: Iterate,
     options: Mapping[str, Any],
 ) -> NlpOutcome:
-    x, rows, more = len(start.x), len(start.rows), (0, border.size)
-    if not border.size or not (bounds.lower < bounds.upper).any():
+    borders = [each for each in borders if each.size]
+    if not borders or not (bounds.lower < bounds.upper).any():
         return ipopt.minimise(nlp, bounds, start, options)
+    border = reduce(_joined, borders)
+    x, rows, more = len(start.x), len(start.rows), (0, border.size)
     ends = (-np.inf, np.inf, 0.0, 0.0)
     wider = (
         np.pad(each, more, constant_values=end) for each, end in zip(bounds, ends, strict=True)
@@ -37,6 +40,16 @@ def minimise(
     outcome = ipopt.minimise(_Bordered(nlp, border, x, rows), Bounds(*wider), longer, options)
     found = outcome.iterate
     return outcome._replace(iterate=Iterate(found.x[:x], found.rows[:rows], found.bounds[:x]))
+
+
+def _joined(first: Border, second: Border) -> Border:
+    rows, columns = np.hstack([first.pattern, np.add(second.pattern, [[first.size], [0]])])
+    return Border(
+        first.size + second.size,
+        (rows, columns),
+        lambda x: np.append(first.rows(x), second.rows(x)),
+        lambda x: np.append(first.curvatures(x), second.curvatures(x)),
+    )
 
 
 class _Bordered:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pysmpec.backends.ipopt.nlp import Pattern
 from pysmpec.backends.kernel.sensitivity import Sums
 from pysmpec.equilibria.newton.shards import Pool, Request
+from pysmpec.search.smoothing.bordered import Border
+from pysmpec.search.smoothing.hessian import ReducedHessian
 from pysmpec.search.smoothing.margins import Margins
 from pysmpec.search.smoothing.working_set import WorkingSet
 
@@ -21,15 +22,12 @@ class Stuck(Exception):
 
 
 class LeaderNlp:
-    """One sweep of the scenarios answers all of Ipopt's questions about a point.
-
-    ``pattern`` is that of the Hessian in the pool's sums.
-    """
+    """One sweep of the scenarios answers all of Ipopt's questions about a point."""
 
     def __init__(
         self,
         pool: Pool,
-        pattern: Pattern,
+        hessian: ReducedHessian,
         margins: Margins,
         working_set: WorkingSet,
         request: Request,
@@ -41,17 +39,29 @@ class LeaderNlp:
         self._sums: Sums | None = None
         self._dead_ends = 0
         self._rows: tuple[np.ndarray, np.ndarray] | None = None
-        self._pattern = pattern
+        self._hessian = hessian
         # Whether a Hessian is too dear to sum at points where Ipopt may never ask for it.
-        self._is_thrifty = is_dear or len(pattern[0]) > _FULL_ROW * len(request.leader)
+        entries = len(hessian.pattern[0]) + len(hessian.border_pattern[0])
+        self._is_thrifty = is_dear or entries > _FULL_ROW * len(request.leader)
         self.tolerance = 1e-6 if is_dear else 1e-9  #: The least gradient that is worth seeking.
         #: The last point that Ipopt accepted.
         self.accepted = request.leader
         self.refresh()
 
+    @property
+    def border(self) -> Border:
+        """The part of the objective's Hessian that ``hessian`` leaves out."""
+        own = self._hessian
+        return Border(
+            own.border_size,
+            own.border_pattern,
+            lambda x: own.border_entries(self._curvature(x)),
+            lambda _: np.ones(own.border_size),
+        )
+
     def refresh(self) -> None:
         """Take in the new rows of the working set."""
-        rows, columns = np.hstack([self._pattern, *self._working_set.hessian_patterns])
+        rows, columns = np.hstack([self._hessian.pattern, *self._working_set.hessian_patterns])
         self.hessian_pattern = rows, columns
         self.jacobian_pattern = self._working_set.jacobian_pattern
         self._rows = None
@@ -65,8 +75,8 @@ class LeaderNlp:
         return self._sums
 
     @property
-    def last_hessian(self) -> np.ndarray | None:
-        return None if self._curved is None else self._curved[1].hessian
+    def last_curved(self) -> Sums | None:
+        return None if self._curved is None else self._curved[1]
 
     def objective(self, x: np.ndarray) -> float:
         value = self.sums(x).value
@@ -93,7 +103,7 @@ class LeaderNlp:
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray:
         self._rows_at(x)
         rows = self._working_set.hessian(self._request, multipliers)
-        return np.concatenate([factor * self._curvature(x), *rows])
+        return np.concatenate([factor * self._hessian.entries(self._curvature(x)), *rows])
 
     def _sweep(self, curved: bool) -> Sums:
         sums = self._pool.sweep(self._request._replace(curved=curved))
@@ -101,16 +111,16 @@ class LeaderNlp:
             self._curved = self._request.leader, sums
         return sums
 
-    def _curvature(self, x: np.ndarray) -> np.ndarray:
+    def _curvature(self, x: np.ndarray) -> Sums:
         """Where sweeps are dear, the last Hessian serves while it predicts the gradient."""
         gradient = self.sums(x).gradient
         assert self._curved is not None
         point, old = self._curved
-        predicted = _times(self._pattern, old.hessian, x - point)
+        predicted = self._hessian.times(old, x - point)
         miss, allowed = gradient - old.gradient - predicted, _STALE * np.linalg.norm(predicted)
         if np.array_equal(x, point) or (self.is_dear and np.linalg.norm(miss) <= allowed):
-            return old.hessian
-        return self._sweep(curved=True).hessian
+            return old
+        return self._sweep(curved=True)
 
     def _rows_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._move(x)
@@ -131,9 +141,9 @@ class ExactNlp(LeaderNlp):
     If they do not, it lies on a kink that many share.
     """
 
-    def __init__(self, hessian: np.ndarray, *arguments: Any) -> None:
+    def __init__(self, borrowed: Sums, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._hessian, self._sweeps = hessian, 0
+        self._borrowed, self._sweeps = borrowed, 0
         self.tolerance = 1e-5  # The gradient jumps a little at each scenario's kinks.
 
     def objective(self, x: np.ndarray) -> float:
@@ -146,12 +156,5 @@ class ExactNlp(LeaderNlp):
         self._sweeps += 1
         return super()._sweep(curved)
 
-    def _curvature(self, x: np.ndarray) -> np.ndarray:
-        return self._hessian
-
-
-def _times(pattern: Pattern, entries: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The product with the symmetric matrix of which this is the lower triangle."""
-    rows, columns = pattern
-    above = np.bincount(columns, entries * x[rows] * (rows != columns), len(x))
-    return above + np.bincount(rows, entries * x[columns], len(x))
+    def _curvature(self, x: np.ndarray) -> Sums:
+        return self._borrowed

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from pysmpec.backends.kernel.sensitivity import Sums
 from pysmpec.core.risk import mixture, quantile
 from pysmpec.core.schedule import Stage
 from pysmpec.core.settings import SETTINGS
@@ -21,6 +22,7 @@ from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.instance import Instance, Point
 from pysmpec.program.residuals import Residuals, with_holds
 from pysmpec.program.run import Evaluation, Run, Snapshot
+from pysmpec.search.smoothing.hessian import ReducedHessian
 from pysmpec.search.smoothing.leader import ExactNlp, LeaderNlp
 from pysmpec.search.smoothing.margins import Margins
 from pysmpec.search.smoothing.master import Master
@@ -43,7 +45,7 @@ class ImplicitSolve:
     _audited: tuple[Request, Audit] | None
     _converged_mu: float
     _drift: np.ndarray | None  # How the optimum has been moving with mu.
-    _borrowed: np.ndarray | None  # The last sample's Hessian, until a stage has tried it.
+    _borrowed: Sums | None  # The last sample's Hessian, until a stage has tried it.
     _is_exact: bool  # Whether that stage found the optimum with no smoothing.
 
     def __init__(
@@ -88,7 +90,7 @@ class ImplicitSolve:
             start = np.where(np.isnan(known), system.start, known)[instance.nearest(sample)]
         self._take(instance, remote, start)
         if nlp and remote and len(sample) >= _LARGE_SAMPLE and self._is_free(nlp):
-            self._borrowed = nlp.last_hessian
+            self._borrowed = nlp.last_curved
 
     def advance(self, stage: Stage) -> int:
         if (iterations := self._finish_exactly(stage)) is not None:
@@ -267,7 +269,7 @@ class ImplicitSolve:
         return abs(self._master.multipliers) > 1e-7
 
     def _take(self, instance: Instance, remote: bool, start: Start) -> None:
-        self._instance = instance
+        self._instance, self._hessian = instance, ReducedHessian(self._reduction, len(instance))
         self._pool: Pool = make_pool(self._run, self._reduction, instance, start, remote)
         self._audited = None
         self._forget_stages()
@@ -283,8 +285,8 @@ class ImplicitSolve:
         return LeaderNlp(*self._nlp_arguments())
 
     def _nlp_arguments(self) -> tuple[Any, ...]:
-        pattern, working_set = self._reduction.pattern, self._master.working_set
-        return self._pool, pattern, self._margins(), working_set, self._request, self._is_dear
+        hessian, working_set = self._hessian, self._master.working_set
+        return self._pool, hessian, self._margins(), working_set, self._request, self._is_dear
 
     def _exact(self, x: np.ndarray) -> Request:
         return Request(x, self._request.positive, EXACT_MU, 0.0, self._accuracy, curved=False)

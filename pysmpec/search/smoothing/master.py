@@ -135,9 +135,10 @@ class Master:
             whole = Damped(whole, bounds, radius) if is_damped else whole
         broken = np.nanmax(bounds.row_lower - whole.constraints(start.x), initial=0)
         options = self._options(stage.mu, broken, nlp)
+        borders = [nlp.border, soft.border] if soft else [nlp.border]
+        outcome = bordered.minimise(self.ipopt, whole, borders, bounds, start, options)
         if not soft:
-            return self.ipopt.minimise(whole, bounds, start, options)
-        outcome = bordered.minimise(self.ipopt, whole, soft.border, bounds, start, options)
+            return outcome
         rows = np.append(outcome.iterate.rows, soft.multipliers(outcome.iterate.x))
         return outcome._replace(iterate=outcome.iterate._replace(rows=rows))
 
