@@ -11,7 +11,10 @@ import numpy as np
 from pysmpec.backends.kernel.jit import compiled
 from pysmpec.backends.kernel.simd import WIDTH, get, put
 
-_ONE = np.uint64(1)
+#: The rows that are eliminated together. Each row of U is then read once for them all, and it is
+#: that reading which takes the time where the factors outgrow the cache.
+PANEL = 4
+_ONE, _TWO, _THREE, _PANEL = (np.uint64(each) for each in (1, 2, 3, PANEL))
 
 
 class Order(NamedTuple):
@@ -30,6 +33,10 @@ class Order(NamedTuple):
     #: otherwise no interior, and the multiplier grows without end.
     leaks: np.ndarray
     operations: int
+    #: For each panel of rows, the earlier steps that they take together. It is empty where their
+    #: patterns differ too much.
+    shared_starts: np.ndarray
+    shared: np.ndarray
 
 
 @compiled
@@ -43,37 +50,69 @@ def factor(
 ) -> None:
     """``weights`` scale the proximal term of each pair's row. U's diagonal is held inverted."""
     rows, _, starts, diagonals, indices, shifts, entries = order[:7]
-    row = np.zeros((len(rows), WIDTH))
+    panel, zero = np.empty((PANEL * len(rows), WIDTH)), np.zeros((1, WIDTH))
     for first in range(0, len(wanted), WIDTH):
         if not wanted[first : first + WIDTH].any():
             continue
         lu, width = storage[first // WIDTH], min(WIDTH, len(wanted) - first)
-        lu[:] = 0.0
+        lu[:], panel[:] = 0.0, 0.0
         for entry in range(len(entries)):
             for k in range(width):
                 lu[len(indices) + entry, k] = matrix[entry, first + k]
         for entry in range(len(entries)):
             put(lu, entries[entry, 2], get(lu, len(indices) + entry))
         for i in range(len(rows)):
+            is_pair = rows[i] < len(weights)
+            for k in range(width):
+                lu[diagonals[i], k] += shifts[i] * (weights[rows[i], first + k] if is_pair else 1.0)
+        for top in range(0, len(rows), PANEL):
             if halted[0]:
                 return
-            diagonal, is_pair = diagonals[i], rows[i] < len(weights)
-            for k in range(width):
-                lu[diagonal, k] += shifts[i] * (weights[rows[i], first + k] if is_pair else 1.0)
-            for place in range(starts[i], starts[i + 1]):
-                put(row, indices[place], get(lu, place))
-            for place in range(starts[i], diagonal):
-                j = indices[place]
-                pivot = np.uint64(diagonals[j])
-                ratio = get(row, j) * get(lu, pivot)
-                put(lu, place, ratio)
-                for above in range(pivot + _ONE, np.uint64(starts[j + np.uint32(1)])):
-                    other = indices[above]
-                    put(row, other, get(row, other) - ratio * get(lu, above))
-            for place in range(diagonal, starts[i + 1]):
-                put(lu, place, get(row, indices[place]))
-            for k in range(WIDTH):
-                lu[diagonal, k] = 1 / (lu[diagonal, k] if lu[diagonal, k] != 0 else shifts[i])
+            bottom = min(top + PANEL, len(rows))
+            begin, end = order.shared_starts[top // PANEL], order.shared_starts[top // PANEL + 1]
+            for i in range(top, bottom):
+                for place in range(starts[i], starts[i + 1]):
+                    put(panel, _PANEL * indices[place] + np.uint64(i - top), get(lu, place))
+            if begin < end:
+                _eliminate_together(starts, diagonals, indices, order.shared[begin:end], lu, panel)
+            for i in range(top, bottom):
+                own, diagonal, done = np.uint64(i - top), diagonals[i], top if begin < end else 0
+                for place in range(starts[i], diagonal):
+                    j = np.uint64(indices[place])
+                    ratio = get(panel, _PANEL * j + own) * get(lu, diagonals[j])
+                    put(lu, place, ratio)
+                    last = np.uint64(starts[j + _ONE] if indices[place] >= done else 0)
+                    for above in range(diagonals[j] + _ONE, last):
+                        other = _PANEL * indices[above] + own
+                        put(panel, other, get(panel, other) - ratio * get(lu, above))
+                for place in range(diagonal, starts[i + 1]):
+                    put(lu, place, get(panel, _PANEL * indices[place] + own))
+                for place in range(starts[i], starts[i + 1]):
+                    put(panel, _PANEL * indices[place] + own, get(zero, 0))
+                for k in range(WIDTH):
+                    lu[diagonal, k] = 1 / (lu[diagonal, k] if lu[diagonal, k] != 0 else shifts[i])
+
+
+@compiled
+def _eliminate_together(
+    starts: np.ndarray,
+    diagonals: np.ndarray,
+    indices: np.ndarray,
+    steps: np.ndarray,
+    lu: np.ndarray,
+    panel: np.ndarray,
+) -> None:
+    """Subtract these rows of U from each row of the panel, which holds them column by column."""
+    for j in steps:
+        at, pivot = _PANEL * j, get(lu, diagonals[j])
+        a, b = get(panel, at) * pivot, get(panel, at + _ONE) * pivot
+        c, d = get(panel, at + _TWO) * pivot, get(panel, at + _THREE) * pivot
+        for above in range(diagonals[j] + _ONE, np.uint64(starts[j + _ONE])):
+            at, entry = _PANEL * indices[above], get(lu, above)
+            put(panel, at, get(panel, at) - a * entry)
+            put(panel, at + _ONE, get(panel, at + _ONE) - b * entry)
+            put(panel, at + _TWO, get(panel, at + _TWO) - c * entry)
+            put(panel, at + _THREE, get(panel, at + _THREE) - d * entry)
 
 
 @compiled

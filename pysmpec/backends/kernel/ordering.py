@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 from scipy.sparse.linalg import splu
 
-from pysmpec.backends.kernel.lu_fixed import Order
+from pysmpec.backends.kernel.lu_fixed import PANEL, Order
 
 #: Far below any curvature that matters, and far above the rounding of its inverse.
 _PROXIMAL = 1e-9
@@ -16,7 +16,7 @@ _NO_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 def no_order() -> Order:
     nothing = np.zeros(0, np.uint32)
     table = np.zeros((0, 3), np.uint32)
-    return Order(*[nothing] * 5, np.zeros(0), table, table, np.zeros(0), 0)  # type: ignore[call-arg, arg-type]
+    return Order(*[nothing] * 5, np.zeros(0), table, table, np.zeros(0), 0, nothing, nothing)  # type: ignore[call-arg, arg-type]
 
 
 def fixed_order(
@@ -68,7 +68,21 @@ def fixed_order(
         np.ascontiguousarray(multipliers, np.uint32),
         _LEAK * signs[bare],
         int(operations + 4 * both.nnz),
+        *_shared_steps(both, both.indptr[1:] - diagonals),
     )
+
+
+def _shared_steps(both: sparse.csr_array, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``lengths`` are those of U's rows. A panel shares steps if most are taken by most rows."""
+    (rows, steps), panels = both.tocoo().coords, -(-len(lengths) // PANEL)
+    is_earlier = steps < rows - rows % PANEL
+    places = rows[is_earlier] // PANEL, steps[is_earlier]
+    takers = sparse.csr_array((np.ones(is_earlier.sum()), places), (panels, len(lengths)))
+    is_alike = takers @ lengths > 0.4 * PANEL * (_ones(takers) @ lengths)
+    shared = sparse.csr_array(sparse.diags_array(is_alike * 1.0) @ takers)
+    shared.eliminate_zeros()
+    shared.sort_indices()
+    return shared.indptr.astype(np.uint32), shared.indices.astype(np.uint32)
 
 
 def _ones(matrix: sparse.sparray) -> sparse.csc_array:
