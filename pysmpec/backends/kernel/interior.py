@@ -21,6 +21,9 @@ _CORRECTORS, _LONG_STEP = 3, 0.9
 _DEAR = 20  # Operations for each entry of the factors, from which correctors save time.
 _DEEPEST = 0.5
 _LAG = 0.01  # Times the infeasibility: the least gap to aim for, lest the steps jam at the bounds.
+#: A start is on no path near ours with a residual of the first size, or of the second times its mu.
+_FAR, _REACH = 3.0, 1e4
+_BLOCKED = 0.03  # If the tangent allows no longer step, the start steps back inside after all.
 _WARM = 0.3  # Times the root of its residual: how far a warm start steps back.
 
 
@@ -56,10 +59,14 @@ def _follow_path(
 ) -> int:
     n, pairs, sides = system.unknowns, system.pairs, system.sides
     slack, final_gap = np.empty((pairs, width)), max(mu, _LEAST_MU) ** 2
-    is_running = _shift_inside(system, work, at, slack, mu, eps)
+    residual = _largest_residuals(system, work, at, width, mu, eps)
+    is_running = (residual > max(_NEAR, mu * mu)) & (residual < np.inf)
+    is_tangent = is_running & _recover_slacks(system, work, slack, residual, mu)
+    _shift_inside(system, work, slack, residual, mu, is_running & ~is_tangent)
     eps = max(eps, final_gap)
     targets, moves = np.empty((pairs, width)), np.empty((2 * pairs, width))
     step, length = np.zeros_like(at.residual), np.zeros(width)
+    is_blocked = np.zeros(width, np.bool_)
     other_step, other_moves = np.zeros_like(step), np.empty_like(moves)
     is_dear = system.order.operations > _DEAR * len(system.order.indices)
     for rounds in range(_MOST_ROUNDS):
@@ -124,6 +131,11 @@ def _follow_path(
             length[k] = min(1.0, min(share, 0.9999) * longest[k]) if is_running[k] else 0.0
             is_stalled = gap[k] < _NEAR**2 and longest[k] < 1e-2  # By rounding, at the very end.
             is_running[k] &= (centring[k] > final_gap or longest[k] < 3) and not is_stalled
+            is_blocked[k] = is_tangent[k] and not rounds and not longest[k] > _BLOCKED
+            if is_blocked[k]:
+                length[k], is_running[k] = 0.0, True
+        if is_blocked.any():
+            _shift_inside(system, work, slack, residual, mu, is_blocked)
         for i in range(n):
             for k in range(width):
                 work[i, k] += length[k] * step[i, k] if length[k] else 0.0
@@ -171,25 +183,58 @@ def _recentre(
 
 
 @compiled
-def _shift_inside(
-    system: System, work: np.ndarray, at: Linearisation, slack: np.ndarray, mu: float, eps: float
+def _largest_residuals(
+    system: System, work: np.ndarray, at: Linearisation, width: int, mu: float, eps: float
 ) -> np.ndarray:
-    """Step back into the interior, the further the worse the start is. Return the lanes that did.
+    at.mu[:], at.eps[:] = mu, eps
+    run(system.newton_tape, work, width)
+    linearise.smooth(system, work, at, width)
+    return np.array([np.abs(at.residual[:, k]).max() for k in range(width)])
+
+
+@compiled
+def _recover_slacks(
+    system: System, work: np.ndarray, slack: np.ndarray, residual: np.ndarray, mu: float
+) -> np.ndarray:
+    """Give each lane the slacks that it had, if it is on the path of a problem near ours.
+
+    Return those lanes. Their first step is along the tangent, so a small change takes one or two.
+    """
+    (pairs, width), sides, is_on_path = slack.shape, system.sides, residual < _FAR
+    for k in range(width):
+        total, count = 0.0, 0
+        for i in range(pairs):
+            a, b = work[sides[i], k], work[sides[pairs + i], k]
+            if b > a > 0:  # These are the products that a change in h disturbs least.
+                total, count = total + math.log(a * b), count + 1
+        gap = math.exp(total / count) if count else mu * mu
+        is_on_path[k] &= residual[k] < _REACH * math.sqrt(gap)
+        for i in range(pairs):
+            a, b = work[sides[i], k], work[sides[pairs + i], k]
+            is_on_path[k] &= gap < 10 * a * (abs(b) + math.sqrt(gap) + residual[k])
+            slack[i, k] = gap / a if a > 0 else 1.0
+    return is_on_path
+
+
+@compiled
+def _shift_inside(
+    system: System,
+    work: np.ndarray,
+    slack: np.ndarray,
+    residual: np.ndarray,
+    mu: float,
+    wanted: np.ndarray,
+) -> None:
+    """Step back into the interior, the further the worse the start is.
 
     The slack of a pair stands in for its h, until the two agree.
     """
     pairs, width = slack.shape
-    at.mu[:], at.eps[:] = mu, eps
-    run(system.newton_tape, work, width)
-    linearise.smooth(system, work, at, width)
-    residual = np.array([np.abs(at.residual[:, k]).max() for k in range(width)])
-    is_running = (residual > max(_NEAR, mu * mu)) & (residual < np.inf)
     # Far inside, flows circulate, and a steep cost then takes many steps to come down from.
     shift = np.maximum(np.minimum(np.maximum(_WARM * np.sqrt(residual), residual), _DEEPEST), mu)
-    slack[:] = 1.0
     for side, column, slot in system.sides_by_unknown:
         for k in range(width if side < pairs else 0):
-            if is_running[k]:
+            if wanted[k]:
                 a, b = work[system.sides[side], k], work[system.sides[pairs + side], k]
                 larger = abs(a - b) / 2 + math.hypot((a - b) / 2, shift[k])
                 inside = larger if a > b else shift[k] ** 2 / larger
@@ -199,9 +244,8 @@ def _shift_inside(
     run(system.newton_tape, work, width)
     for side, column, slot in system.totals:
         for k in range(width):
-            if is_running[k] and work[slot, k]:
+            if wanted[k] and work[slot, k]:
                 work[column, k] -= work[system.sides[side], k] / work[slot, k]
-    return is_running
 
 
 @compiled
