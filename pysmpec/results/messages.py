@@ -1,11 +1,12 @@
 """Says in words how a solve or an evaluation ended."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 import numpy as np
 
+from pysmpec.core.clock import Stop
 from pysmpec.core.errors import logger
 from pysmpec.core.notes import Code, Note
 from pysmpec.core.status import Status
@@ -14,6 +15,7 @@ from pysmpec.program.instance import Point
 from pysmpec.program.residuals import ResidualCheck
 from pysmpec.program.run import Evaluation
 from pysmpec.results.notes import worded
+from pysmpec.search.bounds.ray import find_ray
 from pysmpec.search.protocol import Answer
 
 _ENDINGS = {
@@ -78,15 +80,12 @@ def explanation(
     point: Point,
     table: np.ndarray,
     tolerance: float,
+    is_evaluation: bool,
 ) -> list[str]:
     """What is wrong with a point that did not converge. ``table`` is the residual check's."""
     found, where = answer.best, lowering.model.where
     if found.status == Status.UNBOUNDED and not found.fault:
-        first_stage, per_scenario = found.point
-        sizes = np.r_[
-            abs(first_stage), abs(per_scenario[:: max(len(per_scenario) // 4096, 1)]).max(axis=0)
-        ]
-        far = lowering.program.variables.names[np.argmax(sizes)]
+        far = _runaway(answer, is_evaluation)
         return [f"The objective keeps improving as {far!r} runs away. Is a bound missing?"]
     if found.fault:
         return [f"{found.fault.what}{where(found.fault.scenario)}: {found.fault.why}."]
@@ -107,3 +106,23 @@ def explanation(
         name, position, _ = ResidualCheck(scaled.program).worst(scaled, found.point, relative=True)
         return [f"{name!r} is violated{where(position)}, by little, but its terms are tiny too."]
     return [worded(Note(Code.FEASIBLE))]
+
+
+def _runaway(answer: Answer, is_evaluation: bool) -> str:
+    """The variable that a ray moves most, by preference the leader's. With no ray, the largest of
+    those that no bound stops."""
+    found, program, ray = answer.best, answer.instance.program, None
+    if found.is_proven and not program.early:
+        with suppress(Stop):
+            ray = find_ray(answer.instance, found.point, is_evaluation)
+    if ray is not None:
+        sizes = abs(ray).max(axis=0)
+        sizes = sizes[: program.first_stage] if sizes[: program.first_stage].any() else sizes
+    else:
+        first_stage, per_scenario = found.point
+        some = per_scenario[:: max(len(per_scenario) // 4096, 1)]
+        sizes = np.r_[abs(first_stage), abs(some).max(axis=0)]
+        is_bounded = np.isfinite(program.lower) & np.isfinite(program.upper)
+        is_bounded[: program.first_stage] |= is_evaluation
+        sizes[is_bounded] = -1
+    return program.variables.names[np.argmax(sizes)]

@@ -96,7 +96,9 @@ def _described(
             is_sound = violations.residual <= tolerance and np.isfinite(cost)
             is_explained = candidate.status == Status.UNBOUNDED or not (is_sound or status in STOPS)
         if is_explained:
-            sentences = explanation(checker, lowering, answer, point, table, tolerance)
+            sentences = explanation(
+                checker, lowering, answer, point, table, tolerance, decision is not None
+            )
         sentences += found.worst_hold(tolerance)
     worst = int(table[:, 1].argmax())
     subject = Subject(lowering, answer.instance, point, worst, run.options, found)

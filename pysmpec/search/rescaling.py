@@ -14,7 +14,7 @@ from pysmpec.program.instance import Instance
 from pysmpec.program.reformulations.refitting import refitted
 from pysmpec.program.reformulations.scaling import FAR
 from pysmpec.program.run import Run
-from pysmpec.search.bounds.ray import has_ray
+from pysmpec.search.bounds.ray import find_ray
 from pysmpec.search.incumbent import diverged
 from pysmpec.search.protocol import Answer, Solve
 from pysmpec.search.ranking import beats
@@ -38,7 +38,7 @@ def rescaled(
         is_sound = found.measure.relative <= run.options.tolerance
         may_have_ray = is_far and is_sound and not found.is_proven
         try:
-            if may_have_ray and has_ray(instance, found.point, is_decided):
+            if may_have_ray and find_ray(instance, found.point, is_decided) is not None:
                 return answer._replace(best=diverged(found, has_ray=True), optima=[])
             if not ((found.is_feasible or (is_gaining and is_sound)) and is_wanted):
                 break

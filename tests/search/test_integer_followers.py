@@ -348,6 +348,62 @@ def test_an_unbounded_relaxation_is_no_unbounded_problem():
     assert solve(problem).status == "unbounded"
 
 
+def open_ended(rows, own, leaders, domain=pyo.NonNegativeIntegers, **options):
+    """Nothing bounds x, y or z from above. ``fee`` is larger than they are, but bounded."""
+    m = pyo.ConcreteModel()
+    m.d, m.f = pyo.Param(initialize=1, mutable=True), Follower()
+    m.fee, m.x = pyo.Var(within=pyo.Integers, bounds=(5000, 5003)), pyo.Var(within=domain)
+    m.f.y, m.f.z = (pyo.Var(within=pyo.NonNegativeIntegers) for _ in range(2))
+    m.f.rows = pyo.ConstraintList()
+    for row in (m.f.z >= m.f.y + m.d, *rows(m.x + m.d, m.f.y)):
+        m.f.rows.add(row)
+    m.f.cost = pyo.Objective(expr=own(m.x, m.f.y))
+    m.cost = pyo.Objective(expr=m.fee + leaders(m.x, m.f.y, m.f.z))
+    return wait_and_see(m, Scenarios({"d": [1, 2]}), leader=[m.fee, m.x], **options)
+
+
+ENDLESS = {
+    "in steps": (lambda t, y: [3 * y >= t], lambda x, y: y, lambda x, y, z: x - 4 * y),
+    "past a hump": (lambda t, y: [y <= t, y <= 3], lambda x, y: -y, lambda x, y, z: 500 * y - x),
+    "by a toll": (lambda t, y: [y >= 1], lambda x, y: (x + 1) * y, lambda x, y, z: -x * y),
+}
+
+
+@pytest.mark.parametrize("domain", [pyo.NonNegativeIntegers, pyo.NonNegativeReals])
+@pytest.mark.parametrize("name", ENDLESS)
+def test_a_ray_that_the_follower_sees_is_proven_and_named(name, domain):
+    result = solve(open_ended(*ENDLESS[name], domain))
+    assert result.status == "unbounded" and "'x' runs away" in result.message
+
+
+def test_a_ray_among_the_followers_ties_is_named():
+    problem = open_ended(lambda t, y: [y >= t], lambda x, y: y, lambda x, y, z: x - z, pyo.Binary)
+    for result in (solve(problem), evaluate(problem, {"x": 1, "fee": 5000})):
+        assert result.status == "unbounded" and "'f.z' runs away" in result.message
+
+
+@pytest.mark.parametrize(
+    ("model", "least"),
+    [
+        # The relaxation has a ray, on which the follower would not stay.
+        ((lambda t, y: [y >= t], lambda x, y: y, lambda x, y, z: 2 * x - y), -1.5),
+        # The follower buys at any price up to 300.
+        ((lambda t, y: [y <= 1], lambda x, y: (x - 300) * y, lambda x, y, z: -x * y), -300),
+    ],
+)
+def test_a_ray_that_the_follower_would_leave_is_no_proof(model, least, monkeypatch):
+    monkeypatch.setattr(SETTINGS, "tree_effort", 0.5)
+    result = solve(open_ended(*model))
+    assert result.status != "unbounded" and result.objective == pytest.approx(5000 + least)
+
+
+@pytest.mark.parametrize("name", ["in steps", "past a hump"])
+def test_an_endless_descent_with_no_proof_has_not_converged(name, monkeypatch):
+    monkeypatch.setattr(SETTINGS, "tree_effort", 0.5)
+    result = solve(open_ended(*ENDLESS[name], ties="worst"))
+    assert result.status in ("failed", "iteration_limit") and result.bound == -np.inf
+
+
 def test_a_second_stage_and_a_continuous_follower_may_follow_it():
     m, declared = shop()
     m.extra = pyo.Var(within=pyo.NonNegativeIntegers)  # Beyond the first, each costs 2.

@@ -17,6 +17,7 @@ from pysmpec.search.branch_and_cut.high_point import HighPoint
 
 _VIOLATION = 1e-6  # Relative, and ten times SCIP's tolerance.
 _DEPTH = 1e4  # Of the floor under the cost, which keeps every relaxation bounded.
+_INFINITE = 1e19  # From about here, SCIP takes a cutoff for one that no point can meet.
 _MOST_STEPS = 1000  # In the least coefficient of a row that counts as whole.
 _PERIOD = 16  # Of the fractional points, which only tell of the bound and of the effort.
 
@@ -51,6 +52,8 @@ class HighPointTree:
         candidates, known = self._candidates, self._candidates.cost
         known = known if known < np.inf else 0.0
         floor = known - _DEPTH * max(abs(known), 1)
+        if floor < -_INFINITE:
+            return False
         # It minimises the larger of the cost and the floor, which cuts off no point.
         mixed = mixed._replace(cost=0 * mixed.cost).widened(
             sparse.csr_array(np.r_[-mixed.cost, 1][None]),

@@ -6,25 +6,29 @@ from operator import itemgetter
 
 import numpy as np
 
+from pysmpec.backends import highs
 from pysmpec.core.errors import ModelError, listing
 from pysmpec.core.notes import Code, note
+from pysmpec.core.status import Status
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.program.blocks import Structure
 from pysmpec.program.feasible_set import LeaderFeasibleSet
 from pysmpec.program.integer_domain import Choice
+from pysmpec.program.reformulations.scaling import FAR
 from pysmpec.program.run import Evaluation, Run
 from pysmpec.program.single_level.two_stage import TwoStage
 from pysmpec.search.along_breakpoints import AlongBreakpoints, Due, margins
-from pysmpec.search.bounds.ray import has_ray
+from pysmpec.search.bounds.ray import find_ray
 from pysmpec.search.branch_and_cut.candidates import Candidates
 from pysmpec.search.branch_and_cut.heuristics import due
 from pysmpec.search.branch_and_cut.high_point import HighPoint
 from pysmpec.search.branch_and_cut.high_point_tree import HighPointTree
 from pysmpec.search.branch_and_cut.method import BranchAndCut
-from pysmpec.search.incumbent import Incumbent
-from pysmpec.search.integers.swaps import Merit, SwapSearch
+from pysmpec.search.incumbent import Incumbent, diverged
+from pysmpec.search.integers.swaps import ENDLESS, Merit, SwapSearch
 from pysmpec.search.multistart import across
 from pysmpec.search.protocol import Ability
+from pysmpec.search.ranking import is_lower
 
 _FEW_CHOICES, _MOST_CHOICES, _MOST_FLOORS = 64, 1_000_000, 2
 _MOST_COLUMNS, _MOST_CURVED_COLUMNS = 100_000, 600  # Of a relaxation that a default solve tries.
@@ -43,6 +47,8 @@ class ValueFunctionCuts(BranchAndCut):
         self._is_listed, self._settled = False, np.nan
         self._worth = b"", 0.0  # Of the margins, at a decision.
         self._dearest = 0.0  # The effort of an evaluation.
+        self._is_open = not np.isfinite(self._domain.whole_box).all()
+        self._sought = 0.0  # How far off a ray was last sought on the way.
 
     @staticmethod
     def refusal(structure: Structure) -> str | None:
@@ -63,6 +69,8 @@ class ValueFunctionCuts(BranchAndCut):
         return found.measure.objective if found.is_feasible else np.inf
 
     def _branch(self) -> None:
+        if self._is_open and self._is_endless():
+            return
         relaxation = self._relaxation
         is_linear = relaxation is not None and relaxation.form.is_linear
         is_projected = relaxation is not None and relaxation.is_projected
@@ -85,7 +93,7 @@ class ValueFunctionCuts(BranchAndCut):
         if relaxation is None or len(self._instance) * relaxation.form.width > most:
             return
         is_due = (lambda: False) if self._is_global else self._due(1 if is_linear else 0.2)
-        for _ in range(_MOST_FLOORS):
+        for _ in range(0 if self._has_ray else _MOST_FLOORS):
             is_far = self._tree.search(relaxation.mixed, self._cutoff, is_due, self._raise_bound)
             if not is_far or self._is_endless():
                 break
@@ -185,7 +193,28 @@ class ValueFunctionCuts(BranchAndCut):
             self._candidates.u, self._candidates.cost = x, self._response(x).measure.objective
             margin = margins(program, x)[j] * program.variables.units[j]
             self._incumbent.notes += note(Code.ONLY_APPROACHED, program.variables.names[j], margin)
-        super()._conclude(self._start, is_settled)
+        if self._has_ray or self._is_closed or not self._is_open or x is None:
+            return super()._conclude(self._start, is_settled)
+        # The followers' answers jump, so a cost with no floor can have any number of local optima.
+        is_adrift = self._candidates.bound == -np.inf and self._has_unbounded_relaxation()
+        has_run_off = self._has_run_off()
+        super()._conclude(self._start, is_settled and not (is_adrift or has_run_off))
+        if has_run_off:
+            self._incumbent.best = diverged(self._incumbent.leading)
+
+    def _has_run_off(self) -> bool:
+        """Whether the best decision is far off where it has no bound, and gains by going on."""
+        x, (lower, upper) = self._best, self._domain.whole_box
+        is_far = (abs(x) > FAR) & np.isinf(np.where(x > 0, upper, lower))
+        if not is_far.any() or abs(x[is_far]).max() > ENDLESS:
+            return bool(is_far.any())
+        found = self._oracle.evaluate(np.where(is_far, 2 * x, x))
+        return found.is_feasible and is_lower(found.measure.objective, self._candidates.cost)
+
+    def _has_unbounded_relaxation(self) -> bool:
+        if (relaxation := self._relaxation) is None or not relaxation.form.is_linear:
+            return False
+        return highs.minimise(*relaxation.mixed.linear).status == Status.UNBOUNDED
 
     def _raise_bound(self, bound: float) -> None:
         """The tree leaves out the margins, so the bound gives up what they could gain."""
@@ -207,15 +236,19 @@ class ValueFunctionCuts(BranchAndCut):
         return self._worth[1]
 
     def _is_endless(self) -> bool:
-        if (u := self._candidates.u) is not None:
-            self._has_ray = has_ray(self._instance, self._response(u).point)
+        if not self._has_ray and (u := self._candidates.u) is not None:
+            found = self._candidates.response(u)
+            self._has_ray = found.is_feasible and find_ray(self._instance, found.point) is not None
         return self._has_ray
 
     def _due(self, share: float, reserve: float = 0.25) -> Due:
         clock, is_spent = self._run.clock, due(self._run, self._problem, share, 0)
         began, left, count = clock.effort, reserve * clock.remaining, share * _FEWEST_EVALUATIONS
         return lambda: (
-            clock.remaining < left or (is_spent() and clock.effort - began > count * self._dearest)
+            self._has_ray
+            or self._reach > ENDLESS
+            or clock.remaining < left
+            or (is_spent() and clock.effort - began > count * self._dearest)
         )
 
     def _with(self, x: np.ndarray, choice: Choice) -> np.ndarray:
@@ -226,11 +259,19 @@ class ValueFunctionCuts(BranchAndCut):
         before = self._run.clock.effort
         self._candidates.by_oracle(x)
         self._dearest = max(self._dearest, self._run.clock.effort - before)
+        # While the decision runs off, since rounding spoils a proof from very far.
+        if self._is_open and self._reach > 10 * max(self._sought, 1):
+            self._sought = self._reach
+            self._is_endless()
         return self._candidates.response(x)
 
     @property
     def _best(self) -> np.ndarray:
         return self._start if self._candidates.u is None else self._candidates.u
+
+    @property
+    def _reach(self) -> float:
+        return float(abs(self._best).max(initial=0))
 
     @cached_property
     def _relaxation(self) -> HighPoint | None:
