@@ -136,6 +136,38 @@ def test_a_game_with_no_pure_equilibrium_ends_in_a_cycle(domain, caplog):
     assert game.regret == pytest.approx(best + np.array([1, -1]) * (x - y) ** 2, abs=1e-5)
 
 
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Binary])
+def test_a_constant_hides_no_cycle(domain):
+    m = table(
+        lambda x, y: 1e12 - (x - y) ** 2, lambda x, y: -2 * (1e9 - (x - y) ** 2) / 2, domain=domain
+    )
+    game = solve_game(m, None, pairs(m))
+    assert game.status == "failed" and "cycle" in game.message
+
+
+@pytest.mark.parametrize("given", ["number", "uncertain", "rival's"])
+@pytest.mark.parametrize("risk", [None, pysmpec.CVaR(0.5)])
+def test_terms_that_a_leader_cannot_move_hide_no_gain(given, risk):
+    m = table(lambda x, y: (x - 0.3) ** 2, lambda x, y: y)
+    m.d = pyo.Param(initialize=1, mutable=True)
+    m.profit[1].expr *= m.d
+    m.profit[0].expr += 1e10 * {"number": 1, "uncertain": m.d, "rival's": m.x[1]}[given]
+    risks, rows = [None if given == "uncertain" else risk, risk], []
+    options = {"risk": risks, "engine": "global", "progress": rows.append}
+    game = solve_game(m, Scenarios({"d": [0.5, 1.5]}), pairs(m), **options)
+    assert game.status == "converged" and game[m.x] == pytest.approx([1, 1])
+    first = game.results[0]
+    values = first.objective, first.bound, np.mean(game[m.profit[0]]), rows[-2]["objective"]
+    assert np.array(values) - 1e10 == pytest.approx(0.49, abs=1e-3)
+
+
+def test_an_expanded_square_is_judged_by_its_whole_value():
+    m = table(lambda x, y: 2 * x * y - x**2 - y**2, lambda x, y: x**2 - 2 * x * y + y**2)
+    m.x.domain = pyo.Integers
+    m.x.setlb(2000), m.x.setub(2001)
+    assert "cycle" in solve_game(m, None, pairs(m)).message
+
+
 def test_a_leader_with_no_best_response_waits_for_its_rival():
     m = table(lambda x, y: x - y * x**2, lambda x, y: y)
     m.x[0].setub(None)

@@ -27,7 +27,7 @@ _SETTLED, _NOISE, _SAME, _HAIR, _SMALL = 1e-8, 1e-6, 1e-5, 1e-4, 1e-3
 
 
 class Turn(NamedTuple):
-    """What one leader has at a point, and its best response to the others there."""
+    """What one leader has at a point, and its best response there. Their objectives are stakes."""
 
     current: Result
     response: Result
@@ -84,12 +84,12 @@ class Diagonalisation:
         x, turn = self._turns.get(k, (None, None))
         return turn if x is not None and np.array_equal(x, self.x) else None
 
-    def gain(self, k: int, objective: float, response: Result) -> float:
-        return self.game.senses[k] * (objective - response.objective)
+    def gain(self, k: int, stake: float, response: Result) -> float:
+        return self.game.senses[k] * (stake - response.objective)
 
-    def allowance(self, response: Result) -> float:
+    def allowance(self, k: int, response: Result) -> float:
         """The most that a leader may gain at an equilibrium."""
-        return self._tolerance * max(1, abs(response.objective))
+        return self._tolerance * max(1, self.game.size(k, response))
 
     def is_feasible(self, result: Result) -> bool:
         """A point on an unbounded ray does not count, as it is no place to go on from."""
@@ -125,7 +125,7 @@ class Diagonalisation:
         if self._wars == _MOST_WARS or not self.is_feasible(outcome := self.outcome()):
             return []
         for k, (_, response) in enumerate(map(self._full_turn, self._players)):
-            had, margin = self.game.payoff(k, outcome), self.allowance(response)
+            had, margin = self.game.stake(k, outcome), self.allowance(k, response)
             for way in self.game.ways(self.x) if self.gain(k, had, response) > margin else ():
                 surplus = partial(self._surplus, k, had, way * (self.game.owner == k))
                 if surplus(_HAIR) > margin:
@@ -138,14 +138,14 @@ class Diagonalisation:
     def _surplus(self, k: int, had: float, way: np.ndarray, share: float) -> float:
         """What a leader gains over what it had, by going this share of the way alone."""
         result, sense = self._evaluate(None, self.x + share * way), self.game.senses[k]
-        return sense * (had - self.game.payoff(k, result)) if self.is_feasible(result) else -1
+        return sense * (had - self.game.stake(k, result)) if self.is_feasible(result) else -1
 
     def _full_round(self, players: Iterable[int]) -> list[np.ndarray]:
         """The point after each move."""
         self.rounds, moves = self.rounds + 1, []
         for k in players:
             turn = self._full_turn(k)
-            if self._is_better(k, turn, self.allowance(turn.response)):
+            if self._is_better(k, turn, self.allowance(k, turn.response)):
                 self.x = self._point(turn.response)
                 self._turns[k] = self.x, Turn(turn.response, turn.response)
                 moves.append(self.x)
@@ -188,7 +188,7 @@ class Diagonalisation:
         """A long step must gain something. A leader who drifts among equally good decisions
         would keep its rivals moving."""
         response = self._respond(k, is_full=False)
-        x, margin = self._point(response), self.allowance(response) / 1000
+        x, margin = self._point(response), self.allowance(k, response) / 1000
         if self.is_feasible(response) and (
             _distance(self.x, x) <= _SMALL
             or self._is_better(k, Turn(self._evaluate(k, self.x), response), margin)
@@ -204,7 +204,10 @@ class Diagonalisation:
     def _respond(self, k: int, is_full: bool) -> Result:
         response = self._solve(self.game.problem(k, self.x), is_full)
         row = {"round": self.rounds, "leader": self.game.leaders[k].objective.name}
-        row |= {"search": "full" if is_full else "local", "objective": response.objective}
+        row |= {
+            "search": "full" if is_full else "local",
+            "objective": self.game.payoff(k, response),
+        }
         row |= {"step": _distance(self.x, self._point(response)), "elapsed": self._clock.seconds}
         self._observe(row)
         return response

@@ -1,6 +1,7 @@
 """Reads ``leaders=``, and states each leader's own problem on a private copy of the model."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,9 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.mpec import Complementarity
 from pyomo.mpec.complementarity import ComplementarityData
 
+from pysmpec.analysis.game.stakes import split
 from pysmpec.core.errors import DataError, ModelError, did_you_mean, listing
+from pysmpec.core.risk import is_averse
 from pysmpec.modelling.cloning import cloned
 from pysmpec.modelling.expressions import is_free, is_variable, leaves
 from pysmpec.modelling.followers.block import owner_of
@@ -38,6 +41,9 @@ class Leader:
 
 class Game:
     """The leaders' problems. A point has a value for each of ``names``, the leaders' decisions.
+
+    A leader's *stake* is its objective without the terms that it cannot move. Its problem has just
+    that, since every tolerance is relative to the objective's size.
 
     ``declaration`` holds the options of `wait_and_see`.
     """
@@ -71,6 +77,7 @@ class Game:
             if owner_of(each) is None:
                 each.deactivate()
         goals = [each.objective for each in self.leaders]
+        self._stakes, self._rivals_terms = list(goals), dict[int, Any]()
         self.senses = [int(each.sense) for each in goals]
         self._cost = sum(int(each.sense) * each.expr for each in goals)
         self._total = pyo.Objective(expr=self._cost)
@@ -89,6 +96,7 @@ class Game:
         lower, upper = map(self._by_name, (lowering.program.lower, lowering.program.upper))
         self._lower = np.where(self.is_integer, np.ceil(lower), lower)
         self._upper = np.where(self.is_integer, np.floor(upper), upper)
+        self._cost = sum(sense * self._set_stake(model, k) for k, sense in enumerate(self.senses))
         for k, risk in enumerate(self.risks):
             self._show(k, self.start(None))
             self._problems.append(wait_and_see(model, scenarios, risk=risk, **options))
@@ -111,12 +119,22 @@ class Game:
 
     def source(self, k: int, outcome: Result) -> InMemory:
         """The scenarios of the joint problem's result, with a leader's objective in each."""
-        shared, sense = contents_of(outcome).source, self.senses[k]
-        outcomes = np.broadcast_to(outcome[self.leaders[k].objective.name], len(shared.names))
-        return InMemory(shared.names, shared.probabilities, outcomes, shared.values, sense)
+        return _with_outcomes(outcome, self.leaders[k].objective, self.senses[k])
 
     def payoff(self, k: int, outcome: Result) -> float:
         return self.senses[k] * self.source(k, outcome).cost(self.risks[k])
+
+    def stake(self, k: int, outcome: Result) -> float:
+        sense = self.senses[k]
+        return sense * _with_outcomes(outcome, self._stakes[k], sense).cost(self.risks[k])
+
+    def size(self, k: int, response: Result) -> float:
+        """Of a stake. The rivals' terms count where they cancel it, as in an expanded square."""
+        sizes = [abs(response.objective)]
+        if k in self._rivals_terms:
+            given = _with_outcomes(response, self._rivals_terms[k], 1).cost(None)
+            sizes.append(abs(response.objective + given))
+        return min(sizes)
 
     def problem(self, k: int, x: np.ndarray) -> Problem:
         """Leader ``k``'s, against the rivals' part of ``x``. It stands until the next call."""
@@ -131,6 +149,24 @@ class Game:
 
     def decision(self, x: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, x.tolist(), strict=True))
+
+    def _set_stake(self, model: Any, k: int) -> Any:
+        """Return the leader's objective without its constants."""
+        goal, template = self.leaders[k].objective, self._lowering.model.structure.template
+        terms = split(
+            goal.expr,
+            lambda v: self._owners.get(v, k) != k and v not in self._later,
+            lambda p: is_averse(self.risks[k]) and template.is_uncertain(p),
+        )
+        if terms is None:
+            return goal.expr
+        goal.deactivate()
+        self._stakes[k] = pyo.Objective(expr=terms.own, sense=goal.sense)
+        self._rivals_terms[k] = pyo.Expression(expr=terms.rivals)
+        for part, label in ((self._stakes[k], "own"), (self._rivals_terms[k], "rivals")):
+            name = re.sub(r"\W+", "_", f"{goal.name} {label} terms")
+            model.add_component(unique_component_name(model, name), part)
+        return terms.own + terms.rivals
 
     def _by_name(self, values: np.ndarray) -> np.ndarray:
         """The leaders' part of the joint Program's variables. One that nothing uses stays put."""
@@ -148,9 +184,9 @@ class Game:
             variable.set_value(value, skip_validation=True)
         for row, restricted in self._rows.items():
             row.activate() if k is None or k in restricted else row.deactivate()
-        for goal in (self._total, *(each.objective for each in self.leaders)):
+        for goal in (self._total, *self._stakes):
             goal.deactivate()
-        (self._total if k is None else self.leaders[k].objective).activate()
+        (self._total if k is None else self._stakes[k]).activate()
 
     def _restricted_by_rows(self, model: Any) -> ComponentMap:
         """The leaders that a row restricts, where those may not be all: the ones who list it, or
@@ -185,6 +221,12 @@ class Game:
                     "followers nor the rivals see. If that is a Constraint of its leader's alone, "
                     "list it with that leader's Vars. Otherwise take it out of second_stage."
                 )
+
+
+def _with_outcomes(result: Result, component: Any, sense: int) -> InMemory:
+    shared = contents_of(result).source
+    outcomes = np.broadcast_to(result[component.name], len(shared.names))
+    return InMemory(shared.names, shared.probabilities, outcomes, shared.values, sense)
 
 
 def _copied(given: Any, copies: dict[Any, Any]) -> Any:

@@ -90,9 +90,9 @@ def concluded(play: Diagonalisation, ending: Status, clock: Clock) -> GameResult
     regret, is_content = np.full(len(names), np.nan), np.zeros(len(names), dtype=bool)
     for k, turn in enumerate(turns):
         if turn is not None and all(map(play.is_feasible, (outcome, *turn))):
-            payoffs = game.payoff(k, outcome), turn.current.objective
-            regret[k] = max(0, *(play.gain(k, each, turn.response) for each in payoffs))
-            is_content[k] = regret[k] <= play.allowance(turn.response)
+            stakes = game.stake(k, outcome), turn.current.objective
+            regret[k] = max(0, *(play.gain(k, each, turn.response) for each in stakes))
+            is_content[k] = regret[k] <= play.allowance(k, turn.response)
     if stop := next((each for each in (ending, outcome.status) if each in STOPS), None):
         status, message = stop, _ENDINGS[stop]
     else:
@@ -112,7 +112,8 @@ def _as_seen_by(game: Game, k: int, outcome: Result, turn: Turn | None) -> Resul
         return Result(own)
     current, response = turn
     source.response = getattr(contents_of(current).source, "response", None)
-    own = replace(own, bound=response.bound, engine=response.engine, options=response.options)
+    bound = response.bound + np.nan_to_num(own.objective - game.stake(k, outcome))
+    own = replace(own, bound=bound, engine=response.engine, options=response.options)
     message = f"{own.message} This leader's last search: {response.message}"
     return Result(replace(own, message=message), current._subject)
 

@@ -42,8 +42,8 @@ def solve_game(
     **options
         Those of `wait_and_see` and `solve`, for each best response. ``risk`` may be a list, with an
         entry for each leader. ``tolerance`` is also the most that a leader may still gain, as a
-        share of its objective, or of 1 if that is smaller. ``time_limit``, ``warm_start``,
-        ``progress`` and ``tee`` are for the whole game.
+        share of its objective without the terms that it cannot move, or of 1 if that is larger.
+        ``time_limit``, ``warm_start``, ``progress`` and ``tee`` are for the whole game.
 
     Returns
     -------
