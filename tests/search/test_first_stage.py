@@ -148,6 +148,47 @@ def test_a_tie_goes_to_the_leader_and_a_rare_scenario_gets_its_recourse(size):
     assert result.certificate().violation < 1e-6
 
 
+@pytest.mark.parametrize(
+    ("rows", "gain", "words"),
+    [
+        (
+            lambda m, f: [f.sold >= m.demand - 1, f.order <= 13],
+            lambda m, f: 0,
+            "A follower is infeasible in scenario 4: 'retailer.rows[1]', 'retailer.stock'",
+        ),
+        (  # Each scenario alone has an order that would do.
+            lambda m, f: [f.sold >= m.demand - 1, f.order <= m.demand + 9.5],
+            lambda m, f: 0,
+            "A follower is infeasible in scenario 4",
+        ),
+        (
+            lambda m, f: [f.spare + f.sold <= f.order],
+            lambda m, f: (m.demand + 2) * f.spare,
+            "A follower is unbounded",
+        ),
+    ],
+)
+def test_the_cause_is_named_where_there_is_no_equilibrium(rows, gain, words, size):
+    m, f = (problem := newsvendor(DEMAND, WEIGHTS)).model, problem.model.retailer
+    f.spare, f.rows = pyo.Var(bounds=(0, None)), pyo.ConstraintList()
+    for row in rows(m, f):
+        f.rows.add(row)
+    f.profit.expr += gain(m, f)
+    decided, solved = evaluate(problem, {"wholesale": 5}), solve(problem)
+    assert decided.status == "infeasible" and solved.status in ("infeasible", "failed")
+    for result in (decided, solved):
+        assert words in result.message and result.message.count("'retailer.spare'") <= 1
+
+
+def test_one_refuted_decision_does_not_make_the_problem_infeasible(size):
+    m, f = (problem := newsvendor(DEMAND, WEIGHTS)).model, problem.model.retailer
+    f.must = pyo.Constraint(expr=f.sold >= m.demand - 1)
+    f.cap = pyo.Constraint(expr=f.order <= 20 - m.wholesale)
+    assert evaluate(problem, {"wholesale": 6}).objective == pytest.approx(4 * 14)
+    assert evaluate(problem, {"wholesale": 6.01}).status == "infeasible"
+    assert solve(problem, warm_start={"wholesale": 9}, starts=1).status != "infeasible"
+
+
 def test_a_pessimist_gets_the_smaller_order():
     result = evaluate(newsvendor(DEMAND, WEIGHTS), {"wholesale": PRICES[2]}, ties="worst")
     assert result["retailer.order"] == pytest.approx(6)

@@ -11,6 +11,7 @@ from pysmpec.core.status import Status
 from pysmpec.equilibria.newton.pools import make_pool, request_at
 from pysmpec.equilibria.oracle import Oracle
 from pysmpec.equilibria.solver import Feature
+from pysmpec.equilibria.stages.conflict import conflict
 from pysmpec.equilibria.stages.exact import REACH, ExactSolver
 from pysmpec.equilibria.stages.smoothed import EarlyConditions, StagedReduction
 from pysmpec.program.blocks import Kind, Structure
@@ -77,7 +78,10 @@ class CoupledOracle(Oracle):
         solver = ExactSolver(self._run, self._stages, instance)
         if (found := solver.equilibrium(np.r_[given, own.ravel()], mu)) is None:
             point = Point(given[: program.first_stage], blank(len(instance), program.per_scenario))
-            return Evaluation(point, UNDEFINED, Status.FAILED, False, "implicit", is_answered=True)
+            end = Evaluation(point, UNDEFINED, Status.FAILED, False, "implicit", is_answered=True)
+            if fault := conflict(self._run, self.structure.stages, instance, point.first_stage):
+                return replace(end, status=Status.INFEASIBLE, is_proven=True, fault=fault)
+            return end
         given, own = np.split(solver.best_on_branch(found, radius), [later.first_stage])
         x, own = self._stages.joined(given, own.reshape(len(instance), later.per_scenario))
         measure = self._checker.measure(instance, point := Point(x, own[:, : program.per_scenario]))

@@ -85,7 +85,7 @@ class BySmoothing(Decomposition):
         )
         for _ in range(_MOST_RETREATS):
             # The exact followers may break a row of the leader's that the smoothed ones meet.
-            if found.status != Status.INFEASIBLE or not end.is_converged:
+            if found.status != Status.INFEASIBLE or found.fault or not end.is_converged:
                 break
             solve.tighten(2 * found.measure.relative, end.mu)
             end = _end_of_stage(Continuation(self.run, solve), solve, end.mu)
@@ -95,7 +95,8 @@ class BySmoothing(Decomposition):
             loss = found.measure.objective - landed.measure.objective
             if loss > 0 and (may_jump or loss < end.mu):
                 found = replace(landed, status=found.status)
-        self._offer(found if end.is_converged else found.unfinished())
+        # A fault refutes this decision alone.
+        self._offer(found if end.is_converged and not found.fault else found.unfinished())
 
     def _smoothed(self, start: Point, mus: list[float]) -> tuple[StagedSolve, _StageEnd]:
         """With the end of the last stage that converges, if any does."""
