@@ -13,7 +13,7 @@ from scipy import sparse
 from pysmpec.backends.highs.reading import NamedProgram, read_program
 from pysmpec.backends.linear import Linear
 from pysmpec.core.errors import DataError, did_you_mean
-from pysmpec.core.files import PathLike
+from pysmpec.core.files import PathLike, read_lines
 from pysmpec.modelling.followers import Follower
 from pysmpec.problem import Problem, wait_and_see
 
@@ -80,12 +80,8 @@ def read_bilevel(mps: PathLike, aux: PathLike) -> Problem:
 
 
 def _words(path: Path) -> dict[str, list[_Word]]:
-    try:
-        lines = path.read_text(encoding="utf-8-sig").splitlines()
-    except UnicodeDecodeError:
-        raise DataError(f"{path} is not UTF-8 text. Save it as that.") from None
     words, section = defaultdict[str, list[_Word]](list), tuple[str, ...]()
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(read_lines(path), 1):
         where, parts = f"{path}, line {number}", line.split()
         if parts and parts[0].upper() in _SECTIONS:
             section, parts = _SECTIONS[parts[0].upper()], parts[1:]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from pysmpec.core.errors import DataError, logger
-from pysmpec.core.files import PathLike
+from pysmpec.core.files import PathLike, read_lines
 
 _LINKS = ["init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power"]
 _OPTIONAL = ["speed", "toll", "link_type"]
@@ -97,14 +97,8 @@ def _trips(path: Path, nodes: set[int]) -> pd.DataFrame:
 
 def _read(path: Path) -> tuple[dict[str, Line], list[Line]]:
     """The metadata by their tags, and the other lines."""
-    try:
-        content = path.expanduser().read_text("utf-8-sig")
-    except OSError as error:
-        raise DataError(f"{path} cannot be read: {error.strerror}.") from None
-    except UnicodeError:
-        raise DataError(f"{path} is not UTF-8 text. Save it in that encoding.") from None
     tags, lines = {}, []
-    for number, line in enumerate(content.splitlines(), 1):
+    for number, line in enumerate(read_lines(path), 1):
         where, text = f"Line {number} of {path}", line.partition("~")[0].strip()
         if tag := _TAG.match(text):
             tags[" ".join(tag[1].upper().split())] = where, tag[2].strip()

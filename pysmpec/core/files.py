@@ -1,4 +1,4 @@
-"""Writes a file whole, or not at all."""
+"""Reads a text file, and writes a file whole or not at all."""
 
 import os
 import secrets
@@ -10,6 +10,15 @@ from pathlib import Path
 from pysmpec.core.errors import DataError
 
 PathLike = str | os.PathLike[str]
+
+
+def read_lines(path: Path) -> list[str]:
+    try:
+        return path.expanduser().read_text("utf-8-sig").splitlines()
+    except OSError as error:
+        raise DataError(f"{path} cannot be read: {error.strerror}.") from None
+    except UnicodeError:
+        raise DataError(f"{path} is not UTF-8 text. Save it in that encoding.") from None
 
 
 @contextmanager

@@ -81,7 +81,8 @@ class Oracle:
     def __init__(
         self, run: Run, structure: Structure, assignments: Sequence[Assignment] | None = None
     ) -> None:
-        assert not structure.program.early
+        # Where the followers decide early, a subclass solves the stages, and has no blocks.
+        assert not structure.program.early or assignments == ()
         self._run, self.structure = run, structure
         self._assignments = assign(structure) if assignments is None else assignments
         self.provides = provided(self._assignments)

@@ -34,7 +34,8 @@ class CoupledOracle(Oracle):
     """Smoothing leads near the equilibrium, and an interior-point method ends on it."""
 
     def __init__(self, run: Run, structure: Structure) -> None:
-        self._run, self.structure, self.provides = run, structure, Feature(0)
+        super().__init__(run, structure, assignments=())
+        self.provides = Feature(0)
         instance, program = structure.instance, structure.program
         whole = with_conditions(program) if instance.has_second_stage else program
         self._stages = Stages(replace(instance, program=whole))

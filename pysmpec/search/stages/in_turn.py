@@ -37,7 +37,8 @@ class InTurnOracle(Oracle):
     the leader's own, on the face of the equilibria, which active-set descent solves."""
 
     def __init__(self, run: Run, structure: Structure) -> None:
-        self._run, self.structure, self._stages = run, structure, structure.stages
+        super().__init__(run, structure, assignments=())
+        self._stages = structure.stages
         self._later, self._first = Oracle(run, structure.later), FirstStageSolver(run, structure)
         self.provides = self._later.provides & self._first.oracle.provides
         self._inner: dict[int, tuple[Instance, ParametricOracle, Anticipation]] = {}
