@@ -143,3 +143,11 @@ def test_a_scenario_with_no_equilibrium_is_never_judged_feasible():
     m.cost.expr = m.x
     result = evaluate(problem, {"x": 0})
     assert (result.status, result.residual) == ("infeasible", np.inf)
+
+
+def test_the_variable_on_the_ray_is_named_and_not_the_largest():
+    m = pyo.ConcreteModel()
+    m.fee, m.x = pyo.Var(within=pyo.Integers, bounds=(5000, None)), pyo.Var(within=pyo.Integers)
+    m.cost = pyo.Objective(expr=m.fee - m.x)
+    result = solve(wait_and_see(m, None, leader=[m.fee, m.x]))
+    assert result.status == "unbounded" and "'x' runs away" in result.message
