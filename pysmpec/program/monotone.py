@@ -5,8 +5,6 @@ The proof suits separable costs, such as a delay on each road. The conditions mu
 be nondecreasing, and must act on the pairs whose variables make up its combination.
 """
 
-from typing import NamedTuple
-
 import casadi as ca
 import numpy as np
 from scipy import sparse
@@ -18,10 +16,10 @@ from pysmpec.backends.algebra import (
     derivative,
     jacobian,
     nonzeros,
-    operations,
     pattern,
     pick,
 )
+from pysmpec.backends.instructions import instructions
 from pysmpec.backends.intervals import enclose
 from pysmpec.core.clock import heeding
 from pysmpec.program.gap import projection
@@ -30,14 +28,9 @@ from pysmpec.program.uniqueness import is_monotone_sparse
 
 _PROBES = 4
 _LARGEST_DENSE = 3000
-_LINEAR = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
+_UNARY = {ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
+_LINEAR = {ca.OP_ADD, ca.OP_SUB, *_UNARY}
 _KNOWN, _SEVERAL = -1, -2  # In place of a combination: none at all, and more than one.
-
-
-class _Value(NamedTuple):
-    lifted: ca.SX  #: With a symbol for each curve.
-    combination: int  #: The one through which it holds the variables.
-    is_affine: bool
 
 
 def is_monotone(part: Program, data: np.ndarray) -> bool:
@@ -55,7 +48,7 @@ def is_monotone(part: Program, data: np.ndarray) -> bool:
     used, firsts = np.unique(holding, return_index=True)
     curves = pick(curves, used)
     slopes = derivative(curves, z)
-    lower, upper = _domain(part, data, inputs)
+    lower, upper = _domain(part, data, inputs, by_all[2 * pairs :, : inputs.numel()])
     one_slope = np.unique(pattern(slopes)[0], return_index=True)[1]
     if len(one_slope) < len(used):
         return False
@@ -105,17 +98,23 @@ def _least_eigenvalue(linear: sparse.csr_array, weights: np.ndarray, basis: np.n
     return float(eigenvalues[0] / abs(eigenvalues).max())
 
 
-def _domain(part: Program, data: np.ndarray, inputs: ca.SX) -> tuple[np.ndarray, np.ndarray]:
-    """The box of the variables and the data. A total, such as a road's flow, gets its terms'."""
+def _domain(
+    part: Program, data: np.ndarray, inputs: ca.SX, slopes: ca.SX
+) -> tuple[np.ndarray, np.ndarray]:
+    """The box of the variables and the data. A total, such as a road's flow, gets its terms'.
+
+    ``slopes`` is the Jacobian of the followers' equalities.
+    """
     lower, upper = np.r_[part.box[0], data.min(axis=0)], np.r_[part.box[1], data.max(axis=0)]
     rows = part.equalities[part.is_follower_equality].values
-    slopes = derivative(rows, inputs)
     at, by = pattern(slopes)
     is_free = np.isinf(lower) & np.isinf(upper)
     alone = is_free[by] & (np.bincount(at, is_free[by], rows.numel())[at] == 1)
-    rest = enclose(rows, inputs, np.where(is_free, 0, lower), np.where(is_free, 0, upper))
+    rest = enclose(
+        pick(rows, at[alone]), inputs, np.where(is_free, 0, lower), np.where(is_free, 0, upper)
+    )
     low, high = enclose(pick(nonzeros(slopes), alone), inputs, lower, upper)
-    for row, j, slope, is_sure in zip(at[alone], by[alone], low, low == high, strict=True):
+    for row, (j, slope, is_sure) in enumerate(zip(by[alone], low, low == high, strict=True)):
         if is_sure and slope:
             lower[j], upper[j] = sorted(-end[row] / slope for end in rest)
     return lower, upper
@@ -125,37 +124,44 @@ def _lifted(
     conditions: ca.SX, inputs: ca.SX, is_following: np.ndarray
 ) -> tuple[ca.SX, ca.SX, ca.SX] | None:
     """The conditions with a symbol for each curve, those symbols, and the curves."""
-    function = ca.Function("conditions", [inputs], [conditions], {"cse": True})
-    held: dict[int, _Value] = {}
-    outputs, symbols, curves = [ca.SX(0)] * conditions.numel(), [], []
-    nodes, leaves = ca.vertsplit(function.instructions_sx()), ca.vertsplit(inputs)
-    for k, op in enumerate(heeding(operations(function))):
-        sources, targets = function.instruction_input(k), function.instruction_output(k)
-        if op == ca.OP_OUTPUT:
-            outputs[targets[1]] = held[sources[0]].lifted
-            continue
+    function = ca.Function("conditions", [inputs], [conditions])
+    graph, nodes = instructions(function), function.instructions_sx()
+    combinations: list[int] = []  # For each value, the one through which it holds the variables.
+    lifted: dict[int, ca.SX] = {}  # Of the values that are not affine.
+    curves: list[int] = []
+
+    def node(value: int) -> ca.SX:
+        if value in lifted:
+            return lifted[value]
+        if graph.codes[value] == ca.OP_INPUT:
+            return inputs.nz[int(graph.a[value])]
+        return nodes.nz[int(graph.origins[value])]
+
+    for k, (op, a, b) in enumerate(heeding(np.transpose(graph[:3]).tolist())):
         if op in (ca.OP_INPUT, ca.OP_CONST):
-            is_input = op == ca.OP_INPUT
-            leaf = leaves[sources[1]] if is_input else nodes[k]
-            varies = is_input and sources[1] < len(is_following) and is_following[sources[1]]
-            held[targets[0]] = _Value(leaf, k if varies else _KNOWN, True)
+            varies = op == ca.OP_INPUT and a < len(is_following) and is_following[a]
+            combinations.append(k if varies else _KNOWN)
             continue
-        operands = [held[each] for each in sources]
-        apply = ca.SX.binary if len(operands) == 2 else ca.SX.unary
-        combinations = {each.combination for each in operands} - {_KNOWN}
-        is_known = [each.combination == _KNOWN for each in operands]
-        is_linear = op in _LINEAR or all(is_known) or (op == ca.OP_MUL and any(is_known))
-        is_linear |= op == ca.OP_DIV and is_known[1]
-        is_affine = is_linear and all(each.is_affine for each in operands)
-        combination = max(combinations, default=_KNOWN)
-        if len(combinations) > 1:
-            combination = k if is_affine else _SEVERAL
-        if not is_linear and combination == _SEVERAL:
-            return None
-        if is_linear:
-            lifted = nodes[k] if is_affine else apply(op, *(each.lifted for each in operands))
+        first, second = combinations[a], combinations[b]
+        is_linear = op in _LINEAR or first == second == _KNOWN
+        is_linear |= (op == ca.OP_MUL and _KNOWN in (first, second)) or (
+            op == ca.OP_DIV and second == _KNOWN
+        )
+        is_affine = is_linear and a not in lifted and b not in lifted
+        if _KNOWN in (first, second) or first == second:
+            combinations.append(second if first == _KNOWN else first)
         else:
-            symbols.append(lifted := ca.SX.sym("curve"))
-            curves.append(nodes[k])
-        held[targets[0]] = _Value(lifted, combination, is_affine)
-    return column(outputs), column(symbols), column(curves)
+            combinations.append(k if is_affine else _SEVERAL)
+        if not is_linear and combinations[k] == _SEVERAL:
+            return None
+        if not is_linear:
+            lifted[k] = ca.SX.sym("curve")
+            curves.append(k)
+        elif not is_affine:
+            lifted[k] = (
+                ca.SX.unary(op, node(a)) if op in _UNARY else ca.SX.binary(op, node(a), node(b))
+            )
+    is_lifted = np.isin(graph.outputs, list(lifted))
+    whole = column([conditions, *(lifted[value] for value in graph.outputs[is_lifted])])
+    places = np.where(is_lifted, len(is_lifted) + is_lifted.cumsum() - 1, np.arange(len(is_lifted)))
+    return pick(whole, places), column(map(lifted.get, curves)), pick(nodes, graph.origins[curves])

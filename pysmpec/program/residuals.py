@@ -121,11 +121,12 @@ class ResidualCheck:
             _AUDITS[program] = tabulator(self._program, audit(self._program))
         self._audit = _AUDITS[program]
 
-    def table(self, instance: Instance, point: Point) -> np.ndarray:
+    def table(self, instance: Instance, point: Point, threads: int = 1) -> np.ndarray:
         """The columns of ``audit``, with a row for each scenario."""
         if self._is_unanswered(point):
             return np.tile([np.nan, np.inf, np.inf], (len(instance.data), 1))
-        return self._audit(point.per_scenario, point.first_stage, self._data(instance, point))
+        data = self._data(instance, point)
+        return self._audit(point.per_scenario, point.first_stage, data, threads=threads)
 
     def measure(self, instance: Instance, point: Point) -> Residuals:
         costs, residuals, relatives = self.table(instance, point).T

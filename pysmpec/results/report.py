@@ -76,7 +76,9 @@ def _described(
     """Given ``lazy`` scenarios, and the findings of that ``whole``, the rest is of a sample."""
     model, plain, candidate = lowering.model, lowering.instance, answer.best
     tolerance, checker = run.options.tolerance, ResidualCheck(plain.program)
-    point, table = tidied(checker, plain, answer.instance, candidate, decision, tolerance)
+    point, table = tidied(
+        checker, plain, answer.instance, candidate, decision, tolerance, run.options.workers
+    )
     if whole is None and is_unanswered(candidate):
         whole = unchecked(lowering)
     found = whole or findings_at(checker, lowering, point, table, tolerance)

@@ -25,7 +25,7 @@ from benchmarks import families
 from pysmpec.backends.kernel import cache, jit
 from pysmpec.backends.kernel.interpreter import tabulate
 from pysmpec.backends.kernel.plain import Declined, Plain
-from pysmpec.backends.kernel.tape import Recorder
+from pysmpec.backends.kernel.tape import record
 from pysmpec.core.clock import Clock, Stop
 from pysmpec.core.threads import on_threads
 
@@ -34,6 +34,7 @@ from pysmpec.core.threads import on_threads
 def disk(tmp_path, monkeypatch):
     """An empty cache, as after installing."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "INSTALLED", tmp_path / "installed")
     monkeypatch.delenv("PYSMPEC_COMPILE")
     return tmp_path
 
@@ -103,6 +104,7 @@ def uncompiled(code, cache_folder):
         "PYSMPEC_COMPILE": "",
         "PYTHONPATH": os.pathsep.join(sys.path),
     }
+    code = f"from pysmpec.backends.kernel import cache; cache.INSTALLED /= 'none'\n{code}"
     return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
 
 
@@ -120,12 +122,11 @@ def test_plain_arithmetic_is_the_compiled_one_at_its_edges():
     unary = "sqrt log exp sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh sign floor"
     outputs = [getattr(ca, name)(a) for name in unary.split()]
     outputs += [a / b, 1 / a, a**b, a * b, a - b, ca.fmin(a, b), ca.fmax(a, b), a < b]
-    recorder = Recorder(ca.vertcat(a, b))
-    (tape,), (slots,) = recorder.record([ca.vertcat(*outputs)])
+    initial, (tape,), (slots,) = record(ca.vertcat(a, b), [ca.vertcat(*outputs)])
 
     edges = 0.0, -0.0, 1.0, -1.0, 0.3, -2.0, 800.0, math.inf, -math.inf, math.nan
     points = np.array([[a, b] for a in edges for b in (0.0, -0.5, 2.0, math.nan)])
-    arguments = tape, recorder.initial, slots, points, np.zeros(0), np.zeros((len(points), 0))
+    arguments = tape, initial, slots, points, np.zeros(0), np.zeros((len(points), 0))
     np.testing.assert_allclose(Plain(tabulate, 10**6)(*arguments), tabulate(*arguments), rtol=1e-14)
 
 
@@ -171,6 +172,39 @@ def test_only_a_sound_and_current_file_is_loaded(disk, monkeypatch, fault):
         function = anew(add_one)
         assert function(np.zeros(1), 10**7) == 10**7
         assert bool(function.stats.cache_hits) == is_loaded
+
+
+def test_what_was_compiled_on_installing_serves_any_cache(disk, monkeypatch):
+    anew(add_one)(np.zeros(1), 10**7)
+    next(disk.glob("pysmpec-*")).rename(cache.INSTALLED)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(disk / "other"))
+    function = anew(add_one)
+    assert function(np.zeros(1), 3) == 3
+    assert function.stats.cache_hits
+    assert not (disk / "other").exists()
+
+
+def test_installing_compiles_all_that_other_solves_call():
+    code = """
+import gc, pysmpec
+from benchmarks import families
+from pysmpec import gallery, precompile
+from pysmpec.backends.kernel import jit
+
+def count():  # Of what Python has called. What the kernel calls is part of that code.
+    return sum(len(each.signatures) for each in gc.get_objects() if type(each) is jit._Function)
+
+precompile.use_whole_kernel()
+before = count()
+m = (shop := families.shop(40, 8, total=4000, risk=pysmpec.CVaR(0.5))).model
+held = pysmpec.wait_and_see(m, shop.scenarios, leader=[m.price], hold={m.total: pysmpec.Mean()})
+for problem in (shop, held, families.market(128), families.nodal(5000, 5), gallery.battery.problem):
+    pysmpec.solve(problem, starts=1).certificate()
+print(count() - before)
+"""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert run.stdout.split() == [b"0"], run.stderr
 
 
 def test_a_full_disk_costs_only_the_saving(disk, monkeypatch, caplog):

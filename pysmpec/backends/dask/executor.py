@@ -112,11 +112,13 @@ def _probe() -> Callable[[], tuple[str, str]]:
             package = importlib.import_module("pysmpec")
         except Exception as error:
             return "", repr(error)
-        digest = hashlib.sha256()
-        for path in sorted(pathlib.Path(package.__path__[0]).rglob("*.py"), key=lambda p: p.parts):
-            if "gallery" not in path.parts[-2:]:
-                digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-        return str(getattr(package, "__version__", "of no version")), digest.hexdigest()[:8]
+        if "_digest" not in vars(package):  # A process runs what it has loaded, so once will do.
+            digest, paths = hashlib.sha256(), pathlib.Path(package.__path__[0]).rglob("*.py")
+            for path in sorted(paths, key=lambda each: each.parts):
+                if "gallery" not in path.parts[-2:]:
+                    digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+            vars(package)["_digest"] = digest.hexdigest()[:8]
+        return str(getattr(package, "__version__", "of no version")), vars(package)["_digest"]
 
     return build
 

@@ -21,7 +21,7 @@ from pysmpec.backends.kernel.lu_fixed import Order
 from pysmpec.backends.kernel.lu_sparse import Columns
 from pysmpec.backends.kernel.ordering import fixed_order, no_order
 from pysmpec.backends.kernel.sparsity import Marks, Probes, no_probes, probes_for
-from pysmpec.backends.kernel.tape import Recorder, Tape
+from pysmpec.backends.kernel.tape import Tape, record
 from pysmpec.core.clock import check_grace
 
 #: Up to this many unknowns, elimination across the lanes beats skipping zeros lane by lane.
@@ -124,9 +124,9 @@ def build(
         hessian_product = ca.sparsify(ca.substitute(hessian_product, frozen, ca.SX(factor)))
         probes = _probes(equations, column([lagrangian_gradient]), moves)
 
-    recorder = Recorder(column([inputs, multipliers, direction]))
     outputs = [sides, by_unknown, by_leader, gradient, equations.objective, equations.rows]
-    tapes, slots = recorder.record([*outputs, hessian_product])
+    everything = column([inputs, multipliers, direction])
+    initial, tapes, slots = record(everything, [*outputs, hessian_product])
     check_grace()
     rows, columns = pattern(by_unknown)
     is_g, rows = rows < pairs, np.where(rows < pairs, rows, rows - pairs)
@@ -154,7 +154,7 @@ def build(
         unknowns=n,
         pairs=pairs,
         leaders=leader.numel(),
-        initial=recorder.initial,
+        initial=initial,
         multipliers=inputs.numel(),
         direction=inputs.numel() + multipliers.numel(),
         newton_tape=_joined(tapes[:2]),

@@ -8,15 +8,16 @@ import casadi as ca
 import numpy as np
 
 from pysmpec.backends.algebra import column, incidence, pick
-from pysmpec.backends.kernel.tape import Recorder
+from pysmpec.backends.kernel.tape import record
 from pysmpec.core.clock import Stop
 from pysmpec.core.factored import Factored, PerScenario, alike_together, columns_of
-from pysmpec.core.threads import slices
+from pysmpec.core.threads import on_threads, slices
 
 #: Below this many operations CasADi is quick enough, and Numba need not even be imported.
 _FEW_OPERATIONS = 1e6
 _ROWS_TO_RECORD = 2048  # CasADi evaluates about so many while a tape is recorded.
 _CHUNK_ENTRIES, _WIDE = 2**18, 256
+_ROWS_A_THREAD = 2**15  # At least.
 
 
 class Tabulator:
@@ -36,7 +37,12 @@ class Tabulator:
         )
 
     def __call__(
-        self, per_scenario: PerScenario, first_stage: np.ndarray, data: np.ndarray
+        self,
+        per_scenario: PerScenario,
+        first_stage: np.ndarray,
+        data: np.ndarray,
+        *,
+        threads: int = 1,
     ) -> np.ndarray:
         """A row for each scenario, and a column for each output."""
         if isinstance(per_scenario, Factored):
@@ -51,8 +57,13 @@ class Tabulator:
         if self._is_often_used or count > 4096 or is_long:
             from pysmpec.backends.kernel.interpreter import tabulate
 
+            def part(rows: slice) -> np.ndarray:
+                return tabulate(*recording, per_scenario[rows], first_stage, data[rows])
+
             with suppress(Stop):  # With no time to compile, CasADi is quicker than plain Python.
-                return tabulate(*self._recording, per_scenario, first_stage, data)
+                recording, size = self._recording, max(-(-count // threads), _ROWS_A_THREAD)
+                parts = on_threads(part, slices(max(count, 1), size), threads)
+                return parts[0] if len(parts) == 1 else np.concatenate(parts)
         table = np.empty((count, function.numel_out(0)))
         if table.size:
             # To make a map takes time in step with all its entries.
@@ -89,6 +100,5 @@ class Tabulator:
     @cached_property
     def _recording(self) -> tuple[Any, np.ndarray, np.ndarray]:
         inputs = self._function.sx_in()
-        recorder = Recorder(column(inputs))
-        (tape,), (slots,) = recorder.record(self._function.call(inputs))
-        return tape, recorder.initial, slots
+        initial, (tape,), (slots,) = record(column(inputs), self._function.call(inputs))
+        return tape, initial, slots

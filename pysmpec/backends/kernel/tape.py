@@ -1,6 +1,5 @@
 """Flattens CasADi expressions into a tape of scalar operations on numbered slots."""
 
-from collections import Counter
 from collections.abc import Sequence
 from enum import IntEnum, auto
 from typing import NamedTuple
@@ -8,9 +7,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from pysmpec.backends.algebra import nonzeros
+from pysmpec.backends.algebra import column, depends, nonzeros, pick
+from pysmpec.backends.instructions import Instructions, instructions
 from pysmpec.core.clock import check_grace, heeding
-from pysmpec.core.threads import UNCOLLECTED
 
 
 class Op(IntEnum):
@@ -52,8 +51,11 @@ class Op(IntEnum):
     ATANH = auto()
 
 
-_NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
-_SCALINGS = {"NEG": -1.0, "TWICE": 2.0, "ASSIGN": 1.0}
+_OPS = {getattr(ca, f"OP_{op.name}"): op for op in Op if op > Op.AXPY}
+_OPS |= {ca.OP_ADD: Op.AXPY, ca.OP_SUB: Op.AXPY, ca.OP_SQ: Op.MUL, ca.OP_CONSTPOW: Op.POW}
+_SCALINGS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0, ca.OP_ASSIGN: 1.0}
+_OPS |= dict.fromkeys(_SCALINGS, Op.SCALE)
+_NO_STEP = 0  # In place of an Op.
 
 
 class Tape(NamedTuple):
@@ -61,120 +63,106 @@ class Tape(NamedTuple):
     factors: np.ndarray
 
 
-class _Step(NamedTuple):
-    op: Op
-    a: int
-    b: int
-    factor: float = 0.0
+class Recording(NamedTuple):
+    initial: np.ndarray  #: What each slot holds before any tape runs. The first are the inputs.
+    tapes: list[Tape]  #: One for each output, to be run in order.
+    slots: list[np.ndarray]  #: Of each output's nonzeros.
 
 
-class Recorder:
-    """Records tapes over one set of slots, of which the first hold ``inputs``."""
+def record(inputs: ca.SX, outputs: Sequence[ca.SX]) -> Recording:
+    """The last tape may be run again, once inputs that only it reads have changed."""
+    check_grace()
+    parts = list(map(nonzeros, outputs))
+    entries, cuts = column(parts), np.cumsum([each.numel() for each in parts])[:-1]
+    varies = depends(entries, inputs)  # Few entries of a network's Jacobian do.
+    graph = instructions(ca.Function("tape", [inputs], [pick(entries, varies)]))
+    steps, values = _Steps(graph), np.full(len(varies), -1)
+    values[varies] = graph.outputs
+    ends = np.maximum.accumulate([each.max(initial=-1) for each in np.split(values, cuts)])
 
-    def __init__(self, inputs: ca.SX) -> None:
-        self._inputs = inputs
-        self._initial = [0.0] * inputs.numel()
-        self._constants: dict[float, int] = {}
+    is_constant = (graph.codes == ca.OP_CONST) & (steps.uses() > 0)
+    known = ca.evalf(pick(entries, ~varies)).nonzeros()
+    numbers, places = np.unique(np.r_[graph.constants[is_constant], known], return_inverse=True)
+    slots, entry_slots = graph.a.copy(), np.empty(len(varies), np.uint32)
+    slots[is_constant], entry_slots[~varies] = np.split(
+        inputs.numel() + places, [is_constant.sum()]
+    )
+    made, first = np.flatnonzero(steps.ops), inputs.numel() + len(numbers)
+    own = steps.slots(ends[-2] if len(ends) > 1 else -1)
+    slots[made] = first + own
+    entry_slots[varies] = slots[graph.outputs]
 
-    @property
-    def initial(self) -> np.ndarray:
-        """What each slot holds before any tape runs."""
-        return np.array(self._initial)
-
-    def record(self, outputs: Sequence[ca.SX]) -> tuple[list[Tape], list[np.ndarray]]:
-        """A tape for each output, to be run in order, and the slots of each output's nonzeros.
-
-        The last may be run again, once inputs that only it reads have changed.
-        """
-        check_grace()
-        function = ca.Function("tape", [self._inputs], list(map(nonzeros, outputs)), {"cse": True})
-        with UNCOLLECTED:
-            return self._record(_Graph(function))
-
-    def _record(self, graph: "_Graph") -> tuple[list[Tape], list[np.ndarray]]:
-        ends = np.maximum.accumulate([max(values, default=-1) for values in graph.outputs])
-        slots = self._allocate(graph, int(ends[-2]) if len(ends) > 1 else -1)
-        rows = [(s.op, slots[k], slots[s.a], slots[s.b]) for k, s in graph.steps.items()]
-        steps = np.array(rows, dtype=np.uint32).reshape(-1, 4)
-        factors = np.array([step.factor for step in graph.steps.values()], dtype=float)
-        cuts = np.searchsorted(list(graph.steps), ends[:-1], side="right")
-        tapes = map(Tape, np.split(steps, cuts), np.split(factors, cuts))
-        return list(tapes), [np.array([slots[v] for v in o], np.uint32) for o in graph.outputs]
-
-    def _new_slot(self, value: float = 0.0) -> int:
-        self._initial.append(value)
-        return len(self._initial) - 1
-
-    def _allocate(self, graph: "_Graph", last_cut: int) -> dict[int, int]:
-        """Reuse slots, but never as an operation's own input: then its loop would not vectorise."""
-        uses, slots = graph.uses(), dict(graph.inputs)
-        for value, number in graph.constants.items():
-            if uses[value]:
-                if number not in self._constants:
-                    self._constants[number] = self._new_slot(number)
-                slots[value] = self._constants[number]
-        free: list[int] = []
-        for value, step in heeding(graph.steps.items()):
-            slots[value] = free.pop() if free else self._new_slot()
-            for operand in {step.a, step.b}:
-                uses[operand] -= 1
-                if not uses[operand] and operand in graph.steps and not operand <= last_cut < value:
-                    free.append(slots[operand])
-        return slots
+    rows = np.column_stack([steps.ops, slots, slots[steps.a], slots[steps.b]])[made]
+    ends = np.searchsorted(made, ends[:-1], side="right")
+    tapes = map(Tape, np.split(rows.astype(np.uint32), ends), np.split(steps.factors[made], ends))
+    initial = np.r_[np.zeros(inputs.numel()), numbers, np.zeros(own.max(initial=-1) + 1)]
+    return Recording(initial, list(tapes), np.split(entry_slots, cuts))
 
 
-class _Graph:
-    """A function's values, each numbered by the instruction that makes it."""
+class _Steps:
+    """For each instruction: our operation if it has one, its operands, and its factor."""
 
-    def __init__(self, function: ca.Function) -> None:
-        self.inputs: dict[int, int] = {}
-        self.constants: dict[int, float] = {}
-        self.steps: dict[int, _Step] = {}
-        self.outputs = [[0] * function.nnz_out(k) for k in range(function.n_out())]
-        held: dict[int, int] = {}
-        for k in heeding(range(function.n_instructions())):
-            name = _NAMES[function.instruction_id(k)]
-            sources, targets = function.instruction_input(k), function.instruction_output(k)
-            if name == "OUTPUT":
-                self.outputs[targets[0]][targets[1]] = held[sources[0]]
-                continue
-            if name == "INPUT":
-                self.inputs[k] = sources[1]
-            elif name == "CONST":
-                self.constants[k] = function.instruction_constant(k)
-            else:
-                self.steps[k] = self._step(name, held[sources[0]], held[sources[-1]])
-            held[targets[0]] = k
+    def __init__(self, graph: Instructions) -> None:
+        codes, is_constant, self._outputs = graph.codes, graph.codes == ca.OP_CONST, graph.outputs
+        is_step = ~np.isin(codes, [ca.OP_INPUT, ca.OP_CONST])
+        a, b = graph.a * is_step, graph.b * is_step
+        self.ops, self.factors = np.full(len(codes), _NO_STEP), np.zeros(len(codes))
+        for code in np.unique(codes[is_step]):
+            self.ops[codes == code] = _OPS[code]
+            self.factors[codes == code] = _SCALINGS.get(code, -1 if code == ca.OP_SUB else 1)
+        is_sum, is_product = self.ops == Op.AXPY, codes == ca.OP_MUL
+        a, b = np.where((is_product | (codes == ca.OP_ADD)) & is_constant[a], [b, a], [a, b])
+        has_constant = (is_sum | is_product) & is_constant[b]
+        self.ops[has_constant] = np.where(is_sum, Op.SHIFT, Op.SCALE)[has_constant]
+        self.factors[has_constant] *= graph.constants[b[has_constant]]
+        self.a, self.b = np.where(has_constant, a, np.where(is_sum, [b, a], [a, b]))
         self._fuse()
 
-    def uses(self) -> Counter[int]:
-        """How often each value is read. An output is read once more, and so is never freed."""
-        operands = (value for step in self.steps.values() for value in {step.a, step.b})
-        return Counter(operands) + Counter(value for values in self.outputs for value in values)
+    def uses(self) -> np.ndarray:
+        """How often each value is read. An output is read once more."""
+        is_step = self.ops != _NO_STEP
+        reads = self.a[is_step], self.b[is_step & (self.a != self.b)], self._outputs
+        return np.bincount(np.concatenate(reads), minlength=len(self.ops))
 
-    def _step(self, name: str, a: int, b: int) -> _Step:
-        if name in ("ADD", "MUL") and a in self.constants:
-            a, b = b, a
-        if name in _SCALINGS:
-            return _Step(Op.SCALE, a, a, _SCALINGS[name])
-        sign = -1.0 if name == "SUB" else 1.0
-        if b in self.constants and name in ("ADD", "SUB", "MUL"):
-            return _Step(Op.SCALE if name == "MUL" else Op.SHIFT, a, a, sign * self.constants[b])
-        if name in ("ADD", "SUB"):
-            return _Step(Op.AXPY, b, a, sign)
-        return _Step(Op[{"SQ": "MUL", "CONSTPOW": "POW"}.get(name, name)], a, b)
+    def slots(self, last_cut: int) -> np.ndarray:
+        """Reuse slots, but never as an operation's own input: then its loop would not vectorise."""
+        made = np.flatnonzero(self.ops)
+        last_use = np.full(len(self.ops), -1)
+        for operands in (self.a, self.b):
+            np.maximum.at(last_use, operands[made], made)
+        last_use[self._outputs] = last_use[self.ops == _NO_STEP] = -1
+        last_use[(np.arange(len(last_use)) <= last_cut) & (last_use > last_cut)] = -1
+        a, b = self.a[made], self.b[made]
+        freed = (
+            np.where(last_use[a] == made, a, -1),
+            np.where((last_use[b] == made) & (a != b), b, -1),
+        )
+        slots, free, count = dict[int, int](), list[int](), 0
+        for value, one, other in heeding(
+            zip(made.tolist(), *np.array(freed).tolist(), strict=True)
+        ):
+            slots[value], count = (free.pop(), count) if free else (count, count + 1)
+            if one >= 0:
+                free.append(slots[one])
+            if other >= 0:
+                free.append(slots[other])
+        return np.array(list(slots.values()), int)
 
     def _fuse(self) -> None:
         """Fold a scaling that is used once into the scaling or the sum that uses it."""
-        uses = self.uses()
+        ops, a, b, factors, is_used_once = self.ops, self.a, self.b, self.factors, self.uses() == 1
 
-        def scaling(value: int) -> bool:
-            return uses[value] == 1 and value in self.steps and self.steps[value].op == Op.SCALE
+        def fold(is_outer: np.ndarray) -> None:
+            inner = a[is_outer]
+            a[is_outer], ops[inner] = a[inner], _NO_STEP
+            factors[is_outer] *= factors[inner]
 
-        for value, (op, a, b, factor) in heeding(list(self.steps.items())):
-            if op == Op.AXPY and factor == 1 and not scaling(a):
-                a, b = b, a
-            if (op == Op.SCALE or (op == Op.AXPY and a != b)) and scaling(a):
-                inner = self.steps.pop(a)
-                other = b if op == Op.AXPY else inner.a
-                self.steps[value] = _Step(op, inner.a, other, factor * inner.factor)
+        def is_scaling(values: np.ndarray) -> np.ndarray:
+            return (ops[values] == Op.SCALE) & is_used_once[values]
+
+        while (is_chained := (ops == Op.SCALE) & is_scaling(a)).any():
+            fold(is_chained & ~is_chained[a])
+        b[ops == Op.SCALE] = a[ops == Op.SCALE]
+        is_swapped = (ops == Op.AXPY) & (factors == 1) & ~is_scaling(a)
+        a[is_swapped], b[is_swapped] = b[is_swapped], a[is_swapped]
+        fold((ops == Op.AXPY) & (a != b) & is_scaling(a))

@@ -110,6 +110,7 @@ class ChunkSolver:
             replace(found, point=point, status=Status.CONVERGED),
             x[: self.plain.program.first_stage],
             run.options.tolerance,
+            run.options.workers,
         )
         return Response(rows, point, table, found, oracle)
 

@@ -217,7 +217,7 @@ def _fitted(
             fit = np.atleast_1d(spsolve(normal, weighted @ logs, permc_spec="MMD_AT_PLUS_A"))
         else:  # A network's factor fills in, and a rough fit will do.
             jacobi = sparse.diags_array(1 / normal.diagonal())
-            fit = cg(normal, weighted @ logs, fit, rtol=1e-6, maxiter=2000, M=jacobi)[0]
+            fit = cg(normal, weighted @ logs, fit, rtol=1e-4, maxiter=2000, M=jacobi)[0]
         trust = weights / np.maximum(abs(links @ fit - logs), 1)
     terms.last_fit = None if ceilings is None else fit
     return np.minimum(np.exp(np.clip(fit[:n], -40, 40)), np.where(reach > 0, reach, np.inf))

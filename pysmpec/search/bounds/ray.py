@@ -54,7 +54,8 @@ def _in_recession_cone(whole: Instance, point: Point, is_still: np.ndarray) -> n
     variables = whole.program.variables
     instance, forth, _ = as_means(whole)
     instance, point = _with_still_variables_as_data(instance, forth(point), variables[is_still])
-    if not len((program := instance.program).variables):
+    program = instance.program
+    if not depends(program.objective, program.variables.values).any():
         return None
     form = Formulation(program, instance.data[0])
     instance, point, groups = _merged(instance, point)
@@ -82,9 +83,8 @@ def _table(point: Point) -> np.ndarray:
     return np.c_[np.tile(point.first_stage, (len(per_scenario), 1)), per_scenario]
 
 
-def _derivatives(program: Program) -> ca.SX:
-    outputs = column([program.objective, program.rows.values, program.held.values])
-    return nonzeros(derivative(outputs, program.variables.values))
+def _outputs(program: Program) -> ca.SX:
+    return column([program.objective, program.rows.values, program.held.values])
 
 
 def _with_still_variables_as_data(
@@ -92,7 +92,7 @@ def _with_still_variables_as_data(
 ) -> tuple[Instance, Point]:
     program, values = instance.program, _table(point)
     is_first_stage = np.arange(values.shape[1]) < program.first_stage
-    is_curved = incidence(_derivatives(program), program.variables.values).sum(axis=0) > 0
+    is_curved = np.array(ca.which_depends(_outputs(program), program.variables.values, 2), bool)
     is_still = is_curved & (abs(values).max(axis=0) < _FAR)
     is_still |= np.isin(program.variables.names, still.names)
     program = replace(
@@ -109,7 +109,7 @@ def _with_still_variables_as_data(
 def _merged(instance: Instance, point: Point) -> tuple[Instance, Point, np.ndarray]:
     """Scenarios with the same derivatives and the same branch can share their part of a ray."""
     program = instance.program
-    derivatives = _derivatives(program)
+    derivatives = nonzeros(derivative(_outputs(program), program.variables.values))
     varying = pick(derivatives, depends(derivatives, program.data))
     marks = column([0, varying, program.g.values > program.h.values])
     table = tabulator(program, marks)(point.per_scenario, point.first_stage, instance.data)
