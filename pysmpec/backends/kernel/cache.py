@@ -30,6 +30,7 @@ _SOURCES = b"".join(
         if each.name.endswith((".py", ".pyc"))
     )
 )
+INSTALLED = _HERE / "compiled"  #: What was compiled while the package was built.
 _CHECKSUM_SIZE = 32  # Bytes.
 
 
@@ -53,7 +54,7 @@ class Cache(NullCache):
         if cres.library.has_dynamic_globals:  # Their addresses hold only in this process.
             return
         code = dumps(cres._reduce())
-        for path in self._paths(sig, cres.target_context):
+        for path in self._paths(sig, cres.target_context, _folders()):
             with suppress(OSError, DataError):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with replacing(path) as draft:
@@ -68,17 +69,17 @@ class Cache(NullCache):
             )
 
     def _read(self, sig: Any, context: Any) -> bytes | None:
-        for path in self._paths(sig, context):
+        for path in self._paths(sig, context, [INSTALLED, *_folders()]):
             with suppress(OSError):
                 content = path.read_bytes()
                 if content[:_CHECKSUM_SIZE] == _checksum(path, content[_CHECKSUM_SIZE:]):
                     return content[_CHECKSUM_SIZE:]
         return None
 
-    def _paths(self, sig: Any, context: Any) -> list[Path]:
+    def _paths(self, sig: Any, context: Any, folders: list[Path]) -> list[Path]:
         target = sys.implementation.cache_tag, numba.__version__, context.codegen().magic_tuple()
         name = f"{self._name}-{_short((tuple(sig), target, numba.config.BOUNDSCHECK))}.nbc"
-        return [folder / name for folder in _folders()]
+        return [folder / name for folder in folders]
 
 
 def _folders() -> list[Path]:

@@ -272,7 +272,7 @@ class Shards:
             self._solve(shard, request)
             own = slice(*np.searchsorted(which, [shard.start, min(shard.stop, len(self._data))]))
             per_scenario = self._per_scenario[which[own]]
-            data = np.hstack([self._data[which[own]], asked.shares[own]])
+            data = np.ascontiguousarray(np.c_[self._data[which[own]], asked.shares[own]])
             each = np.zeros((len(data), 2 + len(request.leader)))
             weights = np.array(asked.weights[own])
             sums = sum_over(self._held[1], per_scenario, data, weights, request, each, self._clock)
