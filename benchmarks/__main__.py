@@ -17,6 +17,7 @@ from benchmarks import (
     sampling,
     speed,
     stages,
+    tolls,
 )
 
 PARTS = {
@@ -24,6 +25,7 @@ PARTS = {
     "afterwards": speed.afterwards,
     "leaders": speed.leaders,
     "lazy": lazy.run,
+    "workers": lazy.workers,
     "first-solve": first_solve.run,
     "questions": questions.run,
     "markets": markets.run,
@@ -34,6 +36,8 @@ PARTS = {
     "stages": stages.run,
     "proofs": proofs.run,
     "networks": networks.run,
+    "tolls": tolls.races,
+    "assignment": tolls.equilibria,
     "contact": contact.run,
     "sampling": sampling.errors,
 }

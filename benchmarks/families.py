@@ -1,9 +1,14 @@
 """Problems of any size, with their optima."""
 
+from itertools import permutations
+
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity, complements
-from scipy import stats
+from scipy import sparse, stats
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import Delaunay
 
 import pysmpec
 from models import battery as battery_model
@@ -218,3 +223,27 @@ def city(scenarios: int, side: int, destinations: int) -> pysmpec.Problem:
     m = city_tolls.build_model(roads, trips, streets[len(streets) // 8 :: len(streets) // 4])
     levels = pysmpec.Scenarios({"level": np.linspace(0.8, 1.2, scenarios)})
     return pysmpec.wait_and_see(m, levels, leader=[m.toll])
+
+
+def region(junctions: int, links: int, zones: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Roads between random places, as ``read_tntp`` gives them. Each zone joins one junction."""
+    rng = np.random.default_rng(0)
+    places = 15 * rng.random((junctions, 2))
+    corners = Delaunay(places).simplices
+    ends = np.unique(np.sort(np.c_[corners.ravel(), np.roll(corners, 1, 1).ravel()]), axis=0)
+    lengths = np.linalg.norm(places[ends[:, 0]] - places[ends[:, 1]], axis=1)
+    tree = minimum_spanning_tree(sparse.csr_array((lengths, ends.T), (junctions,) * 2))
+    # A spanning tree, and then other roads, of which the short ones are likelier.
+    order = np.argsort(np.where(tree[tuple(ends.T)] > 0, 0, lengths * rng.random(len(ends))))
+    kept = order[: links // 2 - zones]
+    capacities = rng.choice([1800, 3600, 5400], len(kept))
+    streets = np.c_[ends[kept] + zones + 1, capacities, lengths[kept]]
+    joined = rng.choice(junctions, zones, replace=zones > junctions) + zones + 1
+    rows = np.r_[streets, np.c_[1 : zones + 1, joined, [9000] * zones, [1] * zones]]
+    names = ["init_node", "term_node", "capacity", "free_flow_time"]
+    roads = pd.DataFrame(np.r_[rows, rows[:, [1, 0, 2, 3]]], columns=names)
+    roads = roads.astype(dict.fromkeys(names[:2], int)).assign(b=0.15, power=4.0)
+    roads.attrs["first_thru_node"] = zones + 1
+    pairs = np.array(list(permutations(range(1, zones + 1), 2)))
+    trips = 40_000 / len(pairs) * rng.lognormal(-0.5, 1, len(pairs))
+    return roads, pd.DataFrame({"origin": pairs[:, 0], "destination": pairs[:, 1], "trips": trips})

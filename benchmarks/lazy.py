@@ -4,13 +4,15 @@ import logging
 import pickle
 import tempfile
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pysmpec
 from benchmarks import families
-from benchmarks.measure import apart, megabytes
+from benchmarks.measure import apart, megabytes, timed
 from benchmarks.pages import publish
 
 
@@ -24,9 +26,25 @@ def market(count: int) -> pysmpec.Problem:
     return replace(families.market(1), scenarios=pysmpec.Scenarios(data, lazy=True))
 
 
-def measured(count: int, workers: int, goes_on: bool) -> dict[str, Any]:
+@contextmanager
+def started(workers: int) -> Iterator[Any]:
+    """A client of so many local workers, with a thread each; or None for none."""
     import distributed
 
+    logging.disable(logging.WARNING)
+    if not workers:
+        yield None
+        return
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=workers, **settings) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        pysmpec.solve(market(2**19), starts=1, client=client)  # Loads the kernel everywhere.
+        yield client
+
+
+def measured(count: int, workers: int, goes_on: bool) -> dict[str, Any]:
     from pysmpec.backends.dask.passes import Passes
 
     reduce, passes = Passes.reduce, []
@@ -36,14 +54,8 @@ def measured(count: int, workers: int, goes_on: bool) -> dict[str, Any]:
         passes.append(len(pickle.dumps((function if workers else None, found))))
         return found
 
-    logging.disable(logging.WARNING)
     with ExitStack() as stack:
-        client = None
-        if workers:
-            settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-            cluster = stack.enter_context(distributed.LocalCluster(n_workers=workers, **settings))
-            client = stack.enter_context(distributed.Client(cluster))
-        pysmpec.solve(market(2**19), starts=1, client=client)  # Loads the kernel everywhere.
+        client = stack.enter_context(started(workers))
         Passes.reduce = counted
         result = pysmpec.solve(market(count), client=client, threads=None if workers else 1)
         assert result.status == "converged", result
@@ -77,3 +89,17 @@ def run() -> None:
         rows.append([f"{2**power:,}", workers or "none", *figures, *later])
     header = ["Scenarios", "Workers", "Solve, s", "Readings", "Client, MB", "A worker, MB"]
     publish("benchmarks.md", "lazy", [*header, "`certificate`, s", "`to_parquet`, s"], rows)
+
+
+def _seconds(workers: int) -> list[float]:
+    tasks = (families.market(10**6), 1), (families.market(10**6), None), (market(2**23), None)
+    with started(workers) as client:
+        return [timed(partial(pysmpec.solve, p, starts=n, client=client))[0] for p, n in tasks]
+
+
+def workers() -> None:
+    names = "1,000,000 in memory, a local solve", "The same, a default search", "8,388,608, lazy"
+    times = zip(names, apart(_seconds, 1), apart(_seconds, 2), strict=True)
+    rows = [[name, f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}"] for name, one, two in times]
+    header = ["Scenarios", "One worker, s", "Two, s", "Ratio"]
+    publish("benchmarks.md", "workers", header, rows)

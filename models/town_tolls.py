@@ -56,6 +56,8 @@ def build_model(
     demand: dict[int, dict[int, float]] = defaultdict(dict)
     for row in trips.query("trips > 0 and origin != destination").itertuples():
         demand[row.destination][row.origin] = row.trips
+    if len(closed := links.query("b > 0 and not capacity > 0")):
+        raise ValueError(f"Link {closed.index[0]} has no capacity. Give it one, or drop its row.")
     legs = {end: links_towards(end, set(origins), links) for end, origins in demand.items()}
 
     m = pyo.ConcreteModel("town_tolls")
