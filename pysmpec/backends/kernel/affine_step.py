@@ -29,7 +29,7 @@ def affine_step(
             step[i, k] = -residual[i, k]
             before[k] += abs(residual[i, k])
     solved[:] = True
-    linearise.solve(system, at, step, solved, np.bool_(False))
+    linearise.solve(system, at, step, solved, np.bool_(False), np.bool_(False))
     for i in range(n):
         lower, upper = system.lower[i], system.upper[i]
         for k in range(width):

@@ -288,7 +288,7 @@ def _direction(
             a = work[sides[i], k]
             step[i, k] = (targets[i, k] + a * (step[i, k] - eps * a)) / (a + slack[i, k])
     linearise.add_leaks(system, work, at, step, -1.0, width)
-    linearise.solve(system, at, step, wanted, np.bool_(False))
+    linearise.solve(system, at, step, wanted, np.bool_(False), np.bool_(False))
     for side, column, slot in system.sides_by_unknown:
         for k in range(width if side < pairs else 0):
             a, move = work[sides[side], k], work[slot, k] * step[column, k]

@@ -161,12 +161,18 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
 
 @compiled
 def solve(
-    system: System, at: Linearisation, x: np.ndarray, wanted: np.ndarray, transposed: bool
+    system: System,
+    at: Linearisation,
+    x: np.ndarray,
+    wanted: np.ndarray,
+    transposed: bool,
+    is_rough: bool,
 ) -> None:
+    """If it ``is_rough``, half the digits will do."""
     if system.halted[0]:  # The factors may be missing.
         return
     if system.order.operations:
-        lu_fixed.solve(system.order, at.fixed, x, wanted, transposed)
+        lu_fixed.solve(system.order, at.fixed, x, wanted, transposed, is_rough)
         return
     if not system.columns.capacity:
         lu_small.solve(at.matrix, at.swaps, x, len(wanted), transposed)

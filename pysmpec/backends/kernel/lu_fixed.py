@@ -117,9 +117,14 @@ def _eliminate_together(
 
 @compiled
 def solve(
-    order: Order, storage: np.ndarray, x: np.ndarray, wanted: np.ndarray, transposed: bool
+    order: Order,
+    storage: np.ndarray,
+    x: np.ndarray,
+    wanted: np.ndarray,
+    transposed: bool,
+    is_rough: bool,
 ) -> None:
-    """Overwrite the right-hand sides ``x`` with their solutions."""
+    """Overwrite the right-hand sides ``x`` with their solutions, refined unless it ``is_rough``."""
     entries, n = order.entries, len(order.rows)
     before, after = (order.columns, order.rows) if transposed else (order.rows, order.columns)
     y, residual = np.zeros((n, WIDTH)), np.zeros((n, WIDTH))
@@ -131,15 +136,18 @@ def solve(
             for k in range(width):
                 y[i, k] = residual[i, k] = x[before[i], first + k]
         _substitute(order, lu, y, transposed)
-        for entry in range(len(entries)):
-            row, column = entries[entry, 0], entries[entry, 1]
-            row, column = (column, row) if transposed else (row, column)
-            term = get(lu, len(order.indices) + entry) * get(y, column)
-            put(residual, row, get(residual, row) - term)
-        _substitute(order, lu, residual, transposed)
+        if not is_rough:
+            for entry in range(len(entries)):
+                row, column = entries[entry, 0], entries[entry, 1]
+                row, column = (column, row) if transposed else (row, column)
+                term = get(lu, len(order.indices) + entry) * get(y, column)
+                put(residual, row, get(residual, row) - term)
+            _substitute(order, lu, residual, transposed)
+            for i in range(n):
+                put(y, i, get(y, i) + get(residual, i))
         for i in range(n):
             for k in range(width):
-                x[after[i], first + k] = y[i, k] + residual[i, k]
+                x[after[i], first + k] = y[i, k]
 
 
 @compiled

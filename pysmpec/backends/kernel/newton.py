@@ -98,7 +98,7 @@ def equilibrate(
             _store_finished(system, work, state, outcome[:width], per_scenario, solved)
             continue
         linearise.factor(system, work, at, accepted[:width])
-        linearise.solve(system, at, newton, accepted[:width], np.bool_(False))
+        linearise.solve(system, at, newton, accepted[:width], np.bool_(False), np.bool_(False))
         for i in range(n):
             for k in at_once(width):
                 size[k] = larger(size[k], abs(newton[i, k]))

@@ -89,7 +89,7 @@ def differentiate(
                 row = np.uint64(2 + variable - n)
                 for k in at_once(width):
                     own[row, k] = work[slot, k]
-        linearise.solve(system, at, adjoint, lanes, np.bool_(True))
+        linearise.solve(system, at, adjoint, lanes, np.bool_(True), np.bool_(False))
         # Adding lam'R cancels the error that Newton's method left, which would stall Ipopt.
         objective = np.uint64(system.objective)
         for k in at_once(width):
@@ -176,7 +176,7 @@ def _add_hessian_products(
             row = np.uint64(np.int64(side) if side < pairs else side - pairs)
             for k in at_once(width if colours[j] == colour else 0):
                 moves[row, k] -= partials[side, k] * work[slot, k]
-        linearise.solve(system, at, moves[:n], lanes, np.bool_(False))
+        linearise.solve(system, at, moves[:n], lanes, np.bool_(False), np.bool_(True))
 
         run(system.hessian_tape, work, width)
         for line in range(len(system.hessian_product)):
@@ -193,7 +193,7 @@ def _add_hessian_products(
             for k in at_once(width):
                 product[variable, k] += work[slot, k] * g_moves[pair, k] * phi_curvature[pair, k]
 
-        linearise.solve(system, at, product[:n], lanes, np.bool_(True))
+        linearise.solve(system, at, product[:n], lanes, np.bool_(True), np.bool_(True))
         for line in range(len(by_leader)):
             side, slot = by_leader[line, 0], by_leader[line, 2]
             row = np.uint64(np.int64(side) if side < pairs else side - pairs)
