@@ -63,4 +63,5 @@ else
 	$(CONDA) env $(if $(wildcard $(PREFIX)/conda-meta),update,create --yes) --quiet \
 		--prefix "$(PREFIX)" --file environment.yml
 endif
+	"$(PREFIX)/bin/python" -m pysmpec.precompile # In case pip built it with another Numba.
 	@touch "$@"

@@ -14,14 +14,25 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 FOLDER = "pysmpec/backends/kernel/compiled"
+_AFRESH = """
+import runpy
+from pysmpec.backends.kernel import cache
+
+cache.INSTALLED /= "nothing"
+runpy.run_module("pysmpec.precompile", run_name="__main__")
+"""
 
 
 class CompileKernel(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        shutil.rmtree(folder := Path(self.root, FOLDER), ignore_errors=True)
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-m", "pysmpec.precompile"]
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run(command, cwd=self.root, env=environment, check=True)
-            shutil.copytree(next(Path(cache).glob("pysmpec-*")), folder)
-        build_data["artifacts"].append(f"/{FOLDER}")
+        self._cache = tempfile.TemporaryDirectory()
+        environment = os.environ | {"NUMBA_CACHE_DIR": self._cache.name}
+        subprocess.run([sys.executable, "-c", _AFRESH], cwd=self.root, env=environment, check=True)
+        (compiled,) = Path(self._cache.name).glob("pysmpec-*")
+        if version == "editable":
+            shutil.copytree(compiled, Path(self.root, FOLDER), dirs_exist_ok=True)
+        else:
+            build_data["force_include"][str(compiled)] = FOLDER
+
+    def finalize(self, *_: Any) -> None:
+        self._cache.cleanup()

@@ -72,7 +72,7 @@ def _is_hurried() -> bool:
     if is_hurried := not timer.expired and timer.remaining < _SECONDS_TO_COMPILE:
         _warn(
             "Too little time is left to compile pysmpec's kernel, so it runs slowly. "
-            "One solve without a time limit compiles it for later runs."
+            "`python -m pysmpec.precompile` compiles it for later runs."
         )
     return is_hurried
 
