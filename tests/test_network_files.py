@@ -79,6 +79,12 @@ def minutes(cars):
     return (LINKS["free_flow_time"] * (1 + 0.15 * (cars / LINKS["capacity"]) ** 4)).to_numpy()
 
 
+def test_a_link_with_no_capacity_is_named():
+    links = town_tolls.LINKS.assign(capacity=lambda t: t["capacity"].mask(t.index == 3, 0))
+    with pytest.raises(ValueError, match="Link 3 has no capacity"):
+        town_tolls.build_model(links)
+
+
 def test_the_town_s_drivers_take_their_cheapest_routes_and_its_tolls_are_a_local_optimum():
     result = pysmpec.solve(town_tolls.problem, starts=1)
     assert result.status == "converged"

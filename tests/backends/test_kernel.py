@@ -17,7 +17,8 @@ from reference import Random
 import pysmpec
 from benchmarks import families
 from models import stackelberg_cournot
-from pysmpec.backends.kernel import newton
+from pysmpec.backends.kernel import lu_fixed, newton
+from pysmpec.backends.kernel.ordering import fixed_order
 from pysmpec.backends.kernel.tabulator import Tabulator
 from pysmpec.core.clock import Clock
 from pysmpec.equilibria.newton.reduction import Reduction
@@ -83,6 +84,48 @@ def test_derivatives_for_other_followers(make):
 
 def test_derivatives_in_a_fixed_order_of_elimination():
     check_derivatives(families.city(3, side=3, destinations=3), is_monotone=True)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.integers(1, 70), st.sampled_from([0.02, 0.1, 1]), st.booleans())
+def test_factors_in_a_fixed_order_solve_what_numpy_does(seed, size, density, transposed):
+    rng, lanes = np.random.default_rng(seed), 6
+    rows, columns = np.nonzero((rng.random((size, size)) < density) | np.eye(size, dtype=bool))
+    values = rng.uniform(-1, 1, (len(rows), lanes)) + (size + 1) * (rows == columns)[:, None]
+    order = fixed_order(rows, columns, values[:, 0], np.arange(size), np.ones(size))
+    storage, wanted = np.empty((2, len(order.indices) + len(rows), 4)), np.ones(lanes, bool)
+    lu_fixed.factor(order, values, np.ones((size, lanes)), storage, wanted, np.zeros(1, bool))
+    matrices, sides = np.zeros((lanes, size, size)), rng.normal(size=(size, lanes))
+    matrices[(slice(None), columns, rows) if transposed else (slice(None), rows, columns)] = (
+        values.T
+    )
+    expected = np.linalg.solve(matrices, sides.T[:, :, None])[:, :, 0].T
+    for is_rough, error in ((True, 1e-8), (False, 1e-14)):
+        lu_fixed.solve(order, storage, x := sides.copy(), wanted, transposed, is_rough)
+        assert x == pytest.approx(expected, abs=error)
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6))
+def test_a_tape_of_random_sums_and_scalings_computes_what_numpy_does(seed):
+    rng, x = np.random.default_rng(seed), ca.SX.sym("x", 3)
+    at = rng.uniform(-1, 1, (5, 3))
+    terms = [*zip(ca.vertsplit(x), at.T, strict=True), (ca.SX(0.7), np.full(5, 0.7))]
+    steps = (
+        np.add,
+        np.subtract,
+        np.multiply,
+        lambda a, _: -a,
+        lambda a, _: 0.3 * a,
+        lambda a, _: 1 - a,
+    )
+    for _ in range(30):  # Few choices of operands, so that some steps repeat.
+        step, (a, b) = steps[rng.integers(6)], (terms[-k] for k in rng.integers(1, 5, 2))
+        terms.append(tuple(map(step, a, b)))
+    outputs, expected = zip(*(terms[k] for k in rng.integers(len(terms), size=6)), strict=True)
+    nothing = ca.SX(0, 1)
+    table = Tabulator(x, nothing, nothing, ca.vcat(outputs), is_often_used=True)
+    assert table(at, np.zeros(0), np.zeros((5, 0))) == pytest.approx(np.transpose(expected))
 
 
 def test_the_tape_computes_what_casadi_does():

@@ -143,6 +143,17 @@ def test_many_prices_with_a_stock_of_each():
     assert np.array(tight["price"]) == pytest.approx(np.linalg.solve(slopes, largest - 70))
 
 
+def test_the_tail_of_few_scenarios_needs_no_full_hessian():
+    """With CVaR at the worst of four markets alone, the best prices are that market's."""
+    problem = families.shop(200, 4, (140, 190), total=1e5, risk=pysmpec.CVaR(0.8))
+    instance = scaled(Lowering(read(problem)).instance)
+    hessian = ReducedHessian(Reduction(instance, Clock()), len(instance))
+    assert len(hessian.pattern[0]) + len(hessian.border_pattern[0]) < 10 * 200
+    slopes = 12 * np.eye(200) - np.roll(np.eye(200), 1, axis=1)
+    best = np.linalg.solve(slopes + slopes.T, 140 * families.shop_shares(200))
+    assert np.array(pysmpec.solve(problem, starts=1)["price"]) == pytest.approx(best)
+
+
 def test_the_iterations_do_not_grow_with_the_rows_that_bind():
     few, many = (pysmpec.solve(families.shop(n, 8, stock=110), starts=1) for n in (20, 300))
     assert few.status == many.status == "converged"
