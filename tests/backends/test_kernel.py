@@ -163,7 +163,7 @@ def test_the_kernel_compiles_once_where_its_folder_cannot_be_written(tmp_path):
     copy = shutil.copytree(
         Path(pysmpec.__file__).parent,
         tmp_path / "pysmpec",
-        ignore=shutil.ignore_patterns("__pycache__"),
+        ignore=shutil.ignore_patterns("__pycache__", "compiled"),
     )
     (copy / "backends/kernel" / "__pycache__").touch()  # A file in its place stops even root.
     code = "from pysmpec.backends.kernel.jit import dot, np; print(dot(*np.ones((2, 3)), 3))"

@@ -10,6 +10,7 @@ from reference import Random
 
 import pysmpec
 from benchmarks import families
+from pysmpec.backends.kernel.interior import approach
 from pysmpec.core.clock import Clock, Stop
 from pysmpec.equilibria.newton import halting
 from pysmpec.equilibria.newton.predictor import fitted
@@ -130,6 +131,21 @@ def test_a_halted_kernel_does_no_work(make, is_monotone):
     local, data = np.tile(system.start, (3, 1)), np.array(instance.data)
     assert not solve_followers(system, local, data, request).any()
     assert sum_over(system, local, data, np.ones(3), request).value == 0
+
+
+@pytest.mark.parametrize(("move", "most_steps"), [(1e-4, 2), (1e-2, 8), (1.0, 15), (3.0, 15)])
+def test_a_network_s_answer_is_a_start_for_the_next_decision(move, most_steps):
+    instance, reduction, request = prepared(families.city(3, 5, 6), is_monotone=True)
+    system, data = reduction.system, np.array(instance.data)
+    request = request._replace(mu=1e-3, eps=1e-6, accuracy=1e-14)
+    moved = request._replace(leader=request.leader + move)
+    warm, cold = np.tile(system.start, (2, 3, 1))
+    assert solve_followers(system, warm, data, request).all()
+    assert approach(system, warm, moved.fixed, data, moved.mu, moved.eps) <= 3 * most_steps
+    assert all(solve_followers(system, each, data, moved).all() for each in (warm, cold))
+    found, expected = (sum_over(system, each, data, np.ones(3), moved) for each in (warm, cold))
+    assert found.value == pytest.approx(expected.value, rel=1e-10)
+    assert found.gradient == pytest.approx(expected.gradient, rel=1e-5)
 
 
 def test_a_stop_halts_a_long_call():

@@ -23,7 +23,7 @@ _DEEPEST = 0.5
 _LAG = 0.01  # Times the infeasibility: the least gap to aim for, lest the steps jam at the bounds.
 #: A start is on no path near ours with a residual of the first size, or of the second times its mu.
 _FAR, _REACH = 3.0, 1e4
-_BLOCKED = 0.03  # If the tangent allows no longer step, the start steps back inside after all.
+_BLOCKED = 0.1  # After a step no longer than this, such a start steps back inside after all.
 _WARM = 0.3  # Times the root of its residual: how far a warm start steps back.
 
 
@@ -131,9 +131,11 @@ def _follow_path(
             length[k] = min(1.0, min(share, 0.9999) * longest[k]) if is_running[k] else 0.0
             is_stalled = gap[k] < _NEAR**2 and longest[k] < 1e-2  # By rounding, at the very end.
             is_running[k] &= (centring[k] > final_gap or longest[k] < 3) and not is_stalled
-            is_blocked[k] = is_tangent[k] and not rounds and not longest[k] > _BLOCKED
+            is_blocked[k] = is_tangent[k] and not longest[k] > _BLOCKED and not is_stalled
+            is_tangent[k] &= is_running[k] and not is_blocked[k]
             if is_blocked[k]:
                 length[k], is_running[k] = 0.0, True
+                residual[k] = misses[k] if rounds else residual[k]
         if is_blocked.any():
             _shift_inside(system, work, slack, residual, mu, is_blocked)
         for i in range(n):
