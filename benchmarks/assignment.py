@@ -1,5 +1,8 @@
 """A traffic engineer's way to set tolls: L-BFGS-B over an assignment, with exact gradients."""
 
+import time
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 from scipy import optimize, sparse
@@ -51,8 +54,10 @@ class Assignment:
         self._routes = [dict[frozenset[int], float]() for _ in roads.trips]
         self._links = {ends: a for a, ends in enumerate(zip(roads.tails, roads.heads, strict=True))}
 
-    def solve(self, tolls: np.ndarray, gap: float = 1e-9) -> None:
+    def solve(self, tolls: np.ndarray, gap: float = 1e-9, deadline: float = np.inf) -> None:
         for _ in range(300):
+            if time.process_time() > deadline:
+                raise TimeoutError
             if self.flow.any() and self._roads.relative_gap(self.flow, tolls, self._level) < gap:
                 return
             self._add_shortest_routes(tolls)
@@ -98,17 +103,21 @@ class Assignment:
                 del routes[route]
 
 
-def least_minutes(roads: Roads, tolled: list[int], levels: np.ndarray) -> float:
-    """The mean vehicle minutes under the best tolls that two descents find."""
+def least_minutes(roads: Roads, tolled: list[int], levels: np.ndarray, seconds: float) -> float:
+    """The mean vehicle minutes under the best tolls that two descents find in so many seconds."""
+    found, deadline = [np.inf], time.process_time() + seconds
     assignments, tolls = [Assignment(roads, level) for level in levels], np.zeros(len(roads.tails))
 
     def thousands(own: np.ndarray) -> tuple[float, np.ndarray]:
         tolls[tolled] = own
         for each in assignments:
-            each.solve(tolls)
+            each.solve(tolls, deadline=deadline)
         minutes = np.mean([each.flow @ roads.minutes(each.flow) for each in assignments])
+        found.append(minutes)
         return minutes / 1e3, np.mean([each.gradient()[tolled] for each in assignments], 0) / 1e3
 
     settings = {"jac": True, "bounds": [(0, MOST_TOLL)] * len(tolled), "options": {"maxfun": 30}}
-    ends = (optimize.minimize(thousands, np.full(len(tolled), x), **settings) for x in (0.0, 5.0))
-    return 1e3 * min(end.fun for end in ends)
+    with suppress(TimeoutError):
+        for start in (0.0, 5.0):
+            optimize.minimize(thousands, np.full(len(tolled), start), **settings)
+    return min(found)

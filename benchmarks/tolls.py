@@ -19,6 +19,7 @@ from models import town_tolls
 
 TOLLS = 5
 GAPS = 1e-4, 1e-6, 1e-8
+_PATIENCE = 3  # The rival is stopped at so many times our time.
 _MOST_ITERATIONS = 1000  # Of AequilibraE.
 
 
@@ -53,10 +54,16 @@ def race(is_large: bool, scenarios: int) -> list[str]:
     result = pysmpec.solve(ours, threads=1)
     assert result.status == "converged"
     seconds, peak = time.process_time() - began, megabytes()
-    value, theirs = least_minutes(roads, tolled, levels), time.process_time() - began - seconds
+    value = least_minutes(roads, tolled, levels, _PATIENCE * seconds)
+    theirs = time.process_time() - began - seconds
     sizes = f"{name}, {len(links)} links", f"{len(ours.model.drivers.flow):,}", scenarios
     figures = f"{result.objective:,.1f}", f"{seconds:.3g}", f"{peak:,.0f}"
-    return [*sizes, *figures, f"{value:,.1f}", f"{theirs:.3g}"]
+    return [
+        *sizes,
+        *figures,
+        f"{value:,.1f}",
+        "over " * (theirs > _PATIENCE * seconds) + f"{theirs:.3g}",
+    ]
 
 
 def by_pysmpec() -> list[list[str]]:

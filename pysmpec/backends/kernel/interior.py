@@ -13,18 +13,15 @@ from pysmpec.backends.kernel.interpreter import load, run, workspace
 from pysmpec.backends.kernel.jit import compiled
 from pysmpec.backends.kernel.linearise import Linearisation
 from pysmpec.backends.kernel.system import System
+from pysmpec.backends.kernel.warm_start import largest_residuals, recover_slacks, shift_inside
 
 _MOST_ROUNDS = 100
 _LEAST_MU = 1e-8  # Below this, rounding hides the path.
 _NEAR = 1e-6  # Newton's method finishes a start whose residual is at most this.
 _CORRECTORS, _LONG_STEP = 3, 0.9
 _DEAR = 20  # Operations for each entry of the factors, from which correctors save time.
-_DEEPEST = 0.5
 _LAG = 0.01  # Times the infeasibility: the least gap to aim for, lest the steps jam at the bounds.
-#: A start is on no path near ours with a residual of the first size, or of the second times its mu.
-_FAR, _REACH = 3.0, 1e4
-_BLOCKED = 0.1  # After a step no longer than this, such a start steps back inside after all.
-_WARM = 0.3  # Times the root of its residual: how far a warm start steps back.
+_BLOCKED = 0.1  # After a step no longer than this, a start along the tangent steps back inside.
 
 
 @compiled
@@ -59,10 +56,10 @@ def _follow_path(
 ) -> int:
     n, pairs, sides = system.unknowns, system.pairs, system.sides
     slack, final_gap = np.empty((pairs, width)), max(mu, _LEAST_MU) ** 2
-    residual = _largest_residuals(system, work, at, width, mu, eps)
+    residual = largest_residuals(system, work, at, width, mu, eps)
     is_running = (residual > max(_NEAR, mu * mu)) & (residual < np.inf)
-    is_tangent = is_running & _recover_slacks(system, work, slack, residual, mu)
-    _shift_inside(system, work, slack, residual, mu, is_running & ~is_tangent)
+    is_tangent = is_running & recover_slacks(system, work, slack, residual, mu)
+    shift_inside(system, work, slack, residual, mu, is_running & ~is_tangent)
     eps = max(eps, final_gap)
     targets, moves = np.empty((pairs, width)), np.empty((2 * pairs, width))
     step, length = np.zeros_like(at.residual), np.zeros(width)
@@ -137,7 +134,7 @@ def _follow_path(
                 length[k], is_running[k] = 0.0, True
                 residual[k] = misses[k] if rounds else residual[k]
         if is_blocked.any():
-            _shift_inside(system, work, slack, residual, mu, is_blocked)
+            shift_inside(system, work, slack, residual, mu, is_blocked)
         for i in range(n):
             for k in range(width):
                 work[i, k] += length[k] * step[i, k] if length[k] else 0.0
@@ -182,72 +179,6 @@ def _recentre(
             a = work[system.sides[i], k] + length[k] * moves[i, k]
             product, most = a * (slack[i, k] + length[k] * moves[pairs + i, k]), 10 * centring[k]
             targets[i, k] += max(min(max(product, most / 100), most) - product, -most)
-
-
-@compiled
-def _largest_residuals(
-    system: System, work: np.ndarray, at: Linearisation, width: int, mu: float, eps: float
-) -> np.ndarray:
-    at.mu[:], at.eps[:] = mu, eps
-    run(system.newton_tape, work, width)
-    linearise.smooth(system, work, at, width)
-    return np.array([np.abs(at.residual[:, k]).max() for k in range(width)])
-
-
-@compiled
-def _recover_slacks(
-    system: System, work: np.ndarray, slack: np.ndarray, residual: np.ndarray, mu: float
-) -> np.ndarray:
-    """Give each lane the slacks that it had, if it is on the path of a problem near ours.
-
-    Return those lanes. Their first step is along the tangent, so a small change takes one or two.
-    """
-    (pairs, width), sides, is_on_path = slack.shape, system.sides, residual < _FAR
-    for k in range(width):
-        total, count = 0.0, 0
-        for i in range(pairs):
-            a, b = work[sides[i], k], work[sides[pairs + i], k]
-            if b > a > 0:  # These are the products that a change in h disturbs least.
-                total, count = total + math.log(a * b), count + 1
-        gap = math.exp(total / count) if count else mu * mu
-        is_on_path[k] &= residual[k] < _REACH * math.sqrt(gap)
-        for i in range(pairs):
-            a, b = work[sides[i], k], work[sides[pairs + i], k]
-            is_on_path[k] &= gap < 10 * a * (abs(b) + math.sqrt(gap) + residual[k])
-            slack[i, k] = gap / a if a > 0 else 1.0
-    return is_on_path
-
-
-@compiled
-def _shift_inside(
-    system: System,
-    work: np.ndarray,
-    slack: np.ndarray,
-    residual: np.ndarray,
-    mu: float,
-    wanted: np.ndarray,
-) -> None:
-    """Step back into the interior, the further the worse the start is.
-
-    The slack of a pair stands in for its h, until the two agree.
-    """
-    pairs, width = slack.shape
-    # Far inside, flows circulate, and a steep cost then takes many steps to come down from.
-    shift = np.maximum(np.minimum(np.maximum(_WARM * np.sqrt(residual), residual), _DEEPEST), mu)
-    for side, column, slot in system.sides_by_unknown:
-        for k in range(width if side < pairs else 0):
-            if wanted[k]:
-                a, b = work[system.sides[side], k], work[system.sides[pairs + side], k]
-                larger = abs(a - b) / 2 + math.hypot((a - b) / 2, shift[k])
-                inside = larger if a > b else shift[k] ** 2 / larger
-                slack[side, k] = shift[k] ** 2 / inside
-                work[column, k] += (inside - a) / work[slot, k]
-    # A total that agrees with its terms stays so, and so never goes where its cost would fall.
-    run(system.newton_tape, work, width)
-    for side, column, slot in system.totals:
-        for k in range(width):
-            if wanted[k] and work[slot, k]:
-                work[column, k] -= work[system.sides[side], k] / work[slot, k]
 
 
 @compiled
