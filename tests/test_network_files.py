@@ -8,6 +8,7 @@ from scipy import optimize
 from scipy.sparse import csgraph
 
 import pysmpec
+from benchmarks import families
 from pysmpec.gallery import town_tolls
 
 NET = """<NUMBER OF ZONES> 3
@@ -130,3 +131,28 @@ def test_a_network_is_drawn_without_places_and_with_widths_by_flow():
         pysmpec.plot.network(LINKS, np.zeros((8, 32)))
     with pytest.raises(pysmpec.DataError, match="lacks node 2"):
         pysmpec.plot.network(LINKS, np.zeros(32), places={1: (0, 0)})
+
+
+@pytest.mark.parametrize(("dispersion", "error"), [(5, 0), (12, 1e-7)])
+def test_recursive_logit_where_next_to_nobody_passes_a_junction(dispersion, error):
+    """In the second case that is so of a junction with one exit, whose flow has no entropy."""
+    links, trips = families.region(20, 90, 6)
+    m = town_tolls.build_model(links, trips, [0], dispersion)
+    problem = pysmpec.wait_and_see(m, pysmpec.Scenarios({"level": [0.3]}), leader=[m.toll])
+    result = pysmpec.evaluate(problem, {"toll": [0]})
+    load = np.ravel(result["drivers.traffic"]) / links["capacity"]
+    weights = np.exp(-dispersion * links["free_flow_time"] * (1 + 0.15 * load**4)).to_numpy()
+    (tails, heads), (used, ends) = links.to_numpy(int).T[:2], np.transpose(list(m.drivers.flow))
+    expected = np.empty(len(used))
+    for end, own in trips.groupby("destination"):
+        a, worth, visits = used[ends == end], np.eye(27)[end], np.zeros(27)
+        for _ in range(500):  # Sums of positive terms lose no digits.
+            worth = np.eye(27)[end] + np.bincount(tails[a], weights[a] * worth[heads[a]], 27)
+        shares = weights[a] * worth[heads[a]] / worth[tails[a]]
+        for _ in range(500):
+            arriving = np.bincount(heads[a], shares * visits[tails[a]], 27)
+            visits = np.bincount(own["origin"], 0.3 * own["trips"], 27) + arriving
+        expected[ends == end] = shares * visits[tails[a]]
+    found, is_held = np.ravel(result["drivers.flow"]), expected > 1e-22
+    assert expected.min() < 1e-30
+    assert found[is_held] == pytest.approx(expected[is_held], rel=1e-5, abs=error)

@@ -36,3 +36,16 @@ def logarithmic_pairs(
             elasticity = _TINY * diagonal(point)
             is_found &= ~is_tiny | ((elasticity > 1e-9) & (elasticity < 1e9))
     return np.ascontiguousarray(np.c_[rows[places] - pairs, variables][is_found], np.uint32)
+
+
+def balances(
+    table: np.ndarray, pairs: int, logarithmic: np.ndarray, initial: np.ndarray
+) -> np.ndarray:
+    """The lines of the Jacobian's table for the equalities that are sums of such variables alone.
+
+    Newton's method takes each as the logarithm of its one side over the other. Otherwise it would
+    see nothing of a junction that next to nobody passes, and its factors there would be wild.
+    """
+    sides, columns, slots = table.T
+    is_other = ~np.isin(columns, logarithmic[:, 1]) | (initial[slots] == 0)
+    return np.flatnonzero((sides >= 2 * pairs) & ~np.isin(sides, sides[is_other])).astype(np.uint32)

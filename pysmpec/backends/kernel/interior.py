@@ -61,6 +61,7 @@ def _follow_path(
     is_tangent = is_running & recover_slacks(system, work, slack, residual, mu)
     shift_inside(system, work, slack, residual, mu, is_running & ~is_tangent)
     eps = max(eps, final_gap)
+    at.partials[:], at.ratios[:] = 1.0, 1.0  # This method takes the equalities as they are.
     targets, moves = np.empty((pairs, width)), np.empty((2 * pairs, width))
     step, length = np.zeros_like(at.residual), np.zeros(width)
     is_blocked = np.zeros(width, np.bool_)

@@ -12,6 +12,7 @@ from pysmpec.backends.kernel.simd import WIDTH
 from pysmpec.backends.kernel.system import System
 
 _TILE = 32
+_ROUNDING = 1e-14
 FINE_MU = 1e-7  #: From here on, the pair of an entropy term is the equation h = 0.
 
 
@@ -22,6 +23,7 @@ class Linearisation(NamedTuple):
     residual: np.ndarray
     partials: np.ndarray  #: Of each side's equation, with respect to that side.
     roots: np.ndarray  #: Each pair's distance from its kink.
+    ratios: np.ndarray  #: For a balance's side: its positive terms over its negative ones.
     matrix: np.ndarray
     swaps: np.ndarray
     factors: lu_sparse.Factors
@@ -57,6 +59,7 @@ def allocate(system: System, lanes: int) -> Linearisation:
         lanes_for(n, lanes),
         partials,
         lanes_for(system.pairs, lanes),
+        np.ones((n + system.pairs if len(system.balances) else 0, lanes)),
         np.empty((lanes, system.entries)) if capacity else lanes_for(system.entries, lanes),
         np.empty((n, lanes), np.uint32),
         factors,
@@ -105,7 +108,31 @@ def smooth(system: System, work: np.ndarray, at: Linearisation, width: int) -> N
         slot, row = sides[pairs + i], np.uint64(i)
         for k in at_once(width):
             residual[row, k] = work[slot, k]
+    if len(system.balances):
+        _in_logarithms(system, work, at, width)
     add_leaks(system, work, at, residual, 1.0, width)
+
+
+@compiled
+def _in_logarithms(system: System, work: np.ndarray, at: Linearisation, width: int) -> None:
+    """At a fine mu, a balance's equation is the logarithm of its ratio."""
+    table, terms = system.sides_by_unknown, np.zeros((2, len(at.ratios), width))
+    for line in system.balances:
+        side, column, slot = table[line]
+        for k in range(width):
+            terms[int(work[slot, k] < 0), side, k] += abs(work[slot, k] * work[column, k])
+    for line in system.balances:
+        side = table[line, 0]
+        for k in range(width):
+            if at.mu[k] > FINE_MU:
+                at.partials[side, k] = at.ratios[side, k] = 1.0
+                continue
+            rises, falls = terms[0, side, k], terms[1, side, k]
+            constant = work[system.sides[side], k] - (rises - falls)
+            constant *= abs(constant) > _ROUNDING * (rises + falls)
+            rises, falls = rises + max(constant, 0.0) + FLOOR, falls + max(-constant, 0.0) + FLOOR
+            at.partials[side, k], at.ratios[side, k] = 1 / rises, rises / falls
+            at.residual[side - system.pairs, k] = math.log(rises / falls)
 
 
 @compiled
@@ -133,10 +160,16 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
             for k in at_once(width):
                 matrix[place, k] += partials[side, k] * work[slot, k]
         if system.order.operations:
+            for line in system.balances:
+                side, _, slot = table[line]
+                for k in range(width):
+                    matrix[system.places[line], k] *= (
+                        at.ratios[side, k] if work[slot, k] < 0 else 1.0
+                    )
             for i in range(len(system.order.leaks)):
                 for k in at_once(width):
                     matrix[system.order.multipliers[i, 2], k] = system.order.leaks[i] * at.eps[k]
-            weights = partials[system.pairs : 2 * system.pairs]
+            weights = _proximal_weights(system, work, partials, width)
             lu_fixed.factor(system.order, matrix, weights, at.fixed, wanted, system.halted)
         else:
             lu_small.factor(matrix, at.swaps, width)
@@ -157,6 +190,28 @@ def factor(system: System, work: np.ndarray, at: Linearisation, wanted: np.ndarr
             lu_sparse.factor(system.columns, matrix[k], at.factors, k)
         elif wanted[k]:
             lu_dense.factor(matrix[k], at.factors, k)
+
+
+@compiled
+def _proximal_weights(
+    system: System, work: np.ndarray, partials: np.ndarray, width: int
+) -> np.ndarray:
+    """For each row. An entropy's flows keep their digits however small they all are, as at a
+    junction that next to nobody passes. So there the term is relative to those flows."""
+    pairs, weights = system.pairs, partials[system.pairs :].copy()
+    if not len(system.logarithmic):
+        return weights
+    sizes = np.ones_like(weights)
+    for i, variable in system.logarithmic:
+        for k in range(width):
+            sizes[variable, k] = min(max(work[variable, k], FLOOR), 1.0)
+            weights[i, k] /= sizes[variable, k]
+    weights[pairs:] = FLOOR
+    for side, column, _ in system.sides_by_unknown:
+        for k in range(width if side >= 2 * pairs else 0):
+            size = min(sizes[column, k] * partials[side, k], 1.0)
+            weights[side - pairs, k] = max(weights[side - pairs, k], size)
+    return weights
 
 
 @compiled

@@ -48,7 +48,7 @@ def factor(
     wanted: np.ndarray,
     halted: np.ndarray,
 ) -> None:
-    """``weights`` scale the proximal term of each pair's row. U's diagonal is held inverted."""
+    """``weights`` scale the proximal term of each row. U's diagonal is held inverted."""
     rows, _, starts, diagonals, indices, shifts, entries = order[:7]
     panel, zero = np.empty((PANEL * len(rows), WIDTH)), np.zeros((1, WIDTH))
     for first in range(0, len(wanted), WIDTH):
@@ -62,9 +62,8 @@ def factor(
         for entry in range(len(entries)):
             put(lu, entries[entry, 2], get(lu, len(indices) + entry))
         for i in range(len(rows)):
-            is_pair = rows[i] < len(weights)
             for k in range(width):
-                lu[diagonals[i], k] += shifts[i] * (weights[rows[i], first + k] if is_pair else 1.0)
+                lu[diagonals[i], k] += shifts[i] * weights[rows[i], first + k]
         for top in range(0, len(rows), PANEL):
             if halted[0]:
                 return

@@ -10,13 +10,12 @@ from scipy.sparse.linalg import SuperLU, splu
 from pysmpec.backends.algebra import (
     Evaluator,
     column,
-    depends,
     derivative,
     incidence,
     nonzeros,
     pattern,
 )
-from pysmpec.backends.kernel.entropy import logarithmic_pairs
+from pysmpec.backends.kernel.entropy import balances, logarithmic_pairs
 from pysmpec.backends.kernel.lu_fixed import Order
 from pysmpec.backends.kernel.lu_sparse import Columns
 from pysmpec.backends.kernel.ordering import fixed_order, no_order
@@ -81,6 +80,7 @@ class System(NamedTuple):
     order: Order  #: Empty unless the block is monotone and large.
     totals: np.ndarray  #: The lines of sides_by_unknown that are an equality's one free variable.
     logarithmic: np.ndarray  #: The pairs of entropy terms, each with its variable.
+    balances: np.ndarray  #: The lines of sides_by_unknown for equalities in only those variables.
     start: np.ndarray
     lower: np.ndarray  #: Bounds that every solution obeys, and that iterates keep to.
     upper: np.ndarray
@@ -128,6 +128,9 @@ def build(
     everything = column([inputs, multipliers, direction])
     initial, tapes, slots = record(everything, [*outputs, hessian_product])
     check_grace()
+    tables = _table(by_unknown, slots[1]), _table(by_leader, slots[2])
+    totals = _totals(tables[0], pairs, initial)
+    start = _defined(start, Evaluator([unknowns, inputs[n:]], sides), totals, initial)
     rows, columns = pattern(by_unknown)
     is_g, rows = rows < pairs, np.where(rows < pairs, rows, rows - pairs)
     order, (keys, places) = None, np.unique(rows * n + columns, return_inverse=True)
@@ -148,8 +151,8 @@ def build(
         places, entries, compressed = _layout(n, rows, columns)
     else:
         entries, compressed = len(order.entries), Columns(nothing, nothing, nothing, nothing, 0, 0)
-    tables = _table(by_unknown, slots[1]), _table(by_leader, slots[2])
     both = np.vstack([tables[0], tables[1] + np.array([0, n, 0], np.uint32)])
+    logarithmic = logarithmic_pairs(by_unknown, pairs, inputs, start, lower)
     return System(
         unknowns=n,
         pairs=pairs,
@@ -173,10 +176,11 @@ def build(
         entries=entries,
         columns=compressed,
         order=no_order() if order is None else order,
-        totals=_totals(tables[0], pairs, ~depends(nonzeros(by_unknown), inputs))
-        if order
-        else tables[0][:0],
-        logarithmic=logarithmic_pairs(by_unknown, pairs, inputs, start, lower),
+        totals=totals,
+        logarithmic=logarithmic,
+        balances=balances(
+            tables[0], pairs, logarithmic[: len(logarithmic) if order else 0], initial
+        ),
         start=np.array(start),
         lower=np.array(lower),
         upper=np.array(upper),
@@ -203,11 +207,23 @@ def _probes(equations: Equations, lagrangian_gradient: ca.SX, moves: Marks | Non
     return probes_for(moves, hessian, equations.leader.numel())
 
 
-def _totals(table: np.ndarray, pairs: int, is_constant: np.ndarray) -> np.ndarray:
-    sides, columns, _ = table.T
+def _totals(table: np.ndarray, pairs: int, initial: np.ndarray) -> np.ndarray:
+    sides, columns, slots = table.T
+    is_constant = initial[slots] != 0
     is_free = (sides >= 2 * pairs) & ~np.isin(columns, columns[sides < pairs])
     is_alone = np.bincount(sides, is_free)[sides] == 1
     return table[is_free & is_alone & is_constant]
+
+
+def _defined(
+    start: np.ndarray, sides: Evaluator, totals: np.ndarray, initial: np.ndarray
+) -> np.ndarray:
+    """Where a total of zero leaves a side undefined, each total starts as the sum of its terms."""
+    if np.isfinite(values := sides(start, 1.0)).all():
+        return start
+    (rows, columns, slots), start = totals.T, np.array(start)
+    start[columns] -= np.nan_to_num(values[rows] / initial[slots], posinf=0, neginf=0)
+    return start
 
 
 def _joined(tapes: list[Tape]) -> Tape:

@@ -43,6 +43,7 @@ _FAINT = 1e-2  # The weight of what is not yet trusted.
 #: A bound this large stands for none, whatever the rest of the model suggests.
 HUGE = 1e11
 _FAR_SIDE = 1e7
+_NEGLIGIBLE = 1e-2  # A share both of the row's constant and of the variable's steepest slope.
 _LARGEST_DIRECT = 5000
 _MOST_ROUNDS = 30
 _STRIDE, _CLOSE = (
@@ -182,6 +183,13 @@ def _fitted(
         slope_weights = _CURVED_WEIGHT**terms.is_curved
         constant_weights = np.where(curved, 0.5, 1.0)
         is_huge |= is_limit & ~curved & (constants > largest(ceilings))
+    # The far tail of a bell-shaped load, say, tells nothing of its row or of its variable.
+    steepest = np.zeros(n)
+    np.maximum.at(steepest, terms.columns, slopes * (terms.rows < count - n))
+    most = np.minimum(
+        constants[terms.rows] / reach[terms.columns].clip(1e-300), steepest[terms.columns]
+    )
+    slope_weights = slope_weights * ~(slopes < _NEGLIGIBLE * most)
     given = _given(program, program.variables.names, np.zeros(n))
 
     # The unknowns are the variables' units, the rows' sizes, and last the number one.
