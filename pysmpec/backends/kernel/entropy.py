@@ -47,5 +47,5 @@ def balances(
     see nothing of a junction that next to nobody passes, and its factors there would be wild.
     """
     sides, columns, slots = table.T
-    is_other = ~np.isin(columns, logarithmic[:, 1]) | (initial[slots] == 0)
+    is_other = ~np.isin(columns, logarithmic[:, 1]) | (initial[slots] == 0)  # Or it varies.
     return np.flatnonzero((sides >= 2 * pairs) & ~np.isin(sides, sides[is_other])).astype(np.uint32)

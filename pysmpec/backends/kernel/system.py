@@ -209,7 +209,7 @@ def _probes(equations: Equations, lagrangian_gradient: ca.SX, moves: Marks | Non
 
 def _totals(table: np.ndarray, pairs: int, initial: np.ndarray) -> np.ndarray:
     sides, columns, slots = table.T
-    is_constant = initial[slots] != 0
+    is_constant = initial[slots] != 0  # No other slot holds anything before a tape runs.
     is_free = (sides >= 2 * pairs) & ~np.isin(columns, columns[sides < pairs])
     is_alone = np.bincount(sides, is_free)[sides] == 1
     return table[is_free & is_alone & is_constant]

@@ -80,6 +80,7 @@ def record(inputs: ca.SX, outputs: Sequence[ca.SX]) -> Recording:
     values[varies] = graph.outputs
     ends = np.maximum.accumulate([each.max(initial=-1) for each in np.split(values, cuts)])
 
+    # The slots are the inputs, the distinct constants, and then the steps' own.
     is_constant = (graph.codes == ca.OP_CONST) & (steps.uses() > 0)
     known = ca.evalf(pick(entries, ~varies)).nonzeros()
     numbers, places = np.unique(np.r_[graph.constants[is_constant], known], return_inverse=True)
@@ -130,17 +131,14 @@ class _Steps:
         last_use = np.full(len(self.ops), -1)
         for operands in (self.a, self.b):
             np.maximum.at(last_use, operands[made], made)
+        # Outputs keep their slots, and so does what the last tape reads each time that it runs.
         last_use[self._outputs] = last_use[self.ops == _NO_STEP] = -1
         last_use[(np.arange(len(last_use)) <= last_cut) & (last_use > last_cut)] = -1
         a, b = self.a[made], self.b[made]
-        freed = (
-            np.where(last_use[a] == made, a, -1),
-            np.where((last_use[b] == made) & (a != b), b, -1),
-        )
+        is_last = last_use[a] == made, (last_use[b] == made) & (a != b)
+        freed = np.where(is_last, [a, b], -1).tolist()
         slots, free, count = dict[int, int](), list[int](), 0
-        for value, one, other in heeding(
-            zip(made.tolist(), *np.array(freed).tolist(), strict=True)
-        ):
+        for value, one, other in heeding(zip(made.tolist(), *freed, strict=True)):
             slots[value], count = (free.pop(), count) if free else (count, count + 1)
             if one >= 0:
                 free.append(slots[one])
