@@ -55,6 +55,8 @@ compare: setup
 
 setup: $(READY)
 
+# The kernel is compiled last, by this environment's Numba, and not by the one that pip builds with.
+$(READY): export HATCH_BUILD_NO_HOOKS = true
 $(READY): environment.yml pyproject.toml
 ifeq ($(CONDA),)
 	$(PYTHON) -m venv "$(PREFIX)"
@@ -63,5 +65,5 @@ else
 	$(CONDA) env $(if $(wildcard $(PREFIX)/conda-meta),update,create --yes) --quiet \
 		--prefix "$(PREFIX)" --file environment.yml
 endif
-	"$(PREFIX)/bin/python" -m pysmpec.precompile # In case pip built it with another Numba.
+	"$(PREFIX)/bin/python" -m pysmpec.precompile
 	@touch "$@"

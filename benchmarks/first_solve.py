@@ -12,14 +12,14 @@ from benchmarks.pages import publish
 
 ROOT = Path(__file__).parents[1]
 _MARKET = "import pysmpec, benchmarks.families as f; pysmpec.solve(f.market({}), threads=1)"
-_ONLY_THE_CACHE = "from pysmpec.backends.kernel import cache; cache.INSTALLED /= 'nothing'"
-_PRECOMPILE = "import runpy; runpy.run_module('pysmpec.precompile', run_name='__main__')"
+_INSTALLED = "from pysmpec.backends.kernel import cache; cache.INSTALLED = cache.Path({!r})"
+_PRECOMPILE = "from pysmpec import precompile; precompile.main()"
 
 
 def cpu_seconds(code: str, cache: str) -> float:
     environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYSMPEC_COMPILE": ""}
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    command = [sys.executable, "-c", f"{_ONLY_THE_CACHE}\n{code}"]
+    command = [sys.executable, "-c", f"{_INSTALLED.format(cache)}\n{code}"]
     subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, check=True)
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 

@@ -1,9 +1,10 @@
-"""``python -m pysmpec.precompile`` compiles all of the kernel that is not yet on disk."""
+"""``python -m pysmpec.precompile`` compiles the kernel for this environment, if need be."""
 
 import os
 
 import pysmpec
 from pysmpec import gallery
+from pysmpec.backends.kernel.cache import Cache
 
 
 def use_whole_kernel() -> None:
@@ -12,6 +13,10 @@ def use_whole_kernel() -> None:
         pysmpec.solve(getattr(gallery, name).problem, starts=2, threads=1).certificate()
 
 
-if __name__ == "__main__":
-    os.environ["PYSMPEC_COMPILE"] = "always"
+def main() -> None:
+    os.environ["PYSMPEC_COMPILE"], Cache.is_installing = "always", True
     use_whole_kernel()
+
+
+if __name__ == "__main__":
+    main()

@@ -175,8 +175,10 @@ def test_only_a_sound_and_current_file_is_loaded(disk, monkeypatch, fault):
 
 
 def test_what_was_compiled_on_installing_serves_any_cache(disk, monkeypatch):
-    anew(add_one)(np.zeros(1), 10**7)
-    next(disk.glob("pysmpec-*")).rename(cache.INSTALLED)
+    anew(add_one)(np.zeros(1), 10**7)  # That the cache has it is not enough.
+    with monkeypatch.context() as patch:
+        patch.setattr(cache.Cache, "is_installing", True)
+        anew(add_one)(np.zeros(1), 10**7)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(disk / "other"))
     function = anew(add_one)
     assert function(np.zeros(1), 3) == 3

@@ -30,13 +30,14 @@ _SOURCES = b"".join(
         if each.name.endswith((".py", ".pyc"))
     )
 )
-INSTALLED = _HERE / "compiled"  #: What was compiled while the package was built.
+INSTALLED = _HERE / "compiled"  #: Has the code from installing, whatever cache is chosen.
 _CHECKSUM_SIZE = 32  # Bytes.
 
 
 class Cache(NullCache):
     """A file for each signature of one function. Its checksum covers the kernel's sources too."""
 
+    is_installing = False  #: Then code goes to INSTALLED, if it can, and comes only from there.
     _has_warned = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -54,7 +55,8 @@ class Cache(NullCache):
         if cres.library.has_dynamic_globals:  # Their addresses hold only in this process.
             return
         code = dumps(cres._reduce())
-        for path in self._paths(sig, cres.target_context, _folders()):
+        folders = [INSTALLED] * self.is_installing + _folders()
+        for path in self._paths(sig, cres.target_context, folders):
             with suppress(OSError, DataError):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with replacing(path) as draft:
@@ -69,7 +71,7 @@ class Cache(NullCache):
             )
 
     def _read(self, sig: Any, context: Any) -> bytes | None:
-        for path in self._paths(sig, context, [INSTALLED, *_folders()]):
+        for path in self._paths(sig, context, [INSTALLED] + _folders() * (not self.is_installing)):
             with suppress(OSError):
                 content = path.read_bytes()
                 if content[:_CHECKSUM_SIZE] == _checksum(path, content[_CHECKSUM_SIZE:]):
