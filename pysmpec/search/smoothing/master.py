@@ -166,7 +166,7 @@ class Master:
             options |= {"obj_scaling_factor": 1 / size, "compl_inf_tol": 10 * barrier * size}
             options |= {"acceptable_compl_inf_tol": 100 * barrier * size, "dual_inf_tol": size}
             options["acceptable_obj_change_tol"] = max(mu**2 / 10, GAIN / 1000)
-            options["tiny_step_tol"] = mu / 10  # What a shorter step gains is lost to rounding.
+            options["tiny_step_tol"] = mu / 100  # What a shorter step gains is lost to rounding.
             options |= {"acceptable_tol": max(mu**0.5, 100 * tolerance), "acceptable_iter": 2}
         if self._is_warm:
             # A tiny barrier leaves no room to restore a row that is broken at the start.
