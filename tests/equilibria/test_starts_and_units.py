@@ -4,31 +4,35 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import Complementarity, complements
-from scipy.optimize import brentq, nnls
+from scipy.optimize import nnls
 
 import pysmpec
 
 
-@pytest.mark.parametrize("sellers", [3, 40])
-def test_a_total_that_is_undefined_at_zero_needs_no_start(sellers):
-    """Alike sellers with rising costs meet an isoelastic demand."""
-    m, each = pyo.ConcreteModel(), range(sellers)
-    m.tax, m.size = pyo.Var(bounds=(0, 9)), pyo.Param(initialize=900, mutable=True)
-    m.x, m.total = pyo.Var(each), pyo.Var()
-    m.adds_up = pyo.Constraint(expr=m.total == sum(m.x.values()))
-    price = m.size * m.total**-0.6
-    m.supply = Complementarity(
-        each, rule=lambda m, i: complements(m.x[i] >= 0, 20 + m.tax + 0.1 * m.x[i] >= price)
-    )
-    m.revenue = pyo.Objective(expr=m.tax * m.total, sense=pyo.maximize)
-    problem = pysmpec.wait_and_see(m, pysmpec.Scenarios({"size": [800, 1000]}), leader=[m.tax])
-    result = pysmpec.evaluate(problem, {"tax": 5})
-    totals = [
-        brentq(lambda q, a=a: 25 + 0.1 * q / sellers - a * q**-0.6, 1, 1e5) for a in (800, 1e3)
-    ]
-    assert result.status == "converged"
-    assert result["total"] == pytest.approx(totals)
-    assert pysmpec.solve(problem, starts=1)["tax"] == pytest.approx(9)
+@pytest.mark.parametrize("count", [4, 8])
+def test_totals_that_are_undefined_at_zero_need_no_start(count):
+    """Producers with rising costs ship to markets with isoelastic demands."""
+    rng, each = np.random.default_rng(0), range(count)
+    sizes, freight = rng.uniform(500, 1500, count), rng.uniform(10, 50, (count, count))
+    m = pyo.ConcreteModel()
+    m.tax, m.level = pyo.Var(bounds=(0, 9)), pyo.Param(initialize=1, mutable=True)
+    m.x, m.made, m.sold = pyo.Var(each, each), pyo.Var(each), pyo.Var(each)
+    m.making = pyo.Constraint(each, rule=lambda m, i: m.made[i] == sum(m.x[i, :]))
+    m.selling = pyo.Constraint(each, rule=lambda m, j: m.sold[j] == sum(m.x[:, j]))
+
+    def trade(m, i, j):
+        cost = freight[i, j] + m.tax + 0.1 * m.made[i] + 0.01 * m.x[i, j]
+        return complements(m.x[i, j] >= 0, cost >= m.level * sizes[j] * m.sold[j] ** -0.6)
+
+    m.trade = Complementarity(each, each, rule=trade)
+    m.revenue = pyo.Objective(expr=m.tax * sum(m.made.values()), sense=pyo.maximize)
+    problem = pysmpec.wait_and_see(m, pysmpec.Scenarios({"level": [0.8, 1.2]}), leader=[m.tax])
+    result = pysmpec.solve(problem, starts=1)
+    assert (result.status, result.engine) == ("converged", "implicit")
+    for level, x in zip([0.8, 1.2], result["x"].reshape(2, count, count), strict=True):
+        costs = freight + result["tax"] + 0.1 * x.sum(axis=1, keepdims=True) + 0.01 * x
+        margins = costs - level * sizes * x.sum(axis=0) ** -0.6
+        assert np.minimum(x, margins) == pytest.approx(0, abs=1e-8)
 
 
 def test_a_steel_beam_on_a_floor_with_bell_shaped_lifts():
